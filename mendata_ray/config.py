@@ -1,0 +1,157 @@
+"""The one configuration behind the command line, the API, jobs and Tune.
+
+The defaults here are the `default` preset. docs/configuration.md explains each key.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import model_validator
+
+from mendata_ray.errors import InputError
+from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
+
+PRESETS = Path(__file__).parent / "presets"
+Share = Annotated[float, Field(gt=0, le=1)]
+
+
+class ExtractorConfig(Section):
+    name: str = "spectrum"
+    weights: str | None = None
+    layer: str | None = None
+    size: Annotated[int, Field(ge=16, multiple_of=8)] | None = None
+    epochs: PositiveInt = 12
+
+
+class CriticConfig(Section):
+    kind: Literal["groups", "neural"] = "groups"
+    significance: Share = 0.01
+    sample: Annotated[int, Field(ge=256)] = 16384
+    hidden: PositiveInt = 256
+    penalty: NonNegativeFloat = 10.0
+    batch: PositiveInt = 256
+    lr: PositiveFloat = 0.001
+    check_every: PositiveInt = 20
+    tolerance: PositiveFloat = 0.01
+    max_steps: PositiveInt = 2000
+
+
+class SelectionConfig(Section):
+    rho: Share = 0.15
+
+
+class StepConfig(Section):
+    kind: Literal["filter", "gradient"] = "filter"
+    gain: PositiveFloat = 3.0
+    lr: PositiveFloat = 2.0
+    decay: NonNegativeFloat = 0.0
+    beta: PositiveFloat = 1.0
+
+
+class RoundsConfig(Section):
+    limit: PositiveInt = 8
+    patience: PositiveInt | None = None
+
+
+class DetectorConfig(Section):
+    method: Literal["random", "deep-knn", "knn-kappa"] = "random"
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    k: PositiveInt | None = None
+    kappa: PositiveInt | None = None
+
+
+class DataConfig(Section):
+    image: str | None = None
+    label: str | None = None
+    classes: list[Annotated[str, Field(coerce_numbers_to_str=True)]] | None = None
+    on_error: Literal["stop", "skip"] = "stop"
+    max_pixels: PositiveInt = 120_000_000
+    max_member_mb: PositiveInt = 512
+
+
+class OutputConfig(Section):
+    format: Literal["shards", "folder"] = "shards"
+
+
+class EngineConfig(Section):
+    workers: PositiveInt | None = None
+    cpus_per_worker: PositiveFloat | None = None
+    gpus_per_worker: NonNegativeFloat | None = None
+    piece_mb: PositiveFloat | None = None
+    autoscale: bool = False
+    startup_seconds: PositiveFloat = 120
+    feature_cache: str | None = None
+    retries: NonNegativeInt = 3
+
+
+class StorageConfig(Section):
+    options: dict[str, dict[str, Any]] = Field(default={}, repr=False)
+    retries: NonNegativeInt = 3
+    timeout_seconds: PositiveFloat = 60
+
+
+class Config(Section):
+    format: Literal[1] = 1
+    seed: NonNegativeInt = 0
+    action: Literal["perturb", "quarantine"] = "perturb"
+    strength: Annotated[float, Field(ge=0, le=1)] = 0.0
+    extractor: ExtractorConfig = ExtractorConfig()
+    critic: CriticConfig = CriticConfig()
+    selection: SelectionConfig = SelectionConfig()
+    step: StepConfig = StepConfig()
+    rounds: RoundsConfig = RoundsConfig()
+    detector: DetectorConfig = DetectorConfig()
+    data: DataConfig = DataConfig()
+    output: OutputConfig = OutputConfig()
+    engine: EngineConfig = EngineConfig()
+    storage: StorageConfig = StorageConfig()
+
+    @model_validator(mode="after")
+    def _ray_can_place_it(self) -> Self:
+        gpus = self.engine.gpus_per_worker
+        if gpus is not None and gpus > 1:
+            raise ValueError("a worker uses one device, so `engine.gpus_per_worker` is at most 1")
+        return self
+
+    def shareable(self) -> Tree:
+        """Everything but credentials: safe for a manifest, and valid as a config."""
+        return self.model_dump(mode="json", exclude={"storage": {"options"}})
+
+    def decisive(self) -> Tree:
+        """The settings that the result depends on, which a resumed run must not change."""
+        settings = self.model_dump(mode="json", exclude={"engine", "storage"})
+        return flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
+
+
+ConfigLike: TypeAlias = Config | str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+def presets() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+def load_config(config: ConfigLike = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """A preset's name, a YAML file, a mapping or a Config, with `overrides` on top.
+
+    A file or mapping changes the preset that its `preset` key names, by default `default`.
+    """
+    origin = "settings"
+    if isinstance(config, Config):
+        tree = config.model_dump()
+    elif config is None or isinstance(config, Mapping):
+        tree = dict(config or {})
+    elif config in presets():
+        tree = {"preset": config}
+    elif Path(config).expanduser().is_file():
+        tree, origin = read_yaml(Path(config).expanduser()), str(config)
+    else:
+        raise InputError(f"`{config}` is no preset and no file. {suggest(str(config), presets())}")
+    changes = dict(overrides or {})
+    preset = str(changes.pop("preset", tree.pop("preset", "default")))
+    if preset not in presets():
+        raise InputError(f"{origin}: there is no preset `{preset}`. {suggest(preset, presets())}")
+    base = merge(Config().model_dump(), read_yaml(PRESETS / f"{preset}.yaml"))
+    return validate(Config, merge(merge(base, tree), changes), origin)
