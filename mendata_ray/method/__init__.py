@@ -1,0 +1,1 @@
+"""The mathematics: plain torch and numpy, free of Ray and of storage."""

@@ -1,0 +1,155 @@
+"""Neural networks as feature extractors: torchvision's, the user's, or one trained here."""
+
+import importlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from mendata_ray.config import ExtractorConfig
+from mendata_ray.errors import InputError
+from mendata_ray.method.extractor import Extractor, Views
+from mendata_ray.method.networks import Classifier
+from mendata_ray.method.spectrum import PatchSpectrum
+from mendata_ray.method.training import Labelled, Recipe, train
+from mendata_ray.settings import suggest
+
+SPECTRUM, TRAINED = "spectrum", "trained"
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+def input_side(config: ExtractorConfig) -> int:
+    return config.size or {SPECTRUM: 64, TRAINED: 32}.get(config.name, 224)
+
+
+def resize(images: Tensor, side: int) -> Tensor:
+    if images.shape[2:] == (side, side):
+        return images
+    return F.interpolate(images.float(), (side, side), mode="bilinear", antialias=True)
+
+
+class Backbone(Extractor):
+    """A frozen network on images resized to `side`. Feature maps are averaged over their area."""
+
+    def __init__(self, network: nn.Module, side: int | None, layer: str | None = None) -> None:
+        super().__init__()
+        self.network, self.side, self.layer = network, side, layer
+        if layer is not None and layer not in (layers := dict(network.named_modules())):
+            raise InputError(f"The extractor has no layer `{layer}`. {suggest(layer, layers)}")
+        self.eval().requires_grad_(False)
+
+    def batch_size(self, view: Tensor) -> int:
+        return max(8, 2**20 // (self.side**2 if self.side else view.numel() // 3))
+
+    def view(self, images: Tensor) -> Views:
+        # Growing waits for `forward`, so that small images wait in memory at their own size.
+        shrink = self.side is not None and images.shape[2] * images.shape[3] > self.side**2
+        return (resize(images, self.side) if shrink and self.side else images,)
+
+    def forward(self, images: Tensor) -> Tensor:
+        inputs = self.prepare(resize(images, self.side) if self.side else images)
+        with torch.autocast("cuda", enabled=inputs.is_cuda):
+            output = self.run(inputs.contiguous(memory_format=torch.channels_last))
+        return (output.mean((2, 3)) if output.ndim == 4 else output.flatten(1)).float()
+
+    def prepare(self, images: Tensor) -> Tensor:
+        return images.float() / 255
+
+    def run(self, inputs: Tensor) -> Tensor:
+        if self.layer is None:
+            return self.network(inputs)
+        outputs: list[Tensor] = []
+        tap = self.network.get_submodule(self.layer).register_forward_hook
+        with tap(lambda _, __, output: outputs.append(output.clone())):
+            self.network(inputs)
+        return outputs[0]
+
+
+class Torchvision(Backbone):
+    """ImageNet's normalisation, and by default the features that the classifier is given."""
+
+    def prepare(self, images: Tensor) -> Tensor:
+        mean, std = torch.tensor([IMAGENET_MEAN, IMAGENET_STD], device=images.device)[
+            ..., None, None
+        ]
+        return (images / 255 - mean) / std
+
+    def run(self, inputs: Tensor) -> Tensor:
+        if self.layer is not None:
+            return super().run(inputs)
+        given: list[Tensor] = []
+        heads = ("fc", "classifier", "heads", "head")
+        head = next(getattr(self.network, name) for name in heads if hasattr(self.network, name))
+        last = [part for part in head.modules() if isinstance(part, nn.Linear)] or [head]
+        with last[-1].register_forward_pre_hook(lambda _, args: given.append(args[0])):
+            self.network(inputs)
+        return given[0]
+
+
+class Trained(Backbone):
+    """torchvision's ResNet-18, trained from scratch on the reference."""
+
+    network: Classifier
+
+    def prepare(self, images: Tensor) -> Tensor:
+        return (images - self.network.mean) / self.network.std
+
+    def run(self, inputs: Tensor) -> Tensor:
+        return self.network.body(inputs)
+
+
+def load_object(path: str) -> Callable[..., Any]:
+    """`package.module:name`."""
+    module, _, name = path.partition(":")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"`{path}` cannot be imported: {error}. Install it or put it on PYTHONPATH, on every node."
+        ) from None
+
+
+def architecture(config: ExtractorConfig, classes: int | None = None) -> nn.Module:
+    """The network that `extractor.name` stands for, before any weights are loaded."""
+    if ":" in config.name:
+        return load_object(config.name)()
+    if config.name == TRAINED:
+        return Classifier("resnet18-imagenet", classes or 1, torch.zeros(2, 3, 1, 1))
+    from torchvision import models  # slow to import, and the default method has no use for it
+
+    known = models.list_models(models)
+    if config.name not in known:
+        hint = suggest(config.name, [SPECTRUM, TRAINED, *known])
+        raise InputError(f"`extractor.name`: there is no extractor `{config.name}`. {hint}")
+    return models.get_model(config.name, weights=None)
+
+
+def build(
+    config: ExtractorConfig, weights: dict[str, Tensor], module: nn.Module | None
+) -> Extractor:
+    """`module` is the user's own, passed through the API; it carries its weights."""
+    if module is not None:
+        return Backbone(module, config.size, config.layer)
+    if config.name == SPECTRUM:
+        return PatchSpectrum(input_side(config))
+    if config.name == TRAINED:
+        network = architecture(config, len(weights["head.bias"]))
+        network.load_state_dict(weights)
+        return Trained(network, input_side(config))
+    network = architecture(config)
+    network.load_state_dict(weights)
+    if ":" in config.name:
+        return Backbone(network, config.size, config.layer)
+    return Torchvision(network, input_side(config), config.layer)
+
+
+def train_on(
+    examples: Sequence[tuple[Tensor, Hashable]], epochs: int, seed: int, device: torch.device
+) -> Classifier:
+    """The network of the `trained` extractor, from (image, label) pairs."""
+    images, labels = zip(*examples, strict=True)
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    data = Labelled(torch.stack(images), torch.tensor([numbers[x] for x in labels]), len(numbers))
+    return train(Recipe("resnet18-imagenet", epochs, device=str(device)), data, seed)

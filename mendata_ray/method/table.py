@@ -1,0 +1,88 @@
+"""One worker's share of the features, and the questions that can be put to it.
+
+Every sample has a row number that depends on the inputs alone. All randomness is a hash of that
+number, so no answer depends on how the samples are shared out.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from mendata_ray.method.scoring import Arrays, group_scores, score
+
+CHUNK = 2**14
+UNTOUCHED = -1
+
+
+def uniform(rows: ndarray, *salt: object) -> ndarray:
+    """A number in [0, 1) for each row, fixed by the row and the salt (SplitMix64)."""
+    start = int.from_bytes(hashlib.sha256(" ".join(map(str, salt)).encode()).digest()[:8])
+    x = rows.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(start)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
+
+
+@dataclass
+class Table:
+    rows: ndarray  # (n,) ascending
+    features: ndarray  # (n, d), of the images as they now are
+    labels: ndarray  # (n,) class numbers
+    reference: ndarray  # (n,) bool
+    eligible: ndarray  # (n,) bool: may be selected
+    touched: ndarray  # (n,) the last round that selected it, or UNTOUCHED
+    classes: int
+
+    def chunks(self, mask: ndarray | None = None) -> Iterator[ndarray]:
+        """Positions in bounded runs, ordered by class so that a run holds few classes."""
+        positions = np.arange(len(self.rows)) if mask is None else np.flatnonzero(mask)
+        positions = positions[np.argsort(self.labels[positions], kind="stable")]
+        return (positions[i : i + CHUNK] for i in range(0, len(positions), CHUNK))
+
+    def _among(self, fresh: bool) -> ndarray:
+        return self.touched == UNTOUCHED if fresh else np.ones(len(self.rows), bool)
+
+    def counts(self, fresh: bool) -> ndarray:
+        """(2, classes): untrusted and reference samples. `fresh` leaves out the touched ones."""
+        cell = (self.reference * self.classes + self.labels)[self._among(fresh)]
+        return np.bincount(cell, minlength=2 * self.classes).reshape(2, -1)
+
+    def class_sums(self) -> ndarray:
+        """(classes, d): summed features of the untouched samples."""
+        sums = torch.zeros(self.classes, self.features.shape[1], dtype=torch.float64)
+        for at in self.chunks(self._among(fresh=True)):
+            features = torch.from_numpy(self.features[at]).double()
+            sums.index_add_(0, torch.from_numpy(self.labels[at]), features)
+        return sums.numpy()
+
+    def sample(self, rates: ndarray, salt: str, fresh: bool) -> Arrays:
+        """Each sample with the probability that `rates` (2, classes) gives its role and class."""
+        rate = rates[self.reference.astype(np.intp), self.labels]
+        at = np.flatnonzero((rate > 0) & self._among(fresh))
+        at = at[uniform(self.rows[at], salt) < rate[at]]
+        return {
+            name: getattr(self, name)[at] for name in ("rows", "features", "labels", "reference")
+        }
+
+    def scores(self, critic: Arrays, mask: ndarray | None = None) -> ndarray:
+        scores = np.zeros(len(self.rows), np.float32)
+        for at in self.chunks(mask):
+            scores[at] = score(critic, self.features[at], self.labels[at])
+        return scores
+
+    def score_sums(self, critic: Arrays) -> ndarray:
+        """(2,): summed scores of the untrusted and the reference samples."""
+        return np.bincount(self.reference, self.scores(critic), minlength=2)
+
+    def members(self, groups: Arrays) -> ndarray:
+        """(2, groups): untouched untrusted and reference samples inside each group."""
+        counts = np.zeros((2, len(groups["label"])), np.int64)
+        for at in self.chunks(self._among(fresh=True)):
+            for part, which, scores in group_scores(groups, self.features[at], self.labels[at]):
+                inside, trusted = scores > groups["boundary"][which], self.reference[at[part]]
+                counts[:, which] += np.stack([inside[~trusted].sum(0), inside[trusted].sum(0)])
+        return counts

@@ -1,0 +1,107 @@
+"""Training a classifier: for victims, for attackers' surrogates, and on the reference."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mendata_ray.method.networks import Architecture, Classifier
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Images as (n, 3, height, width) bytes, with labels from 0 to `classes` − 1."""
+
+    images: Tensor
+    labels: Tensor
+    classes: int
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return type(self)(self.images[rows], self.labels[rows], self.classes)
+
+    def replacing(self, rows: Tensor, images: Tensor, labels: Tensor | None = None) -> Self:
+        changed = type(self)(self.images.clone(), self.labels.clone(), self.classes)
+        changed.images[rows] = to_bytes(images).cpu()
+        if labels is not None:
+            changed.labels[rows] = labels
+        return changed
+
+
+def to_bytes(images: Tensor) -> Tensor:
+    return images.detach().float().round().clamp(0, 255).byte()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`resnet18` follows the paper. The others take one short cycle, to be quick on a CPU."""
+
+    architecture: Architecture = "small"
+    epochs: int = 12
+    batch: int = 128
+    device: str = "cpu"
+
+    def rate(self, progress: float) -> float:
+        """The learning rate after this share of training."""
+        if self.architecture == "resnet18":
+            return 0.1 * 0.1 ** sum(progress >= drop for drop in (3 / 8, 5 / 8, 7 / 8))
+        if progress < 0.2:
+            return 0.06 * (0.05 + 0.95 * progress / 0.2)
+        return 0.03 * (1 + math.cos(math.pi * (progress - 0.2) / 0.8))
+
+
+class Trainer:
+    """A model, its optimiser and its schedule, for loops that differ from the plain `train`."""
+
+    def __init__(self, recipe: Recipe, data: Labelled, seed: int) -> None:
+        self.recipe = recipe
+        self.random = torch.Generator().manual_seed(seed)
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            self.model = Classifier(recipe.architecture, data.classes, data.images)
+        self.model.to(recipe.device)
+        self.optimiser = torch.optim.SGD(
+            self.model.parameters(), 0.1, momentum=0.9, weight_decay=5e-4, nesterov=True
+        )
+
+    def batches(self, data: Labelled, epoch: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """One shuffled pass, in training mode, with the learning rate set for each batch."""
+        self.model.train()
+        count = math.ceil(len(data) / self.recipe.batch)
+        order = torch.randperm(len(data), generator=self.random)
+        for index, rows in enumerate(order.tensor_split(count)):
+            rate = self.recipe.rate((epoch + index / count) / self.recipe.epochs)
+            self.optimiser.param_groups[0]["lr"] = rate
+            yield data.images[rows].to(self.recipe.device), data.labels[rows].to(self.recipe.device)
+        self.model.eval()
+
+    def step(self, loss: Tensor) -> None:
+        self.optimiser.zero_grad()
+        loss.backward()
+        self.optimiser.step()
+
+    def epoch(self, data: Labelled, epoch: int) -> None:
+        for images, labels in self.batches(data, epoch):
+            self.step(F.cross_entropy(self.model(images, self.random), labels))
+
+
+def train(recipe: Recipe, data: Labelled, seed: int) -> Classifier:
+    trainer = Trainer(recipe, data, seed)
+    for epoch in range(recipe.epochs):
+        trainer.epoch(data, epoch)
+    return trainer.model
+
+
+@torch.no_grad()
+def infer(network: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    return torch.cat([network(batch).cpu() for batch in images.split(250)])
+
+
+def percent_as(model: Classifier, images: Tensor, labels: Tensor | int) -> float:
+    return 100 * (infer(model, images).argmax(1) == labels).float().mean().item()
