@@ -1,0 +1,1 @@
+"""Sources, shards, images and the output folder: the only code that touches storage."""

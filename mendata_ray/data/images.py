@@ -1,0 +1,109 @@
+"""Bytes to upright RGB pixels, and changed pixels back to a PNG that keeps the original's look."""
+
+import io
+import warnings
+
+import numpy as np
+from PIL import Image
+
+# Content decides the format, and some of Pillow's other readers start outside programs.
+FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
+EXTENSIONS = frozenset(
+    ["png", "jpg", "jpeg", "jpe", "jfif", "webp", "bmp", "gif", "tif", "tiff", "ppm", "pgm", "pbm"]
+)
+# These are reported as undecodable, rather than passed over as stray files.
+UNSUPPORTED = frozenset(["heic", "heif", "avif", "jxl", "jp2"])
+_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"II*\0", b"MM\0*")
+_ORIENTATION = 0x0112
+_T = Image.Transpose
+_TO_UPRIGHT = {
+    2: _T.FLIP_LEFT_RIGHT,
+    3: _T.ROTATE_180,
+    4: _T.FLIP_TOP_BOTTOM,
+    5: _T.TRANSPOSE,
+    6: _T.ROTATE_270,
+    7: _T.TRANSVERSE,
+    8: _T.ROTATE_90,
+}
+_UNDO = {_T.ROTATE_90: _T.ROTATE_270, _T.ROTATE_270: _T.ROTATE_90}
+
+
+class BadSample(Exception):
+    """One sample cannot be used. The reader adds where it is."""
+
+
+def is_image_name(name: str) -> bool:
+    extension = name.rpartition(".")[2].lower()
+    return extension in EXTENSIONS or extension in UNSUPPORTED
+
+
+def looks_like_image(head: bytes) -> bool:
+    return head.startswith(_SIGNATURES) or head[8:12] == b"WEBP"
+
+
+def lift_pillow_limit() -> None:
+    """For a process of our own: `data.max_pixels` is the limit, and odd metadata is not news."""
+    Image.MAX_IMAGE_PIXELS = None
+    warnings.filterwarnings("ignore", module="PIL")
+
+
+def _open(data: bytes, max_pixels: int) -> tuple[Image.Image, Image.Transpose | None]:
+    try:
+        image = Image.open(io.BytesIO(data), formats=FORMATS)
+        if image.width * image.height > max_pixels:
+            size = f"{image.width}×{image.height}"
+            raise BadSample(f"its image is {size}, more than `data.max_pixels` ({max_pixels:,})")
+        image.load()
+    except (BadSample, MemoryError):
+        raise
+    except Image.UnidentifiedImageError:
+        raise BadSample(f"its image is none of {', '.join(FORMATS)}") from None
+    except Exception as error:  # Pillow's readers raise many types
+        raise BadSample(f"its image cannot be decoded ({error})") from None
+    if image.mode == "F":
+        raise BadSample("its image has floating-point pixels, whose range is unknown")
+    try:
+        orientation = image.getexif().get(_ORIENTATION, 1) if "exif" in image.info else 1
+        return image, _TO_UPRIGHT.get(orientation)
+    except Exception:  # viewers ignore broken metadata too
+        return image, None
+
+
+def _rgb(image: Image.Image) -> np.ndarray:
+    if image.mode.startswith("I"):  # `convert` would clip 16 bits instead of scaling them
+        grey = (np.asarray(image).clip(0, 65535) / 257).round().astype(np.uint8)
+        return grey[..., None].repeat(3, 2)
+    if image.mode != "RGB":
+        image = (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
+    return np.frombuffer(bytearray(image.tobytes()), np.uint8).reshape(image.height, -1, 3)
+
+
+def decode(data: bytes, max_pixels: int) -> np.ndarray:
+    """(height, width, 3) bytes, as a viewer would turn them."""
+    image, turn = _open(data, max_pixels)
+    return _rgb(image if turn is None else image.transpose(turn))
+
+
+def encode_like(original: bytes, pixels: np.ndarray, max_pixels: int) -> bytes:
+    """A PNG of `pixels` with the original's orientation tag, alpha, greyness, depth and profile."""
+    source, turn = _open(original, max_pixels)
+    image = Image.fromarray(pixels)
+    if turn is not None:
+        image = image.transpose(_UNDO.get(turn, turn))
+    if source.mode.startswith("I"):
+        change = (np.asarray(image, np.float32) - _rgb(source)).mean(2) * 257
+        deep = (np.asarray(source) + change).round().clip(0, 65535)
+        image = Image.fromarray(deep.astype(np.uint16))
+    else:
+        if source.mode in ("1", "L", "LA"):
+            image = Image.fromarray(np.asarray(image).mean(2).round().astype(np.uint8))
+        if source.has_transparency_data:
+            image.putalpha(source.convert("RGBA").getchannel("A"))
+    profile = None if source.mode in ("CMYK", "LAB") else source.info.get("icc_profile")
+    return encode(image, icc_profile=profile, exif=source.info.get("exif"))
+
+
+def encode(image: Image.Image, **metadata: bytes | None) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", compress_level=3, **metadata)
+    return buffer.getvalue()

@@ -1,0 +1,133 @@
+"""Reading a sample's label, and matching labels between sources by class name."""
+
+import json
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mendata_ray.data.images import BadSample
+from mendata_ray.data.sources import CLASSES_FILE, natural
+from mendata_ray.errors import InputError
+from mendata_ray.settings import decode_text
+
+Label = int | str | None
+LABEL_FIELDS = ("cls", "cls2", "class", "label")
+JSON_KEYS = ("label", "class", "cls", "class_id", "class_name", "category")
+UNLABELLED = ""
+
+
+def read_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> Label:
+    """`setting` is `data.label`: a field, `json.KEY`, `folder`, `none`, or unset to look around."""
+    if setting == "none":
+        return None
+    if setting == "folder":
+        return as_label(key.rpartition("/")[0].rpartition("/")[2])
+    if setting is not None:
+        name, _, path = setting.partition(".")
+        value = _text(fields[setting]) if setting in fields else None
+        if value is None and path and name in fields:
+            value = _json(fields[name])
+            for step in path.split("."):
+                value = value.get(step) if isinstance(value, dict) else None
+        if value is None:
+            raise BadSample(f"it has no `{setting}`, which `data.label` names")
+        return as_label(value)
+    by_suffix = {name.rpartition(".")[2].lower(): data for name, data in fields.items()}
+    for name in LABEL_FIELDS:
+        if name in by_suffix:
+            return as_label(_text(by_suffix[name]))
+    record = _json(by_suffix["json"]) if "json" in by_suffix else None
+    if isinstance(record, dict):
+        return as_label(next((record[name] for name in JSON_KEYS if name in record), None))
+    return None
+
+
+def as_label(value: Any) -> Label:
+    """A number however it is spelled, else a name. timm marks a missing label as negative."""
+    if isinstance(value, list | dict):
+        raise BadSample("its label is not a single value; set `data.label` to one that is, or none")
+    text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+    digits = text.removeprefix("-").removesuffix(".0")
+    if digits.isascii() and digits.isdigit() and len(digits) < 19:
+        return None if text.startswith("-") else int(digits)
+    return text or None
+
+
+def _text(data: bytes) -> str:
+    try:
+        return data.decode() if data.isdigit() else decode_text(data, "its label")
+    except InputError:
+        raise BadSample("its label is not UTF-8 text; `data.label` can name another") from None
+
+
+def _json(data: bytes) -> Any:
+    try:
+        return json.loads(data)
+    except (ValueError, RecursionError):
+        raise BadSample("its JSON is not valid; `data.label` can name another label") from None
+
+
+def listed_classes(setting: list[str] | None, files: Mapping[str, list[str]]) -> list[str]:
+    """The names that numeric labels stand for, as far as anything says."""
+    lists = [setting] if setting is not None else list(files.values()) or [[]]
+    if any(names != lists[0] for names in lists):
+        raise InputError(
+            f"{' and '.join(files)} differ, so one number would mean two classes. "
+            "Renumber one set or, if the numbers do agree, set `data.classes`."
+        )
+    return [unicodedata.normalize("NFC", name) for name in lists[0]]
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Every class of a run, in order."""
+
+    names: list[str]
+    listed: list[str]  # number → name, from `data.classes` or classes.txt
+
+    def name(self, label: Label) -> str:
+        if isinstance(label, int) and label < len(self.listed):
+            return self.listed[label]
+        return UNLABELLED if label is None else str(label)
+
+    def numbering(self) -> list[str]:
+        """Number → name, for the `.cls` that a class folder's images are given."""
+        known = {*self.listed, UNLABELLED}
+        return self.listed + [name for name in self.names if name not in known]
+
+
+def match_classes(
+    reference: Counter[Label], untrusted: Counter[Label], listed: list[str]
+) -> tuple[Classes, list[str]]:
+    """The classes of both sets together, and warnings about how they fit."""
+    spelling = Classes([], listed)
+    trusted, others = ({spelling.name(label) for label in side} for side in (reference, untrusted))
+    labels = [label for label in reference + untrusted if label is not None]
+    numbered = all(isinstance(label, int) for label in labels)
+    # Names in the order of torchvision's ImageFolder, so that its class numbers carry over.
+    rank = {name: number for number, name in enumerate(listed)}
+    names = sorted(trusted | others, key=natural if numbered else None)
+    names.sort(key=lambda name: rank.get(name, len(rank)))
+    trusted, others = trusted - {UNLABELLED}, others - {UNLABELLED}
+    if trusted and others and not trusted & others:
+        raise InputError(
+            f"The reference's classes (such as `{min(trusted)}`) and the untrusted set's (such as "
+            f"`{min(others)}`) have nothing in common. If one has numbers and the other names, "
+            f"list the names in order in `data.classes` or a {CLASSES_FILE} beside the shards."
+        )
+    warnings = []
+    if not labels:
+        warnings.append(
+            "No labels were found, so all samples are searched as one class, which is less "
+            "sensitive. If there are labels, `data.label` says where."
+        )
+    elif missing := reference[None] + untrusted[None]:
+        warnings.append(f"{missing:,} sample(s) have no label and count as a class of their own.")
+    if reference and (absent := sorted(others - trusted)):
+        warnings.append(
+            f"The reference has no samples of {len(absent)} class(es), such as `{absent[0]}`. "
+            "Only blatant tampering can be found there."
+        )
+    return Classes(names, listed), warnings

@@ -1,0 +1,76 @@
+"""Pieces: the units of work. Each is a shard, a stretch of a large one, or part of a folder.
+
+They depend on the inputs alone, never on the number of workers, so any team can resume a run.
+"""
+
+import heapq
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from mendata_ray.data.sources import File, Role, Source
+
+SMALLEST_SPLIT = 2**24  # bytes
+TARGET_PIECES = 128
+FILES_PER_PIECE = 2000
+
+
+@dataclass(frozen=True)
+class Piece:
+    index: int
+    role: Role
+    url: str
+    name: str
+    fingerprint: str  # of its source
+    size: int  # stored bytes, roughly: only used to share out the work
+    start: int = 0  # in the uncompressed tar
+    stop: int | None = None
+    files: tuple[File, ...] = ()
+
+
+def piece_bytes(sources: Sequence[Source], piece_mb: float | None) -> int:
+    if piece_mb is not None:
+        return max(1, int(piece_mb * 2**20))
+    return max(SMALLEST_SPLIT, sum(source.size for source in sources) // TARGET_PIECES)
+
+
+def needs_cutting(source: Source, target: int) -> bool:
+    """Finding the cuts costs a pass over the headers, so it is kept for shards that dominate."""
+    return not source.files and source.size > 2 * target
+
+
+def make_pieces(
+    sources: Sequence[Source], cuts: Mapping[int, list[int]], target: int
+) -> list[Piece]:
+    """`cuts` holds, by position in `sources`, the offsets at which a shard is divided."""
+    pieces: list[Piece] = []
+    for position, source in enumerate(sources):
+        place = (source.role, source.url, source.name, source.fingerprint)
+        for files in _runs(source.files, target):
+            pieces.append(Piece(len(pieces), *place, sum(f.size for f in files), files=files))
+        if not source.files:
+            offsets = cuts.get(position, [])
+            size = source.size // (len(offsets) + 1)
+            for start, stop in pairwise([0, *offsets, None]):
+                pieces.append(Piece(len(pieces), *place, size, start or 0, stop))
+    return pieces
+
+
+def _runs(files: Sequence[File], target: int) -> Iterator[tuple[File, ...]]:
+    start = size = 0
+    for stop, file in enumerate(files, 1):
+        size += file.size
+        if size >= target or stop - start == FILES_PER_PIECE or stop == len(files):
+            yield tuple(files[start:stop])
+            start, size = stop, 0
+
+
+def share_out(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
+    """Largest first, each to the least loaded worker. Shares come back in input order."""
+    loads = [(0, worker) for worker in range(workers)]
+    shares: list[list[Piece]] = [[] for _ in range(workers)]
+    for piece in sorted(pieces, key=lambda piece: -piece.size):
+        load, worker = loads[0]
+        shares[worker].append(piece)
+        heapq.heapreplace(loads, (load + max(piece.size, 1), worker))
+    return [sorted(share, key=lambda piece: piece.index) for share in shares]

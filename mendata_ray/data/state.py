@@ -1,0 +1,88 @@
+"""The files under `state/`, from which any actor, or a whole run, picks up where it stopped.
+
+    plan.json                   what the run is of; a resumed run must match it
+    features/ID.npz             a piece's scan; also cuts and extractor weights. Named by content
+    census.json                 samples per piece, classes, and which worker holds which pieces
+    picked.npz                  the rows that a detector chose as the reference
+    rounds/R/critic.npz         the critic after round R
+    rounds/R/PIECE.npz          δ and new features of the samples selected in round R
+    rounds/R.json               written last: makes round R count
+    written/PIECE.parquet       the piece's rows of samples.parquet
+    written/PIECE.json          written last: makes the piece's output count
+
+All are JSON, Parquet or plain arrays: nothing is pickled.
+"""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mendata_ray.data.storage import Storage
+
+
+@dataclass(frozen=True)
+class State:
+    storage: Storage
+    output: str
+    feature_cache: str | None = None
+
+    def url(self, path: str) -> str:
+        return f"{self.output}/state/{path}"
+
+    def cached(self, name: str) -> str:
+        return f"{self.feature_cache or self.url('features')}/{name}"
+
+    def critic(self, round: int) -> str:
+        return self.url(f"rounds/{round}/critic.npz")
+
+    def step(self, round: int, piece: int) -> str:
+        return self.url(f"rounds/{round}/{piece}.npz")
+
+    def ledger(self, round: int) -> str:
+        return self.url(f"rounds/{round}.json")
+
+    def rows(self, piece: int) -> str:
+        return self.url(f"written/{piece}.parquet")
+
+    def receipt(self, piece: int) -> str:
+        return self.url(f"written/{piece}.json")
+
+    def finished_rounds(self) -> list[dict[str, Any]]:
+        rounds: list[dict[str, Any]] = []
+        while self.storage.exists(self.ledger(len(rounds))):
+            rounds.append(self.storage.read_json(self.ledger(len(rounds))))
+        return rounds
+
+    @contextmanager
+    def archive_writer(self, url: str) -> Iterator["AddArray"]:
+        """An .npz written one array at a time, so that no piece's δ need fit in memory."""
+
+        def add(name: str, array: np.ndarray) -> None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+        with self.storage.publish(url) as file, zipfile.ZipFile(file, "w") as archive:
+            yield add
+
+    @contextmanager
+    def archive_reader(self, url: str) -> Iterator[Any]:
+        with self.storage.open(url) as file, np.load(file, allow_pickle=False) as archive:
+            yield archive
+
+
+class AddArray(Protocol):
+    def __call__(self, name: str, array: np.ndarray) -> None: ...
+
+
+def pack(value: Any) -> np.ndarray:
+    """JSON as an array, to sit beside others in an .npz."""
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def unpack(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())

@@ -1,0 +1,76 @@
+"""Fetching an extractor's weights, once, on the machine that starts the run."""
+
+import io
+import socket
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from mendata_ray.config import ExtractorConfig
+from mendata_ray.data.storage import Arrays, Storage, absolute, redact
+from mendata_ray.errors import InputError
+
+IMAGENET = "imagenet"
+_HEADS = ("fc.", "classifier.", "heads.", "head.")
+_OPTIONS = """You can:
+  extractor.weights=FILE   read a state dict that you fetched elsewhere
+  extractor.name=spectrum  use the patch spectrum, which has no weights
+  extractor.name=trained   train a ResNet-18 on your reference first"""
+
+
+def load_weights(network: nn.Module, config: ExtractorConfig, storage: Storage) -> Arrays:
+    """The network's state with the configured weights in it. Never its random start."""
+    if config.weights in (None, IMAGENET):
+        # The user's own function returns its module ready for use.
+        state = network.state_dict() if ":" in config.name else _download(config, storage)
+        origin = "The download"
+    else:
+        url = absolute(config.weights or "")
+        state, origin = _read(url, storage), redact(url)
+    own = network.state_dict()
+    fitting = {k: v for k, v in state.items() if k in own and own[k].shape == v.shape}
+    # A classifier's last layer is never used, so one for other classes, or none, will do.
+    last = [name for name in own if name.startswith(_HEADS) and ":" not in config.name][-2:]
+    missing = [k for k in own if k not in fitting and k not in last and "num_batches" not in k]
+    if missing:
+        raise InputError(
+            f"{origin} does not fit `{config.name}`: {len(missing)} tensors are missing or of "
+            f"another shape, such as `{missing[0]}`. Check `extractor.name`."
+        )
+    return to_arrays(own | {name: torch.zeros_like(own[name]) for name in last} | fitting)
+
+
+def to_arrays(state: Mapping[str, Tensor]) -> Arrays:
+    return {
+        name: (x.float() if x.is_floating_point() else x).detach().cpu().numpy()
+        for name, x in state.items()
+    }
+
+
+def _download(config: ExtractorConfig, storage: Storage) -> Mapping[str, Tensor]:
+    from torchvision import models
+
+    patience = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(storage.config.timeout_seconds)  # torch.hub would wait for ever
+    try:
+        return models.get_model(config.name, weights="DEFAULT", progress=False).state_dict()
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"ImageNet weights for `{config.name}` could not be downloaded ({error}). {_OPTIONS}"
+        ) from None
+    finally:
+        socket.setdefaulttimeout(patience)
+
+
+def _read(url: str, storage: Storage) -> Mapping[str, Tensor]:
+    raw = storage.read(url)
+    try:
+        state = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
+        state = state.get("state_dict", state.get("model", state))
+        return {k.removeprefix("module."): v for k, v in state.items() if isinstance(v, Tensor)}
+    except Exception:
+        raise InputError(
+            f"{redact(url)} is not a plain state dict. Save it with "
+            "`torch.save(model.state_dict(), FILE)`; pickled objects are never loaded."
+        ) from None
