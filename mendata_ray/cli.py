@@ -1,0 +1,184 @@
+"""The `mendata` command. Heavy imports wait until a subcommand runs."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import mendata_ray
+from mendata_ray.catalogue import ATTACKS, DEFENCES
+from mendata_ray.errors import InputError, MendataError
+
+_SOURCE = "a shard, a brace range, a glob, a folder of shards or of class folders; path or URL"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "mendata", description="Find and remove backdoor poison in image training sets."
+    )
+    parser.add_argument("--version", action="version", version=mendata_ray.__version__)
+    commands = parser.add_subparsers(
+        title="commands", dest="command", required=True, metavar="COMMAND"
+    )
+
+    def command(name: str, run: Callable[..., int], summary: str, epilog: str = "") -> Any:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(run=run)
+        return sub
+
+    def sources(sub: Any, flag: str, help: str, required: bool = False) -> None:
+        sub.add_argument(
+            flag, nargs="+", action="extend", metavar="SRC", required=required, help=help
+        )
+
+    def common(sub: Any, config: str, metavar: str = "PRESET|FILE") -> None:
+        sub.add_argument(
+            "--output",
+            required=True,
+            metavar="DIR",
+            help="a new folder; repeat the command to resume",
+        )
+        sub.add_argument("--config", metavar=metavar, help=config)
+        sub.add_argument(
+            "--address", metavar="RAY", help="a Ray cluster (default: start a local one)"
+        )
+        sub.add_argument(
+            "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
+        )
+
+    presets = "`default`, `paper` or a YAML file"
+    for name, summary in (
+        ("purify", "write a set to train on, with the poison removed"),
+        ("scan", "score every sample and write the report, but no data"),
+    ):
+        sub = command(name, _purify, summary)
+        sources(sub, "--untrusted", _SOURCE, required=True)
+        sources(
+            sub,
+            "--reference",
+            "trusted images; without them a detector picks some, which is weaker",
+        )
+        common(sub, presets)
+        sub.add_argument(
+            "--workers", type=int, metavar="N", help="default: one per GPU, or else per CPU"
+        )
+
+    listing = "\n\n".join(
+        f"{title}:\n" + "\n".join(f"  {name:19}{summary}" for name, (_, summary) in entries.items())
+        for title, entries in (("attacks", ATTACKS), ("defences", DEFENCES))
+    )
+    own = "\n\nYour own class can stand in for any of them, as package.module:Class."
+    sub = command("evaluate", _evaluate, "attack, defend, retrain and compare", listing + own)
+    sources(sub, "--train", "a clean, labelled set", required=True)
+    sources(sub, "--test", "held-out images (default: a fifth of --train)")
+    common(sub, "the experiment (default: BadNets against the baselines)", "FILE")
+    sub.add_argument("--scale", metavar="NAME", help="one of the config's `scales`, such as desk")
+
+    sub = command("tune", _tune, "search for settings with Ray Tune, and write best.yaml")
+    sources(sub, "--untrusted", _SOURCE, required=True)
+    sources(sub, "--reference", "trusted images")
+    common(sub, f"the settings to start from: {presets}")
+    sub.add_argument(
+        "--space", metavar="FILE", help="what to search (default: step.gain and strength)"
+    )
+
+    sub = command("verify", _verify, "check that an output folder is whole")
+    sub.add_argument("output", metavar="DIR")
+    sub.add_argument("--config", metavar="FILE", help="for its `storage` settings")
+
+    sub = command("demo", _demo, "make a small poisoned set, purify it and retrain")
+    sub.add_argument("--output", metavar="DIR", default="mendata-demo", help="default: %(default)s")
+    return parser
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _parser()
+    arguments, extra = parser.parse_known_args(argv)
+    if extra and (
+        not hasattr(arguments, "settings") or any(word.startswith("-") for word in extra)
+    ):
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    if hasattr(arguments, "settings"):
+        arguments.settings += extra
+        for flag in ("untrusted", "reference", "train", "test"):
+            words = getattr(arguments, flag, None) or []  # argparse lets these swallow what follows
+            while len(words) > 1 and _is_setting(words[-1]):
+                arguments.settings.insert(0, words.pop())
+    return arguments
+
+
+def _is_setting(word: str) -> bool:
+    """A path can hold `=` too, as in split=train/."""
+    return bool(re.match(r"[a-z][\w.-]*=", word)) and not Path(word.partition("/")[0]).exists()
+
+
+def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    from mendata_ray.settings import parse_overrides
+
+    return parse_overrides(arguments.settings)
+
+
+def _purify(arguments: argparse.Namespace) -> int:
+    from mendata_ray.config import load_config
+
+    config = load_config(arguments.config, _overrides(arguments))  # before torch: typos fail fast
+    run = getattr(mendata_ray, arguments.command)
+    where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
+    print(run(arguments.untrusted, arguments.reference, config=config, **where))
+    return 0
+
+
+def _evaluate(arguments: argparse.Namespace) -> int:
+    options = {name: getattr(arguments, name) for name in ("output", "config", "scale", "address")}
+    overrides = _overrides(arguments)
+    print(mendata_ray.evaluate(arguments.train, arguments.test, overrides=overrides, **options))
+    return 0
+
+
+def _tune(arguments: argparse.Namespace) -> int:
+    options = {name: getattr(arguments, name) for name in ("output", "config", "space", "address")}
+    overrides = _overrides(arguments)
+    print(
+        mendata_ray.tune(arguments.untrusted, arguments.reference, overrides=overrides, **options)
+    )
+    return 0
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    from mendata_ray.result import Result, harmless
+
+    result = Result.load(arguments.output, arguments.config)
+    problems = result.verify()
+    print("\n".join(map(harmless, problems)) or "Whole: every file matches the manifest.")
+    return 1 if problems else 0
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    from mendata_ray.demo import run
+
+    run(arguments.output)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input or settings, 1 anything else."""
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    try:
+        return arguments.run(arguments)
+    except MendataError as error:
+        from mendata_ray.result import harmless
+
+        print("mendata: " + "\n".join(map(harmless, str(error).split("\n"))), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("\nmendata: interrupted. Repeat the command to resume.", file=sys.stderr)
+        return 1

@@ -1,0 +1,150 @@
+"""From sources to a counted, labelled population: the scan, and the checks that follow it."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mendata_ray.data.labels import Classes, Label, match_classes
+from mendata_ray.data.pieces import Piece, make_pieces, needs_cutting, piece_bytes, share_out
+from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.team import Team
+from mendata_ray.errors import InputError
+from mendata_ray.method.backbones import TRAINED
+from mendata_ray.progress import Progress
+
+FEW_PER_CLASS = 0.05  # a reference below this share cannot confirm small groups
+
+
+@dataclass(frozen=True)
+class Census:
+    pieces: list[Piece]
+    shares: list[list[Piece]]  # by worker
+    classes: Classes
+    counts: np.ndarray  # (2, classes): untrusted and reference samples
+    reused: int  # pieces whose features were already there
+    warnings: list[str]
+
+
+def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
+    job, state = plan.job, plan.job.state()
+    pieces = _divide(plan, team, progress)
+    shares = share_out(pieces, len(team.workers))
+    if job.module is None and job.config.extractor.name == TRAINED:
+        progress.say("Training the extractor on the reference")
+        with progress.timing("train"):
+            trusted = [piece for piece in pieces if piece.role == "reference"]
+            team.gather([team.workers[0].train_extractor.remote(trusted)])
+
+    found: dict[int, dict[str, Any]] = {}
+    with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
+        for piece, summary in team.work_through(shares, lambda w, piece: w.scan.remote(piece)):
+            found[piece.index] = summary
+            advance(piece.size)
+    scans = [found[piece.index] for piece in pieces]
+
+    labels = {role: _label_counts(plan, pieces, scans, role) for role in ("reference", "untrusted")}
+    classes, warnings = match_classes(labels["reference"], labels["untrusted"], plan.listed)
+    if any(p.files for p in pieces) and any(not p.files for p in pieces):
+        _check_numbering(classes, pieces, scans)
+    census = {
+        "counts": [scan["count"] for scan in scans],
+        "scans": [scan["scan"] for scan in scans],
+        "width": max(scan["width"] for scan in scans),
+        "reference": labels["reference"].total(),
+        "classes": classes.names,
+        "listed": classes.listed,
+        "shares": [[piece.index for piece in share] for share in shares],
+    }
+    state.storage.write_json(state.url("census.json"), census)
+    with progress.timing("reference"):
+        warnings += (
+            _check_overlap(team, pieces, scans) if job.trusted else _pick(plan, team, classes)
+        )
+        counts = team.ask_critic("counts")
+    if not counts.sum(1).all():
+        raise InputError(
+            f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
+            "leaves one side empty. Give --reference, or change the `detector` settings."
+        )
+    if job.trusted and counts[1].sum() < FEW_PER_CLASS * counts.sum():
+        share = counts[1].sum() / counts.sum()
+        needed = np.log(job.config.critic.significance) / np.log1p(-share)
+        warnings.append(
+            f"The reference is {share:.1%} of the set, so it cannot confirm a group of fewer than "
+            f"about {needed:,.0f} samples. Smaller groups are acted on only if they are blatant."
+        )
+    for kind, what in (("skipped", "could not be used"), ("ignored", "have no image")):
+        if count := sum(scan[kind] for scan in scans):
+            warnings.append(f"{count:,} sample(s) {what} and were left out: see fate `{kind}`.")
+    return Census(pieces, shares, classes, counts, sum(s["reused"] for s in scans), warnings)
+
+
+def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
+    target = piece_bytes(plan.sources, plan.job.config.engine.piece_mb)
+    large = [i for i, source in enumerate(plan.sources) if needs_cutting(source, target)]
+    shares = [large[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    with progress.timing("cut"):
+        cuts = dict(team.work_through(shares, lambda w, i: w.cut.remote(plan.sources[i], target)))
+    return make_pieces(plan.sources, cuts, target)
+
+
+def _label_counts(
+    plan: Plan, pieces: list[Piece], scans: list[dict[str, Any]], role: str
+) -> Counter[Label]:
+    labels: Counter[Label] = Counter()
+    for piece, scan in zip(pieces, scans, strict=True):
+        labels.update(dict(scan["labels"]) if piece.role == role else {})
+    names = [source.name for source in plan.sources if source.role == role]
+    if names and not labels:
+        raise InputError(
+            f"The {role} set ({names[0]}{', …' * (len(names) > 1)}) holds no usable images. "
+            "Check the path; `data.image` can name an unusual image field."
+        )
+    return labels
+
+
+def _check_numbering(classes: Classes, pieces: list[Piece], scans: list[dict[str, Any]]) -> None:
+    """Class folders are given numbers on the way out, which must not clash with a shard's own."""
+    numbering = classes.numbering()
+    for piece, scan in zip(pieces, scans, strict=True):
+        for label, _ in () if piece.files else scan["labels"]:
+            named = not all(name.isdigit() for name in numbering)
+            if named and isinstance(label, int) and label >= len(classes.listed):
+                raise InputError(
+                    f"{piece.name} has label {label}, but the class folders have names. "
+                    "List the names in order in `data.classes`."
+                )
+
+
+def _check_overlap(team: Team, pieces: list[Piece], scans: list[dict[str, Any]]) -> list[str]:
+    trusted = [scan for scan in scans if scan["digests"] is not None]
+    digests = np.concatenate([scan["digests"] for scan in trusted])
+    marks = digests ^ np.concatenate([scan["key_hashes"] for scan in trusted])
+    copies = sorted(copy for found in team.ask_workers("copies", digests, marks) for copy in found)
+    if not copies:
+        return []
+    piece, key, _, twins = max(copies, key=lambda copy: copy[3] > 0)
+    count = sum(copy[2] for copy in copies)
+    message = (
+        f"{count:,} untrusted image(s) are also in the reference, "
+        f"such as `{key}` in {pieces[piece].name}."
+    )
+    # Real sets hold the odd duplicate; the same key too, or many, means that the sources overlap.
+    if twins or count > max(2, 0.05 * len(digests)):
+        raise InputError(f"{message} The two must not overlap: remove them from the untrusted set.")
+    return [message]
+
+
+def _pick(plan: Plan, team: Team, classes: Classes) -> list[str]:
+    state, method = plan.job.state(), plan.job.config.detector.method
+    if len(classes.names) < 2:
+        method = "random"  # neighbours have nothing to vote on
+    if method != "random" and not state.storage.exists(state.url("picked.npz")):
+        rows = team.ask_critic("pick_reference", len(classes.names))
+        state.storage.write_arrays(state.url("picked.npz"), {"rows": rows})
+    return [
+        f"No reference was given, so the `{method}` detector picked one from the untrusted set. "
+        "It may hold poison and is weaker than a trusted one: subtle attacks can pass unnoticed."
+    ]

@@ -1,0 +1,122 @@
+"""One run from start to finish: scan, rounds, write. It holds no features and no pixels."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mendata_ray.data import ledger
+from mendata_ray.data.output import SAMPLES
+from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
+from mendata_ray.engine.census import Census, take_census
+from mendata_ray.engine.cluster import Shape, choose_shape, live_nodes
+from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.rounds import Loop, Round
+from mendata_ray.engine.tally import BINS, Tally
+from mendata_ray.engine.team import Team, TeamLost
+from mendata_ray.errors import MendataError
+from mendata_ray.progress import Progress
+
+
+@dataclass(frozen=True)
+class Outcome:
+    census: Census
+    rounds: list[Round]
+    receipts: list[dict[str, Any]]  # by piece
+    tally: Tally
+    previews: list[tuple[np.ndarray, np.ndarray]]  # before and after, for `tally.top`
+    shape: Shape
+    devices: list[str]
+
+
+def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Outcome:
+    """Ray restarts single actors. When it cannot, a new team takes over from the checkpoints."""
+    config = plan.job.config.engine
+    shape = choose_shape(config, live_nodes(), _useful_workers(plan))
+    setbacks, furthest = 0, -1
+    while True:
+        team = Team(plan.job, shape)
+        try:
+            return _attempt(plan, team, progress, check_lock)
+        except TeamLost as loss:
+            saved = len(plan.job.state().storage.call("find", plan.job.state().url("")))
+            setbacks, furthest = 1 if saved > furthest else setbacks + 1, saved
+            if setbacks > config.retries:
+                raise MendataError(
+                    f"Actors keep dying ({loss}). If memory ran out, lower --workers. "
+                    "Repeat the command to resume."
+                ) from None
+            progress.say(f"Going on from the last checkpoint: {loss}")
+        finally:
+            team.close()
+        shape = _what_still_fits(shape, config.startup_seconds)
+
+
+def _useful_workers(plan: Plan) -> int:
+    target = piece_bytes(plan.sources, plan.job.config.engine.piece_mb)
+    return sum(max(1, s.size // target, -(-len(s.files) // FILES_PER_PIECE)) for s in plan.sources)
+
+
+def _what_still_fits(shape: Shape, patience: float) -> Shape:
+    deadline = time.monotonic() + patience
+    while not (room := shape.room(live_nodes())):
+        if time.monotonic() > deadline:
+            raise MendataError(
+                "No node is left that can hold a worker. Repeat the command to resume."
+            )
+        time.sleep(1)
+    return Shape(min(shape.workers, room), shape.cpus, shape.gpus)
+
+
+def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[], None]) -> Outcome:
+    with progress.timing("start"):
+        devices = team.start()
+    progress.say(f"Running {team.shape}")
+    census = take_census(plan, team, progress)
+    rounds = Loop(plan.job, team, census, progress, check_lock).run()
+    receipts = _write(plan, team, census, len(rounds), progress)
+    with progress.timing("account"):
+        tally = _account(plan, census)
+        owners = {
+            p.index: w for w, share in zip(team.workers, census.shares, strict=True) for p in share
+        }
+        calls = [
+            owners[row["piece"]].preview.remote(
+                census.pieces[row["piece"]], len(rounds), row["position"]
+            )
+            for row in tally.top
+        ]
+        return Outcome(census, rounds, receipts, tally, team.gather(calls), team.shape, devices)
+
+
+def _write(
+    plan: Plan, team: Team, census: Census, rounds: int, progress: Progress
+) -> list[dict[str, Any]]:
+    with progress.phase("write", sum(piece.size for piece in census.pieces), "B") as advance:
+        receipts = {}
+        for piece, receipt in team.work_through(
+            census.shares, lambda w, p: w.write.remote(p, rounds)
+        ):
+            receipts[piece.index] = receipt
+            advance(piece.size)
+    return [receipts[piece.index] for piece in census.pieces]
+
+
+def _account(plan: Plan, census: Census) -> Tally:
+    """Join the pieces' rows into samples.parquet, and add them up on the way."""
+    state = plan.job.state()
+    parts, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
+    low, high = -1.0, 4.0
+    if plan.job.config.critic.kind == "neural":  # its scores have no fixed scale
+        tables = (ledger.read_rows(state.storage, part) for part in parts[:: len(parts) // 16 + 1])
+        scores = np.concatenate([[0], *(table["score"].drop_null().to_numpy() for table in tables)])
+        low, high = np.quantile(scores, [0.001, 0.999]).tolist()
+
+    def attempt() -> Tally:
+        tally = Tally(np.linspace(low, high + 1e-9, BINS + 1))
+        ledger.join(state.storage, url, map(tally.add, ledger.batches(state.storage, parts)))
+        return tally
+
+    return state.storage.retrying(url, attempt)

@@ -1,0 +1,103 @@
+"""What a worker holds between rounds, rebuilt from `state/` whenever it is missing or behind."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.data.labels import Classes
+from mendata_ray.data.state import unpack
+from mendata_ray.engine.plan import Job
+from mendata_ray.method.detectors import random_share
+from mendata_ray.method.table import UNTOUCHED, Table
+
+_LOCATORS = ("position", "offset", "size", "digest", "key_hash")
+
+
+class Holding:
+    """One worker's pieces as they stand after `round` rounds. Pixels and δ stay in storage."""
+
+    def __init__(self, job: Job, worker: int) -> None:
+        self.job, self.state, self.round = job, job.state(), 0
+        census = self.state.storage.read_json(self.state.url("census.json"))
+        self.classes = Classes(census["classes"], census["listed"])
+        self.spans: dict[int, slice] = {}  # by piece: its rows of the table
+        self.scans: dict[int, str] = {}
+        self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
+        self.table = self._load(census, census["shares"][worker])
+        self.first_selected = np.full_like(self.table.touched, UNTOUCHED)
+        self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
+
+    def _load(self, census: dict[str, Any], pieces: list[int]) -> Table:
+        numbers = {name: number for number, name in enumerate(self.classes.names)}
+        first_rows = np.cumsum([0, *census["counts"]])
+        total, filled = sum(census["counts"][piece] for piece in pieces), 0
+        features = np.empty((total, census["width"]), np.float32)
+        rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
+        self.stored = {name: np.empty(total, np.uint64) for name in _LOCATORS}
+        for piece in pieces:
+            self.scans[piece] = self.state.cached(census["scans"][piece])
+            arrays = self.state.storage.read_arrays(self.scans[piece])
+            span = self.spans[piece] = slice(filled, filled + census["counts"][piece])
+            filled, found = span.stop, unpack(arrays["labels"])
+            rows[span] = np.arange(first_rows[piece], first_rows[piece + 1])
+            labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
+            features[span] = arrays["features"].reshape(-1, census["width"])
+            for name in _LOCATORS:
+                self.stored[name][span] = arrays[name]
+        reference = rows < census["reference"]
+        touched = np.full(total, UNTOUCHED, np.int16)
+        return Table(rows, features, labels, reference, ~reference, touched, len(numbers))
+
+    def adopt_picked_reference(self) -> None:
+        config, table, url = self.job.config, self.table, self.state.url("picked.npz")
+        if self.state.storage.exists(url):
+            table.reference = np.isin(table.rows, self.state.storage.read_arrays(url)["rows"])
+        else:
+            table.reference = random_share(table.rows, config.detector.share, config.seed)
+        # The paper spares whatever was picked. Evidence of poison outranks a detector's guess.
+        table.eligible = ~table.reference | (config.critic.kind == "groups")
+
+    @cached_property
+    def scores(self) -> ndarray:
+        """For the record: by the first critic, or by the one that first selected the sample."""
+        return self.table.scores(self.state.storage.read_arrays(self.state.critic(0)))
+
+    def advance(self) -> None:
+        """Take in the next finished round."""
+        storage, scores = self.state.storage, self.scores
+        for piece in storage.read_json(self.state.ledger(self.round))["pieces"]:
+            if piece in self.spans:
+                url = self.state.step(self.round, piece)
+                storage.retrying(url, lambda: self._take_in(url, piece, scores))  # noqa: B023
+        self.round += 1
+
+    def _take_in(self, url: str, piece: int, scores: ndarray) -> None:
+        with self.state.archive_reader(url) as step:
+            at = self.spans[piece].start + step["members"]
+            new = self.first_selected[at] == UNTOUCHED
+            scores[at[new]], self.first_selected[at[new]] = step["scores"][new], self.round
+            self.table.touched[at] = self.round
+            if self.job.perturbs:
+                self.table.features[at], self.energy[at] = step["features"], step["energy"]
+            else:
+                self.table.eligible[at] = False
+
+    def deltas(self, piece: int, at: Iterable[int]) -> Iterator[Tensor | None]:
+        """The newest δ of each of these rows of the table, all of one piece."""
+        with ExitStack() as files:
+            steps = {}
+            for row in at:
+                last = int(self.table.touched[row])
+                if last == UNTOUCHED or not self.job.perturbs:
+                    yield None
+                    continue
+                if last not in steps:
+                    url = self.state.step(last, piece)
+                    steps[last] = files.enter_context(self.state.archive_reader(url))
+                yield torch.from_numpy(steps[last][f"delta-{row - self.spans[piece].start}"])

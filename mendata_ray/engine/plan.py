@@ -1,0 +1,160 @@
+"""Everything that can be settled, or refused, before Ray starts."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from torch import nn
+
+from mendata_ray.config import Config
+from mendata_ray.data.labels import listed_classes
+from mendata_ray.data.sources import (
+    Inputs,
+    Role,
+    Source,
+    check_distinct,
+    fingerprint_of,
+    resolve,
+    with_unique_stems,
+)
+from mendata_ray.data.staging import stage
+from mendata_ray.data.state import State
+from mendata_ray.data.storage import Arrays, Storage, absolute, credentials
+from mendata_ray.data.weights import load_weights, to_arrays
+from mendata_ray.errors import InputError
+from mendata_ray.method import backbones
+
+Mode = Literal["purify", "scan"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every actor is told when it starts, or starts again."""
+
+    mode: Mode
+    config: Config
+    output: str
+    trusted: bool  # the user gave the reference; otherwise a detector picks it
+    extractor_id: str
+    module: nn.Module | None = field(default=None, repr=False)
+    credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def perturbs(self) -> bool:
+        return self.mode == "purify" and self.config.action == "perturb"
+
+    def state(self) -> State:
+        return State(Storage(self.config.storage), self.output, self.config.engine.feature_cache)
+
+    def weights_url(self) -> str:
+        return self.state().cached(f"extractor-{self.extractor_id}.npz")
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    sources: list[Source]
+    listed: list[str]  # class names by number
+    weights: Arrays
+    staged: dict[str, Path]  # URL under state/ ← local shard made from data in memory
+    warnings: list[str]
+
+    def identity(self) -> dict[str, Any]:
+        job = self.job
+        inputs = [
+            {"role": s.role, "name": s.name, "bytes": s.size, "fingerprint": s.fingerprint}
+            for s in self.sources
+        ]
+        if self.weights:
+            name = "the extractor's weights"
+            inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
+        settings = job.config.decisive() | {"data.classes": self.listed}
+        return {"mode": job.mode, "settings": settings, "inputs": inputs}
+
+    def publish(self) -> None:
+        """Put what only this machine has where every worker can read it."""
+        storage = self.job.state().storage
+
+        def copy(url: str, path: Path) -> None:
+            with path.open("rb") as shard, storage.publish(url) as file:
+                shutil.copyfileobj(shard, file)
+
+        for url, path in self.staged.items():
+            storage.retrying(url, lambda url=url, path=path: copy(url, path))  # type: ignore[misc]
+        if self.weights and self.job.module is None:
+            storage.write_arrays(self.job.weights_url(), self.weights)
+
+
+def as_patterns(data: Any) -> list[str] | None:
+    """The paths and URLs that `data` is, or None if it is images in memory."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        return [os.fspath(item) for item in items]
+    return None
+
+
+def make_plan(
+    mode: Mode,
+    untrusted: Any,
+    reference: Any,
+    output: str,
+    config: Config,
+    module: nn.Module | None,
+    scratch: Path,
+) -> Plan:
+    storage, inputs, staged = Storage(config.storage), Inputs(), {}
+    sides: dict[Role, Any] = {"reference": reference, "untrusted": untrusted}
+    for role, data in sides.items():
+        if data is None and role == "reference":
+            continue
+        patterns = as_patterns(data)
+        if patterns == []:
+            raise InputError(f"The list of {role} sources is empty.")
+        if patterns:
+            resolve(patterns, role, storage, inputs)
+            continue
+        for source in stage(data, role, scratch):
+            url = f"{output}/state/inputs/{source.fingerprint}.tar"
+            staged[url] = Path(source.url)
+            inputs.sources.append(replace(source, url=url))
+        if names := getattr(data, "classes", None):
+            inputs.class_files[f"The {role} Dataset's classes"] = [str(name) for name in names]
+    check_distinct([source for source in inputs.sources if source.url not in staged], output)
+    sources = with_unique_stems(inputs.sources)
+
+    if cache := config.engine.feature_cache:
+        engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
+        config = config.model_copy(update={"engine": engine})
+    weights, extractor_id = _extractor(config, module, sources, storage)
+    job = Job(mode, config, output, reference is not None, extractor_id, module, credentials())
+    listed = listed_classes(config.data.classes, inputs.class_files)
+    return Plan(job, sources, listed, weights, staged, inputs.warnings)
+
+
+def _extractor(
+    config: Config, module: nn.Module | None, sources: list[Source], storage: Storage
+) -> tuple[Arrays, str]:
+    """Its weights, if they can be known yet, and a name that changes whenever its features would."""
+    settings, weights = config.extractor, {}
+    facts: list[Any] = [settings.model_dump(exclude={"weights"})]
+    if module is not None:
+        weights = to_arrays(module.state_dict())
+        facts.append(repr(module))
+    elif settings.name == backbones.TRAINED:
+        reference = [source.fingerprint for source in sources if source.role == "reference"]
+        if not reference:
+            raise InputError(
+                "`extractor.name=trained` learns from the reference. "
+                "Give --reference, or set `extractor.name=spectrum`."
+            )
+        facts += [reference, config.seed, config.data.model_dump()]
+    elif settings.name != backbones.SPECTRUM:
+        network = backbones.architecture(settings)
+        backbones.Backbone(network, None, settings.layer)  # refuses an unknown layer
+        weights = load_weights(network, settings, storage)
+    facts += [hashlib.sha256(array.tobytes()).hexdigest() for array in weights.values()]
+    return weights, fingerprint_of(*facts)

@@ -1,0 +1,31 @@
+"""Setting up a Ray worker process for tensor work."""
+
+import ctypes
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+
+import ray
+import torch
+
+from mendata_ray.data.images import lift_pillow_limit
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def prepare(threads: int, credentials: Mapping[str, str]) -> torch.device:
+    """Returns the device that Ray assigned. A process with no GPU share may still see the GPUs."""
+    os.environ.update(credentials)
+    torch.set_num_threads(threads)
+    lift_pillow_limit()
+    # glibc hands each freed tensor back to the kernel, and the page faults cost a quarter of a run.
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**28)
+    if ray.is_initialized() and ray.get_gpu_ids():
+        if torch.cuda.is_available():
+            return torch.device("cuda")
+        if torch.backends.mps.is_available():
+            return torch.device("mps")
+    return torch.device("cpu")

@@ -1,0 +1,109 @@
+"""The actors of a run, and waiting for them without ever hanging."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from mendata_ray.engine.cluster import Shape, live_nodes
+from mendata_ray.engine.critic import Critic
+from mendata_ray.engine.plan import Job
+from mendata_ray.engine.worker import Worker
+from mendata_ray.errors import InputError, MendataError
+
+IN_FLIGHT = 2  # calls per worker: one running, one ready. Each death costs them all a retry
+PATIENCE = 2.0  # seconds between looks at the cluster
+
+
+class TeamLost(Exception):
+    """Ray cannot bring these actors back. A new team can go on from the last checkpoint."""
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Our own errors as they were raised, out of the wrapping that Ray gives remote ones."""
+    try:
+        yield
+    except RayTaskError as wrapped:
+        cause: BaseException = wrapped
+        while isinstance(cause, RayTaskError):
+            cause = cause.cause
+        if isinstance(cause, MendataError | RayError):
+            raise cause from None
+        raise
+
+
+class Team:
+    def __init__(self, job: Job, shape: Shape) -> None:
+        self.shape, self.config = shape, job.config.engine
+        recovery: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
+        worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **recovery)(Worker)
+        threads = max(1, int(shape.cpus))
+        self.workers = [worker.remote(job, index, threads) for index in range(shape.workers)]
+        # The critic works while the workers wait, so it reserves no CPU.
+        critic: Any = ray.remote(num_cpus=0, **recovery)(Critic)
+        self.critic = critic.remote(job, self.workers)
+
+    def start(self) -> list[str]:
+        """The workers' devices. Ray lets an actor that fits nowhere wait for ever; this does not."""
+        calls = [worker.ready.remote() for worker in self.workers]
+        _, late = ray.wait(calls, num_returns=len(calls), timeout=self.config.startup_seconds)
+        if late:
+            raise InputError(
+                f"{len(late)} of {self.shape} did not start within {self.config.startup_seconds:g} "
+                "s: the cluster is too busy or too small. Lower --workers, or raise "
+                "`engine.startup_seconds`."
+            )
+        return self.gather(calls)
+
+    def close(self) -> None:
+        for actor in (self.critic, *self.workers) if ray.is_initialized() else ():
+            ray.kill(actor)
+
+    def _wait(self, calls: list[Any], count: int) -> list[Any]:
+        while True:
+            done, _ = ray.wait(calls, num_returns=count, timeout=PATIENCE, fetch_local=False)
+            if len(done) == count:
+                return done
+            if self.shape.room(live_nodes()) < self.shape.workers:
+                raise TeamLost("the cluster lost a node")
+
+    def gather(self, calls: list[Any]) -> list[Any]:
+        self._wait(calls, len(calls))
+        try:
+            with plain_errors():
+                return ray.get(calls)
+        except RayTaskError:
+            raise
+        except RayError as error:
+            raise TeamLost(str(error).strip().splitlines()[-1]) from None
+
+    def ask_critic(self, method: str, *arguments: Any) -> Any:
+        return self.gather([getattr(self.critic, method).remote(*arguments)])[0]
+
+    def ask_workers(self, method: str, *arguments: Any) -> list[Any]:
+        return self.gather([getattr(w, method).remote(*arguments) for w in self.workers])
+
+    def work_through(
+        self, shares: Sequence[Iterable[Any]], call: Callable[[Any, Any], Any]
+    ) -> Iterator[tuple[Any, Any]]:
+        """`call(worker, item)` for each item of each worker's share; (item, result) as they finish."""
+        queues = [deque(share) for share in shares]
+        running: dict[Any, tuple[int, Any]] = {}
+
+        def feed(index: int) -> None:
+            if queues[index]:
+                item = queues[index].popleft()
+                running[call(self.workers[index], item)] = (index, item)
+
+        for index in list(range(len(queues))) * IN_FLIGHT:
+            feed(index)
+        while running:
+            (done,) = self._wait(list(running), 1)
+            index, item = running.pop(done)
+            (result,) = self.gather([done])
+            feed(index)
+            yield item, result

@@ -1,0 +1,108 @@
+"""The last pass over a piece: touched images are swapped in, and every sample is accounted for."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from mendata_ray.data import ledger
+from mendata_ray.data.images import encode_like
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.reader import Reader, Sample, changed_since_scan, digest
+from mendata_ray.data.state import unpack
+from mendata_ray.data.writer import with_png, write_files, write_shard
+from mendata_ray.engine.holding import Holding
+from mendata_ray.engine.scan import pixels_of
+from mendata_ray.method.steps import finish
+from mendata_ray.method.table import UNTOUCHED
+
+
+def write_piece(holding: Holding, reader: Reader, piece: Piece) -> dict[str, Any]:
+    """Returns the piece's receipt: the files that it became, and a hash of its input images."""
+    job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
+    scan = storage.read_arrays(holding.scans[piece.index])
+    columns = _columns(holding, piece, scan)
+    files = []
+    if job.mode == "purify":
+        write = write_shard if job.config.output.format == "shards" else write_files
+        samples = _purified(holding, reader, piece, scan, columns)
+        files = write(storage, job.output, piece, samples, holding.classes)
+    ledger.write_rows(storage, holding.state.rows(piece.index), columns)
+    images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
+    return {"files": files, "images_hash": images}
+
+
+def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dict[str, Any]:
+    keys, labels, problems = (unpack(scan[name]) for name in ("keys", "labels", "problems"))
+    span, examined, count = holding.spans[piece.index], scan["position"], len(keys)
+
+    def spread(values: Any, elsewhere: Any = None) -> np.ndarray:
+        column = np.full(count, elsewhere, object)
+        column[examined] = values
+        return column
+
+    first = holding.first_selected[span]
+    selected = "quarantined" if holding.job.mode == "purify" else "flagged"
+    fate = spread(
+        np.where((first != UNTOUCHED) & (not holding.job.perturbs), selected, "unchanged")
+    )
+    note: list[str | None] = [None] * count
+    for position, problem in problems:
+        fate[position] = "skipped" if problem else "ignored"
+        note[position] = ledger.printable(problem or "it has no image")
+    names = {label: ledger.printable(holding.classes.name(label)) or None for label in set(labels)}
+    trusted = "reference" if holding.job.trusted else "picked"
+    return {
+        "source": [ledger.printable(piece.name)] * count,
+        "key": [ledger.printable(key) for key in keys],
+        "label": [names[label] for label in labels],
+        "role": spread(np.where(holding.table.reference[span], trusted, "untrusted"), piece.role),
+        "score": spread(holding.scores[span]),
+        "change_rms": np.zeros(count, np.float32),
+        "change_max": np.zeros(count, np.float32),
+        "fate": fate,
+        "round": spread(np.where(first == UNTOUCHED, None, first + 1)),  # type: ignore[call-overload]
+        "note": note,
+        "piece": np.full(count, piece.index, np.int32),
+        "position": np.arange(count, dtype=np.int32),
+    }
+
+
+def _purified(
+    holding: Holding,
+    reader: Reader,
+    piece: Piece,
+    scan: dict[str, np.ndarray],
+    columns: dict[str, Any],
+) -> Iterator[Sample]:
+    """The samples to keep. The size of each change is entered in `columns` on the way."""
+    config, span = holding.job.config, holding.spans[piece.index]
+    expected = dict(zip(scan["position"].tolist(), scan["digest"].tolist(), strict=True))
+    labels, deltas = (
+        unpack(scan["labels"]),
+        holding.deltas(piece.index, range(span.start, span.stop)),
+    )
+    position = -1
+    for position, sample in enumerate(reader.samples(piece)):
+        if position not in expected:
+            continue
+        if sample.problem or not sample.image or sample.label != labels[position]:
+            raise changed_since_scan(piece)
+        if digest(sample.data) != expected[position]:
+            raise changed_since_scan(piece)
+        if (delta := next(deltas)) is not None:
+            before = pixels_of(sample.data, config.data)
+            after = finish(before, delta, config.step.beta).permute(1, 2, 0).contiguous()
+            png = encode_like(sample.data, after.numpy(), config.data.max_pixels)
+            change = (pixels_of(png, config.data) - before.to(torch.float32)).abs()
+            if change.any():
+                columns["fate"][position] = "perturbed"
+                columns["change_rms"][position] = change.square().mean().sqrt()
+                columns["change_max"][position] = change.max()
+                sample = with_png(sample, png)
+        if columns["fate"][position] != "quarantined":
+            yield sample
+    if position + 1 != len(labels):
+        raise changed_since_scan(piece)

@@ -1,0 +1,75 @@
+"""Attacks that stamp one fixed trigger on their poisons."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
+from mendata_ray.method.training import to_bytes, train
+
+
+@dataclass(frozen=True, kw_only=True)
+class WrongLabel(Attack):
+    """Stamp images of other classes and label them as the target."""
+
+    @abstractmethod
+    def stamp(self, images: Tensor, scene: Scene) -> Tensor: ...
+
+    def craft(self, scene: Scene) -> Poison:
+        rows = scene.pick(scene.train.labels != scene.target, self.budget, scene.random())
+        images = to_bytes(self.stamp(scene.train.images[rows].float(), scene))
+        probes = to_bytes(self.stamp(scene.source_images().float(), scene))
+        return Poison(rows, images, torch.full_like(rows, scene.target), probes, scene.target)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BadNets(WrongLabel):
+    """A small checkerboard near a corner, with wrong labels (Gu et al., 2017)."""
+
+    size: int = 3
+
+    def stamp(self, images: Tensor, scene: Scene) -> Tensor:
+        index, place = torch.arange(self.size), slice(-self.size - 2, -2)
+        images[..., place, place] = 255.0 * ((index[:, None] + index + 1) % 2)
+        return images
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blended(WrongLabel):
+    """A faint random pattern over the whole image, with wrong labels (Chen et al., 2017)."""
+
+    opacity: float = 0.1
+
+    def stamp(self, images: Tensor, scene: Scene) -> Tensor:
+        pattern = 255 * torch.rand(images.shape[1:], generator=scene.random())
+        return images.lerp(pattern, self.opacity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Narcissus(Attack):
+    """An overlay optimised to look like the target class; labels stay true (Zeng et al., 2022)."""
+
+    epsilon: float = 16
+    steps: int = 200
+    amplify: float = 3  # the trigger is this much stronger at test time
+
+    def craft(self, scene: Scene) -> Poison:
+        random, in_target = scene.random(), scene.train.labels == scene.target
+        surrogate = train(scene.recipe, scene.train, scene.seed).requires_grad_(False)
+        examples = scene.train[in_target]
+        overlay = torch.zeros(examples.images.shape[1:], requires_grad=True)
+        optimiser = torch.optim.Adam([overlay], self.epsilon / 16)
+        for _ in range(self.steps):
+            batch = examples[torch.randint(len(examples), (64,), generator=random)]
+            logits = surrogate((batch.images + overlay).clamp(0, 255), random)
+            optimiser.zero_grad()
+            F.cross_entropy(logits.cpu(), batch.labels).backward()
+            optimiser.step()
+            overlay.data.clamp_(-self.epsilon, self.epsilon)
+        rows = scene.pick(in_target, self.budget, random)
+        images = to_bytes(scene.train.images[rows] + overlay)
+        probes = to_bytes(scene.source_images() + self.amplify * overlay)
+        return Poison(rows, images, scene.train.labels[rows], probes, scene.target)

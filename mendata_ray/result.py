@@ -1,0 +1,134 @@
+"""What a run found and did."""
+
+import html
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+from mendata_ray.config import ConfigLike, load_config
+from mendata_ray.data import output as folder
+from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SHOWN_FINDINGS = 5
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished output folder. Everything here is read from its manifest."""
+
+    output: str
+    manifest: Mapping[str, Any] = field(repr=False)
+    _storage: Storage = field(default_factory=Storage, repr=False, compare=False)
+
+    @classmethod
+    def load(cls, output: str | os.PathLike[str], config: ConfigLike = None) -> Self:
+        """Open an earlier run. Of `config`, only the `storage` settings are used."""
+        url, storage = absolute(output), Storage(load_config(config).storage)
+        manifest = folder.read_manifest(storage, url)
+        if manifest is None:
+            raise InputError(
+                f"{redact(url)} has no {folder.MANIFEST}, so it is not a finished output. "
+                "If a run stopped there, repeat its command to finish it."
+            )
+        return cls(url, manifest, storage)
+
+    @property
+    def evidence(self) -> bool | None:
+        """Whether tampering was found. None with the neural critic, which does not test for it."""
+        return self.manifest["evidence"]
+
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        """The groups that were acted on."""
+        return [finding for finding in self.manifest["findings"] if finding["acted"]]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Samples by role and by fate."""
+        return dict(self.manifest["counts"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the rounds ended by their own rule, and not at a limit."""
+        return self.manifest["rounds"][-1]["stop"] not in ("limit", "ceiling")
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.manifest["warnings"])
+
+    @property
+    def shards(self) -> list[str]:
+        """The shards to train on, in order."""
+        paths = (record["path"] for record in self.manifest["files"])
+        return [f"{self.output}/{path}" for path in paths if path.startswith("data/")]
+
+    @property
+    def report(self) -> str:
+        return f"{self.output}/{folder.REPORT}"
+
+    def samples(self) -> "pa.Table":
+        """samples.parquet: one row for each input sample."""
+        from mendata_ray.data.ledger import read_rows
+
+        return read_rows(self._storage, f"{self.output}/{folder.SAMPLES}")
+
+    def verify(self) -> list[str]:
+        """Hash every output file. Returns what is missing, cut, altered or added."""
+        return list(folder.problems(self._storage, self.output, self.manifest, deep=True))
+
+    def __str__(self) -> str:
+        lines = [headline(self.manifest)]
+        lines += [f"  {describe(finding)}" for finding in self.findings[:SHOWN_FINDINGS]]
+        if len(self.findings) > SHOWN_FINDINGS:
+            lines.append(f"  and {len(self.findings) - SHOWN_FINDINGS} more groups")
+        lines.append(account(self.manifest))
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        if self.manifest["mode"] == "purify":
+            lines.append(f"Train on: {redact(self.output)}/data")
+        lines.append(f"Report:   {redact(self.report)}")
+        return "\n".join(map(harmless, lines))
+
+    def _repr_html_(self) -> str:
+        first, *rest = (html.escape(line.strip()) for line in str(self).splitlines())
+        colour = {True: "#c2410c", False: "#15803d", None: "#64748b"}[self.evidence]
+        return (
+            f'<div style="border-left:4px solid {colour};padding:.2em .8em;line-height:1.6">'
+            f"<strong>{first}</strong><br>{'<br>'.join(rest)}</div>"
+        )
+
+
+def harmless(text: str) -> str:
+    """Keys and labels come from strangers, and a terminal obeys control characters."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def headline(manifest: Mapping[str, Any]) -> str:
+    if manifest["evidence"] is None:
+        return "Not tested for tampering: the neural critic acts regardless of evidence."
+    return "Evidence of tampering found." if manifest["evidence"] else "No evidence found."
+
+
+def describe(finding: Mapping[str, Any]) -> str:
+    where = f"class {finding['label']}" if finding["label"] else "across the set"
+    basis = "blatant, though the reference cannot confirm it"
+    if finding["verdict"] == "confirmed":
+        p_value = finding["p_value"]
+        basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
+    size, distance = finding["untrusted"], finding["separation"]
+    return f"{where}: {size:,} samples lie {distance:.0f} deviations from the rest ({basis})"
+
+
+def account(manifest: Mapping[str, Any]) -> str:
+    counts = manifest["counts"]
+    fates = ("perturbed", "quarantined", "flagged", "skipped", "ignored")
+    parts = [f"{counts[fate]:,} {fate}" for fate in fates if counts[fate]]
+    if counts["perturbed"]:
+        parts[0] += f" (by {manifest['change_rms']:.1f} grey levels RMS)"
+    parts.append(f"{counts['unchanged']:,} unchanged")
+    examined = f"{counts['untrusted']:,} untrusted and {counts['reference']:,} reference images"
+    return f"Of {examined}: {', '.join(parts)}."
