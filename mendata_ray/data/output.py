@@ -22,10 +22,10 @@ Identity = Mapping[str, Any]  # mode, settings and inputs: what a run is a run o
 
 def read_manifest(storage: Storage, output: str) -> dict[str, Any] | None:
     url = f"{output}/{MANIFEST}"
-    return _read_versioned(storage, url) if storage.exists(url) else None
+    return read_versioned(storage, url) if storage.exists(url) else None
 
 
-def _read_versioned(storage: Storage, url: str) -> dict[str, Any]:
+def read_versioned(storage: Storage, url: str) -> dict[str, Any]:
     record = storage.read_json(url)
     if not isinstance(record, dict) or record.get("tool") != "mendata_ray":
         raise InputError(
@@ -86,7 +86,7 @@ def check_same_run(output: str, before: Identity, now: Identity) -> None:
 def begin(storage: Storage, output: str, identity: Identity) -> bool:
     """Record the run, or check it against the unfinished one. Returns whether it resumes."""
     url = f"{output}/state/plan.json"
-    before = _read_versioned(storage, url) if storage.exists(url) else {}
+    before = read_versioned(storage, url) if storage.exists(url) else {}
     if "mode" in before:
         check_same_run(output, before, identity)
         _remove_partial_files(storage, output)

@@ -20,34 +20,36 @@ from mendata_ray.method.population import Population
 
 
 class Critic:
-    def __init__(self, job: Job, workers: list[Any]) -> None:
-        self.job, self.workers = job, workers
+    def __init__(self, job: Job) -> None:
+        self.job = job
         process.prepare(1, {})
 
-    def ready(self) -> None:
-        return None
-
-    def _population(self, round: int) -> Population:
+    @staticmethod
+    def _population(workers: list[Any], round: int) -> Population:
         def ask(question: str, *arguments: Any) -> list[Any]:
             shared = [ray.put(x) if isinstance(x, dict | np.ndarray) else x for x in arguments]
-            return ray.get([worker.ask.remote(round, question, *shared) for worker in self.workers])
+            return ray.get([worker.ask.remote(round, question, *shared) for worker in workers])
 
         return Population(ask)
 
-    def counts(self) -> np.ndarray:
-        return self._population(0).counts(fresh=False)
+    def counts(self, workers: list[Any]) -> np.ndarray:
+        return self._population(workers, 0).counts(fresh=False)
 
-    def pick_reference(self, classes: int) -> np.ndarray:
+    def pick_reference(self, workers: list[Any], classes: int) -> np.ndarray:
         """The rows that a k-NN detector trusts. It needs every feature in one place."""
-        everyone = self._population(BEFORE_PICKING).sample(np.ones((2, classes)), "", fresh=False)
+        everyone = self._population(workers, BEFORE_PICKING).sample(
+            np.ones((2, classes)), "", fresh=False
+        )
         torch.set_num_threads(os.cpu_count() or 1)  # the workers are idle
         config = self.job.config.detector
         picked = detectors.by_neighbours(everyone["features"], everyone["labels"], config)
         torch.set_num_threads(1)
         return everyone["rows"][picked]
 
-    def fit(self, round: int, previous: Arrays | None) -> tuple[Arrays, dict[str, Any]]:
-        config, population = self.job.config, self._population(round)
+    def fit(
+        self, workers: list[Any], round: int, previous: Arrays | None
+    ) -> tuple[Arrays, dict[str, Any]]:
+        config, population = self.job.config, self._population(workers, round)
         if config.critic.kind == "neural":
             return neural_critic.fit(population, previous, config.critic, config.seed, round)
         return group_critic.fit(population, previous, config.critic, config.seed, self.job.trusted)

@@ -45,7 +45,7 @@ class Team:
         self.workers = [worker.remote(job, index, threads) for index in range(shape.workers)]
         # The critic works while the workers wait, so it reserves no CPU.
         critic: Any = ray.remote(num_cpus=0, **recovery)(Critic)
-        self.critic = critic.remote(job, self.workers)
+        self.critic = critic.remote(job)
 
     def start(self) -> list[str]:
         """The workers' devices. Ray lets an actor that fits nowhere wait for ever; this does not."""
@@ -82,7 +82,7 @@ class Team:
             raise TeamLost(str(error).strip().splitlines()[-1]) from None
 
     def ask_critic(self, method: str, *arguments: Any) -> Any:
-        return self.gather([getattr(self.critic, method).remote(*arguments)])[0]
+        return self.gather([getattr(self.critic, method).remote(self.workers, *arguments)])[0]
 
     def ask_workers(self, method: str, *arguments: Any) -> list[Any]:
         return self.gather([getattr(w, method).remote(*arguments) for w in self.workers])

@@ -1,0 +1,1 @@
+"""Attack, defend, retrain, compare."""

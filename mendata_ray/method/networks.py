@@ -29,12 +29,23 @@ class Classifier(nn.Module):
         self.head = nn.Linear(width, classes)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
+    def augment(self, images: Tensor, random: torch.Generator) -> Tensor:
+        """Flip and shift, differentiably."""
+        images = _flip(images, random)
+        if self.subpixel:
+            return _shift_each(images - self.mean, random) + self.mean
+        return _shift_all(images, random)
+
     def features(self, images: Tensor, augment: torch.Generator | None = None) -> Tensor:
-        inputs = (images.to(self.mean) - self.mean) / self.std
-        if augment is not None:
-            inputs = (_shift_each if self.subpixel else _shift_all)(_flip(inputs, augment), augment)
-        with torch.autocast(inputs.device.type, torch.bfloat16, enabled=_has_bfloat16(inputs)):
-            return self.body(inputs.contiguous(memory_format=torch.channels_last)).float()
+        images = images.to(self.mean)
+        inputs = ((self.augment(images, augment) if augment else images) - self.mean) / self.std
+        stem, *rest = self.body
+        # The stem has too few channels for bfloat16 to pay: on a CPU it is twice as slow.
+        maps = stem(inputs.contiguous(memory_format=torch.channels_last))
+        with torch.autocast(maps.device.type, torch.bfloat16, enabled=_has_bfloat16(maps)):
+            for block in rest:
+                maps = block(maps)
+        return maps.float()
 
     def forward(self, images: Tensor, augment: torch.Generator | None = None) -> Tensor:
         return self.head(self.features(images, augment))

@@ -59,16 +59,21 @@ class Recipe:
 class Trainer:
     """A model, its optimiser and its schedule, for loops that differ from the plain `train`."""
 
-    def __init__(self, recipe: Recipe, data: Labelled, seed: int) -> None:
+    def __init__(self, recipe: Recipe, data: Labelled, seed: int, decay_all: bool = True) -> None:
+        """Without `decay_all`, biases and batch norm have no weight decay."""
         self.recipe = recipe
         self.random = torch.Generator().manual_seed(seed)
         with torch.random.fork_rng([]):
             torch.manual_seed(seed)
             self.model = Classifier(recipe.architecture, data.classes, data.images)
         self.model.to(recipe.device)
-        self.optimiser = torch.optim.SGD(
-            self.model.parameters(), 0.1, momentum=0.9, weight_decay=5e-4, nesterov=True
-        )
+        weights = list(self.model.parameters())
+        groups = [
+            {"params": [w for w in weights if w.ndim > 1], "weight_decay": 5e-4},
+            {"params": [w for w in weights if w.ndim == 1], "weight_decay": 5e-4 * decay_all},
+        ]
+        self.optimiser: torch.optim.Optimizer
+        self.optimiser = torch.optim.SGD(groups, 0.1, momentum=0.9, nesterov=True)
 
     def batches(self, data: Labelled, epoch: int) -> Iterator[tuple[Tensor, Tensor]]:
         """One shuffled pass, in training mode, with the learning rate set for each batch."""
@@ -77,7 +82,8 @@ class Trainer:
         order = torch.randperm(len(data), generator=self.random)
         for index, rows in enumerate(order.tensor_split(count)):
             rate = self.recipe.rate((epoch + index / count) / self.recipe.epochs)
-            self.optimiser.param_groups[0]["lr"] = rate
+            for group in self.optimiser.param_groups:
+                group["lr"] = rate
             yield data.images[rows].to(self.recipe.device), data.labels[rows].to(self.recipe.device)
         self.model.eval()
 

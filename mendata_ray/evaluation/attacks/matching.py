@@ -4,9 +4,10 @@ minimise over Δ:  1 − cos(∇θ loss(goal images → target), ∇θ loss(aug(
 subject to ‖Δ‖∞ ≤ ε and x + Δ in [0, 255]
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -17,7 +18,7 @@ from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.method.filters import blur
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.spectrum import PatchSpectrum
-from mendata_ray.method.training import infer, to_bytes, train
+from mendata_ray.method.training import Labelled, Trainer, infer, percent_as, to_bytes, train
 
 POISON_BATCH = 512
 
@@ -34,10 +35,17 @@ def weight_gradient(
 
 @dataclass(frozen=True, kw_only=True)
 class Matching(Attack):
+    """The defaults are the published ones, for ResNet-18.
+
+    Poisons matched to one finished small network do not carry over to another. With `trajectory`,
+    the surrogate trains for that many epochs and the steps cycle through its state after each.
+    """
+
     epsilon: float = 16
     steps: int = 250
     restarts: int = 1
     retrains: int = 0  # how often the surrogate is trained afresh on the poisons so far
+    trajectory: int = 0
     choose: Literal["random", "gradient"] = "random"  # `gradient`: the largest ‖∇θ loss‖
 
     @abstractmethod
@@ -53,12 +61,21 @@ class Matching(Attack):
         return lambda poisoned, clean: 0.0
 
     def craft(self, scene: Scene) -> Poison:
-        random, surrogate = scene.random(), train(scene.recipe, scene.train, scene.seed)
-        rows = self._rows(scene, surrogate, random)
-        goal, probes = self.goal(scene, surrogate)
-        tries = [self._brew(scene, surrogate, rows, goal, random) for _ in range(self.restarts)]
+        random, models = scene.random(), self._surrogates(scene, scene.train, scene.seed)
+        rows = self._rows(scene, models[-1], random)
+        goal, probes = self.goal(scene, models[-1])
+        tries = [self._brew(scene, models, rows, goal, random) for _ in range(self.restarts)]
         _, images = min(tries, key=lambda attempt: attempt[0])
         return Poison(rows, images, scene.train.labels[rows], probes, scene.target)
+
+    def _surrogates(self, scene: Scene, data: Labelled, seed: int) -> list[Classifier]:
+        if not self.trajectory:
+            return [train(scene.recipe, data, seed)]
+        trainer, states = Trainer(replace(scene.recipe, epochs=self.trajectory), data, seed), []
+        for epoch in range(self.trajectory):
+            trainer.epoch(data, epoch)
+            states.append(copy.deepcopy(trainer.model))
+        return states
 
     def _rows(self, scene: Scene, surrogate: Classifier, random: torch.Generator) -> Tensor:
         in_target = scene.train.labels == scene.target
@@ -70,9 +87,14 @@ class Matching(Attack):
         return in_target.nonzero()[norms.cpu().topk(len(rows)).indices, 0]
 
     def _brew(
-        self, scene: Scene, model: Classifier, rows: Tensor, goal: Tensor, random: torch.Generator
+        self,
+        scene: Scene,
+        models: list[Classifier],
+        rows: Tensor,
+        goal: Tensor,
+        random: torch.Generator,
     ) -> tuple[float, Tensor]:
-        def wanted_gradient() -> Tensor:
+        def wanted_gradient(model: Classifier) -> Tensor:
             parts = [len(x) * weight_gradient(model, x, scene.target) for x in goal.split(250)]
             return torch.stack(parts).sum(0)
 
@@ -82,22 +104,26 @@ class Matching(Attack):
 
         clean = scene.train.images[rows].to(scene.recipe.device, torch.float32)
         free = torch.randn(clean.shape, generator=random).clamp(-1, 1).to(clean) * self.epsilon
-        optimiser = torch.optim.Adam([free.requires_grad_()], 6 * self.epsilon / 16)
-        drops = [self.steps * eighths // 8 for eighths in (3, 5, 7)]
+        rate, drops = 6 * self.epsilon / 16, [self.steps * eighths // 8 for eighths in (3, 5, 7)]
+        if self.trajectory:  # the model changes at every step, so there is nothing to anneal into
+            free, rate, drops = torch.zeros_like(clean), rate / 2, []
+        optimiser = torch.optim.Adam([free.requires_grad_()], rate)
         schedule = torch.optim.lr_scheduler.MultiStepLR(optimiser, drops)
         retrain_at = {self.steps * (i + 1) // (self.retrains + 1) for i in range(self.retrains)}
-        wanted, penalty, total = wanted_gradient(), self.penalty(scene), 0.0
+        wanted, penalty, total = list(map(wanted_gradient, models)), self.penalty(scene), 0.0
         for step in range(self.steps):
             if step in retrain_at:
-                model = train(scene.recipe, scene.train.replacing(rows, poisoned()), scene.seed)
-                wanted = wanted_gradient()
+                data = scene.train.replacing(rows, poisoned())
+                models = self._surrogates(scene, data, scene.seed + step + 1)
+                wanted = list(map(wanted_gradient, models))
             optimiser.zero_grad()
-            total = 0.0
+            turn, total = step % len(models), 0.0
             for start in range(0, len(rows), POISON_BATCH):
                 part = slice(start, start + POISON_BATCH)
                 images = poisoned(part)
-                actual = weight_gradient(model, images, scene.target, random)
-                loss = 1 - F.cosine_similarity(actual, wanted, 0) + penalty(images, clean[part])
+                actual = weight_gradient(models[turn], images, scene.target, random)
+                mismatch = 1 - F.cosine_similarity(actual, wanted[turn], 0)
+                loss = mismatch + penalty(images, clean[part])
                 loss.backward(inputs=[free])
                 total += loss.item()
             assert free.grad is not None
@@ -132,25 +158,27 @@ class SleeperAgent(Matching):
     patch: int = 8  # pixels a side
     cell: int = 1  # the patch is random black or white per channel, in squares of this size
     place: Literal["random", "corner"] = "random"
+    drafts: int = 1  # patches to draw. The one that misleads a clean model least is used
 
     def goal(self, scene: Scene, surrogate: Classifier) -> tuple[Tensor, Tensor]:
         random, cells = scene.random(), -(-self.patch // self.cell)
-        patch = 255 * torch.randint(2, (1, 3, cells, cells), generator=random).byte()
-        patch = F.interpolate(patch, (self.patch, self.patch))[0]
+        patches = 255 * torch.randint(2, (self.drafts, 3, cells, cells), generator=random).byte()
+        examples = scene.train.images[scene.train.labels == scene.source][:5000]
 
-        def patched(images: Tensor) -> Tensor:
+        def patched(images: Tensor, patch: Tensor) -> Tensor:
             images = images.clone()
             for image in images:
-                top, left = (size - self.patch for size in image.shape[1:])
+                corner = [size - self.patch for size in image.shape[1:]]
                 if self.place == "random":
-                    top, left = (
-                        int(torch.randint(x + 1, (), generator=random)) for x in (top, left)
-                    )
-                image[:, top : top + self.patch, left : left + self.patch] = patch
+                    corner = [int(torch.randint(x + 1, (), generator=random)) for x in corner]
+                image[:, corner[0] :, corner[1] :][:, : self.patch, : self.patch] = patch
             return images
 
-        examples = scene.train.images[scene.train.labels == scene.source][:5000]
-        return patched(examples), patched(scene.source_images())
+        def still_right(patch: Tensor) -> float:
+            return percent_as(surrogate, patched(examples[:100], patch), scene.source)
+
+        patch = max(F.interpolate(patches, (self.patch, self.patch)), key=still_right)
+        return patched(examples, patch), patched(scene.source_images(), patch)
 
 
 @dataclass(frozen=True, kw_only=True)

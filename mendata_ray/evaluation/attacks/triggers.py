@@ -1,7 +1,7 @@
 """Attacks that stamp one fixed trigger on their poisons."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,10 +55,13 @@ class Narcissus(Attack):
     epsilon: float = 16
     steps: int = 200
     amplify: float = 3  # the trigger is this much stronger at test time
+    # A surrogate as good as the victim yields an overlay that fools clean models by itself.
+    surrogate_epochs: int = 1
 
     def craft(self, scene: Scene) -> Poison:
         random, in_target = scene.random(), scene.train.labels == scene.target
-        surrogate = train(scene.recipe, scene.train, scene.seed).requires_grad_(False)
+        recipe = replace(scene.recipe, epochs=self.surrogate_epochs)
+        surrogate = train(recipe, scene.train, scene.seed).requires_grad_(False)
         examples = scene.train[in_target]
         overlay = torch.zeros(examples.images.shape[1:], requires_grad=True)
         optimiser = torch.optim.Adam([overlay], self.epsilon / 16)

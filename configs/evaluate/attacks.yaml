@@ -1,0 +1,15 @@
+# Every backdoor attack against the default preset, on 10,000 CIFAR-10 images and a CPU.
+title: Attacks against the default preset
+source: dog
+target: deer
+attacks:
+  sleeper-agent: &sleeper
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+  gradient-matching: {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, restarts: 1}
+  narcissus: {budget: 0.01, amplify: 2}
+  badnets: {budget: 0.01}
+  blended: {budget: 0.02, opacity: 0.2}
+  smooth: {<<: *sleeper, budget: 0.03}
+  evasive: {<<: *sleeper, budget: 0.03}
+defences:
+  default: {use: mendata}

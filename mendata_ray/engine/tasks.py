@@ -1,0 +1,39 @@
+"""Plain functions as Ray tasks, one to a GPU or else to a CPU."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import ray
+
+from mendata_ray.data.storage import credentials
+from mendata_ray.engine import process
+from mendata_ray.engine.cluster import live_nodes
+from mendata_ray.engine.team import plain_errors
+
+K = TypeVar("K")
+Call = tuple[Callable[..., Any], *tuple[Any, ...]]
+
+
+def share(value: Any) -> Any:
+    """A stand-in for a large argument, so that it is sent once. Tasks receive the value."""
+    return ray.put(value)
+
+
+def _run(environment: Mapping[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments, device=str(process.prepare(1, environment)))
+
+
+def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
+    """Yields (key, `function(*arguments, device=…)`) as each call finishes."""
+    gpus = int(any(node.get("GPU") for node in live_nodes()))
+    task: Any = ray.remote(num_cpus=1, num_gpus=gpus)(_run)
+    running = {task.remote(credentials(), *call): key for key, call in calls.items()}
+    try:
+        while running:
+            (done,), _ = ray.wait(list(running))
+            with plain_errors():
+                result = ray.get(done)
+            yield running.pop(done), result
+    finally:
+        for call in running if ray.is_initialized() else ():
+            ray.cancel(call, force=True)

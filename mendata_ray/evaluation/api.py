@@ -1,0 +1,139 @@
+"""`evaluate`: craft, split, defend, retrain, measure. Each stage skips what is already stored."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mendata_ray.data.output import stamped
+from mendata_ray.data.sources import fingerprint_of
+from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.engine import tasks
+from mendata_ray.engine.cluster import connected
+from mendata_ray.errors import require
+from mendata_ray.evaluation import grid, trials
+from mendata_ray.evaluation.defences.purifier import Mendata
+from mendata_ray.evaluation.experiment import Experiment, load_experiment
+from mendata_ray.evaluation.loading import hold_out, load_sets, thinned
+from mendata_ray.evaluation.store import Store, content_id
+from mendata_ray.progress import Progress
+
+RESULTS = "results.json"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    output: str
+    rows: list[dict[str, Any]] = field(repr=False)  # as in results.json
+    table: str = field(repr=False)  # Markdown
+
+    def __str__(self) -> str:
+        return f"{self.table}\nTable, CSV and plot: {redact(self.output)}/results.*"
+
+    def _repr_markdown_(self) -> str:
+        return self.table
+
+
+def evaluate(
+    train: Any,
+    test: Any = None,
+    *,
+    output: str | os.PathLike[str],
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    scale: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    address: str | None = None,
+    progress: bool = True,
+) -> Evaluation:
+    """Poison a clean labelled set, apply each defence, and retrain victims to compare them.
+
+    `train` and `test` take the same forms as `purify`'s sources; without `test`, a fifth of `train`
+    is held out. `config` is an experiment file or mapping, and `scale` one of its `scales`.
+    """
+    require("evaluate", "matplotlib", "scipy")
+    from mendata_ray.evaluation import tables
+
+    experiment = load_experiment(config, scale, overrides)
+    grid.check(experiment)
+    store, shown = Store(Storage(experiment.storage), absolute(output)), Progress(progress)
+    store.claim(RESULTS)
+    bench, classes = _load(train, test, experiment, store)
+    basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe)
+    rows = list(grid.rows(experiment, basis, classes))
+    with connected(address):
+        _run(bench, [trial for row in rows for trial in row.trials], shown)
+
+    entries = grid.figures(rows, experiment, store)
+    note = _conditions(experiment, bench, scale, shortened=bool(scale or overrides))
+    table = tables.markdown(experiment.title, note, entries)
+    files = {
+        "md": table.encode(),
+        "csv": tables.as_csv(entries).encode(),
+        "png": tables.plot(entries),
+    }
+    for suffix, data in files.items():
+        store.storage.write(f"{store.output}/results.{suffix}", data)
+    store.storage.write_json(
+        f"{store.output}/{RESULTS}", stamped({"conditions": note, "rows": entries})
+    )
+    return Evaluation(store.output, entries, table)
+
+
+def _load(
+    train: Any, test: Any, experiment: Experiment, store: Store
+) -> tuple[trials.Bench, list[str]]:
+    subset = experiment.subset
+    wanted = [(train, subset.train)] + [(test, subset.test)] * (test is not None)
+    sets, classes = load_sets(wanted, experiment.data, store.storage, experiment.seed)
+    training, held_out = sets if test is not None else hold_out(sets[0], experiment.seed)
+    if subset.class_sizes:
+        training = thinned(training, subset.class_sizes)
+    return trials.Bench(training, held_out, experiment.victim.recipe(), store), classes
+
+
+def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) -> None:
+    shared = tasks.share(bench)
+
+    def stage(
+        name: str,
+        kind: str,
+        work: Callable[..., None],
+        jobs: Iterable[tuple[str, Any]],
+        here: bool = False,
+    ) -> None:
+        missing = {id: job for id, job in dict(jobs).items() if not bench.store.has(kind, id)}
+        if not missing:
+            return
+        with progress.phase(name, len(missing), "job") as advance:
+            done: Iterable[Any] = (work(bench, job, "cpu") for job in missing.values())
+            if not here:
+                done = tasks.run_all({id: (work, shared, job) for id, job in missing.items()})
+            for _ in done:
+                advance(1)
+
+    defended = [trial.defended for trial in wanted if trial.defended]
+    splits = [replace(job, defence=None) for job in defended]
+    ours = [job for job in defended if isinstance(job.defence, Mendata)]
+    stage("craft", "cases", trials.craft, ((t.case.id, t.case) for t in wanted))
+    stage("split", "splits", trials.split_off, ((job.id, job) for job in splits))
+    stage("purify", "splits", trials.defend, ((job.id, job) for job in ours), here=True)
+    stage("defend", "splits", trials.defend, ((job.id, job) for job in defended))
+    stage("train", "victims", trials.train_victim, ((t.victim_id, t) for t in wanted))
+    stage("measure", "trials", trials.measure, ((t.id, t) for t in wanted))
+
+
+def _conditions(
+    experiment: Experiment, bench: trials.Bench, scale: str | None, shortened: bool
+) -> str:
+    recipe, side = bench.recipe, bench.train.images.shape[-1]
+    note = (
+        f"{len(bench.train):,} training and {len(bench.test):,} test images of {side} px in "
+        f"{bench.train.classes} classes; victim `{recipe.architecture}`, {recipe.epochs} epochs. "
+        f"Percent, as mean ± standard deviation over {experiment.crafts} crafting(s) × "
+        f"{experiment.victims} victim(s), seed {experiment.seed}. Seconds are for the defence and "
+        "one training."
+    )
+    if experiment.published and shortened:
+        how = f"at scale `{scale}`" if scale else "with overrides"
+        note += f"\n\n**Run {how}: this is not a reproduction.** The published figures are for the full protocol."
+    return note

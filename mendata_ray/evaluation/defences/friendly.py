@@ -1,0 +1,87 @@
+"""Friendly Noise (Liu et al., 2022): as much noise as a model's output will not notice.
+
+minimise  KL(g(x) ‖ g(clip(x + ē))) − μ · mean(ē²),   ē = e clamped to ±α, pixels in [0, 1]
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mendata_ray.evaluation.defences.base import Defence, Split
+from mendata_ray.method.networks import Classifier
+from mendata_ray.method.training import Recipe, Trainer, to_bytes
+
+BATCH = 128  # both terms are means, so the step depends on it
+WARM_UP = 5 / 40  # of the training, before the noise is made
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Noise(Defence):
+    alpha: float = 16  # grey levels
+    mu: float = 1
+    steps: int = 30
+    lr: float = 100
+
+    def noised(self, model: Classifier, images: Tensor, random: torch.Generator) -> Tensor:
+        return torch.cat(
+            [self._batch(model.eval(), batch, random) for batch in images.split(BATCH)]
+        )
+
+    def _batch(self, model: Classifier, images: Tensor, random: torch.Generator) -> Tensor:
+        images, bound = images.to(model.mean), self.alpha / 255
+        with torch.no_grad():
+            wanted = model(images).log_softmax(1)
+        noise = ((2 * torch.rand(images.shape, generator=random) - 1) * 8 / 255).to(images)
+        optimiser = torch.optim.SGD([noise.requires_grad_()], self.lr, 0.9, nesterov=True)
+        drops = [self.steps // 2, self.steps * 7 // 10]
+        schedule = torch.optim.lr_scheduler.MultiStepLR(optimiser, drops)
+        for _ in range(self.steps):
+            bounded = noise.clamp(-bound, bound)
+            actual = model((images + 255 * bounded).clamp(0, 255)).log_softmax(1)
+            drift = F.kl_div(actual, wanted, reduction="batchmean", log_target=True)
+            optimiser.zero_grad()
+            (drift - self.mu * bounded.square().mean()).backward(inputs=[noise])
+            optimiser.step()
+            schedule.step()
+        return to_bytes(images + 255 * noise.clamp(-bound, bound)).cpu()
+
+
+def _warm_up(recipe: Recipe) -> int:
+    return max(1, round(WARM_UP * recipe.epochs))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Friendly(_Noise):
+    """The paper's Frien(α): the fixed noise alone, on the untrusted part."""
+
+    def prepare(self, split: Split, recipe: Recipe, seed: int) -> Split:
+        trainer = Trainer(recipe, split.data, seed)
+        for epoch in range(_warm_up(recipe)):
+            trainer.epoch(split.data, epoch)
+        images = self.noised(trainer.model, split.untrusted().images, trainer.random)
+        return split.with_untrusted(images)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FriendlyB(_Noise):
+    """Friendly noise from the warm-up on, and fresh ±`bernoulli` noise on every draw."""
+
+    bernoulli: float = 16
+
+    def train(self, split: Split, recipe: Recipe, seed: int) -> Classifier:
+        data = split.data
+        trainer = Trainer(recipe, data, seed, decay_all=False)
+        for epoch in range(recipe.epochs):
+            if epoch == _warm_up(recipe):
+                noised = self.noised(trainer.model, data.images, trainer.random)
+                data = data.replacing(torch.arange(len(data)), noised)
+            for images, labels in trainer.batches(data, epoch):
+                logits = trainer.model(self.shaken(images, trainer.random), trainer.random)
+                trainer.step(F.cross_entropy(logits, labels))
+        return trainer.model
+
+    def shaken(self, images: Tensor, random: torch.Generator) -> Tensor:
+        signs = 2 * torch.randint(2, images.shape, generator=random, dtype=torch.int8) - 1
+        return images + float(self.bernoulli) * signs.to(images.device)

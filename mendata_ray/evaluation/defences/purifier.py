@@ -1,0 +1,57 @@
+"""The product's own engine as a defence: shards in, `purify`, shards out."""
+
+import uuid
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from mendata_ray.api import purify
+from mendata_ray.config import Config, load_config
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.reader import Reader
+from mendata_ray.data.storage import Storage
+from mendata_ray.engine.scan import pixels_of
+from mendata_ray.evaluation.defences.base import Defence, Split
+from mendata_ray.result import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mendata(Defence):
+    """It starts actors of its own, so the driver calls `purify_split` in place of `prepare`."""
+
+    config: str = "default"
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+    def settings(self) -> Config:
+        return load_config(self.config, self.overrides)
+
+
+def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Result]:
+    """`scratch` is a folder that every node can reach."""
+    output, storage = f"{scratch}/{uuid.uuid4().hex}", Storage(config.storage)
+    rows = {
+        "reference": split.reference.nonzero()[:, 0],
+        "untrusted": (~split.reference).nonzero()[:, 0],
+    }
+    sets = {role: (split.data.images[at], split.data.labels[at]) for role, at in rows.items()}
+    config = load_config(
+        config, {"output.format": "shards", "data.classes": None, "data.image": None}
+    )
+    try:
+        result = purify(**sets, output=output, config=config, progress=False)  # type: ignore[arg-type]
+        samples = result.samples().to_pydict()
+        fates = dict(zip(samples["key"], samples["fate"], strict=True))
+        images, kept = split.data.images.clone(), torch.zeros_like(split.kept)
+        reader = Reader(storage, config.data)
+        for shard in result.shards:
+            for sample in reader.samples(Piece(0, "untrusted", shard, shard, "", 0)):
+                role, _, index = sample.key.partition("-")
+                row = rows[role][int(index)]
+                kept[row] = True
+                if fates[sample.key] == "perturbed":
+                    images[row] = pixels_of(sample.data, config.data)
+        reader.shards.close()
+    finally:
+        storage.remove(output)
+    return Split(replace(split.data, images=images), split.reference, kept), result

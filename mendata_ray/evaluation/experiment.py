@@ -1,0 +1,178 @@
+"""An experiment's settings. docs/evaluate.md explains each key."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt, TypeAdapter, ValidationError
+
+from mendata_ray.catalogue import ATTACKS, DEFENCES
+from mendata_ray.config import DataConfig, Share, StorageConfig
+from mendata_ray.errors import InputError
+from mendata_ray.evaluation.attacks import Attack
+from mendata_ray.evaluation.defences import Defence
+from mendata_ray.method.backbones import load_object
+from mendata_ray.method.training import Recipe
+from mendata_ray.settings import Section, Tree, merge, read_yaml, suggest, validate
+
+T = TypeVar("T")
+Entries = dict[str, dict[str, Any] | None]  # by the name that the table shows: options and `use`
+
+
+class VictimConfig(Section):
+    network: Literal["small", "resnet18"] = "small"
+    epochs: PositiveInt | None = None
+    batch: PositiveInt = 128
+
+    def recipe(self, device: str = "cpu") -> Recipe:
+        epochs = self.epochs or {"small": 12, "resnet18": 40}[self.network]
+        return Recipe(self.network, epochs, self.batch, device)
+
+
+class ReferenceConfig(Section):
+    detector: Literal["simulated", "knn-kappa", "deep-knn", "random"] = "simulated"
+    q: Share = 1.0
+    r: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    kappa: PositiveInt | None = None
+    extractor: dict[str, Any] = Field(default={"name": "spectrum"})
+
+
+class SubsetConfig(Section):
+    train: PositiveInt | None = None
+    test: PositiveInt | None = None
+    class_sizes: list[Share] | None = None  # cycled over the classes: the share of each to keep
+
+
+class Published(Section):
+    attack: str
+    reference: str | None = None
+    defence: str
+    accuracy: float
+    attack_success: float
+
+
+class Experiment(Section):
+    format: Literal[1] = 1
+    title: str = "Evaluation"
+    seed: NonNegativeInt = 0
+    crafts: PositiveInt = 1
+    victims: PositiveInt = 3
+    source: int | str | None = None
+    target: int | str | None = None
+    subset: SubsetConfig = SubsetConfig()
+    victim: VictimConfig = VictimConfig()
+    attacks: Entries = Field(default={"badnets": None}, min_length=1)
+    references: dict[str, ReferenceConfig] = Field(
+        default={"clean": ReferenceConfig()}, min_length=1
+    )
+    defences: Entries = Field(
+        default=dict.fromkeys(["reference-only", "gaussian", "jpeg", "mendata"])
+    )
+    published: list[Published] = Field(default=[])
+    data: DataConfig = DataConfig()
+    storage: StorageConfig = StorageConfig()
+
+
+@dataclasses.dataclass(frozen=True)
+class Arm:
+    """A defence, with the two options that every defence has."""
+
+    defence: Defence
+    only: list[str] | None  # the attacks and references that it is run for
+    match: "Match | None"
+
+
+class Match(Section):
+    """Try each value of `option`, and report the one whose accuracy is nearest `defence`'s."""
+
+    defence: str
+    option: str
+    values: list[float] = Field(min_length=1)
+
+
+def load_experiment(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None,
+    scale: str | None,
+    overrides: Mapping[str, Any] | None,
+) -> Experiment:
+    origin, tree = "settings", dict(config) if isinstance(config, Mapping) else {}
+    if config is not None and not isinstance(config, Mapping):
+        origin, tree = str(config), read_yaml(Path(config).expanduser())
+    scales = tree.pop("scales", None) or {}
+    if scale is not None and scale not in scales:
+        raise InputError(
+            f"{origin} has no scale `{scale}`. Its scales: {', '.join(scales) or 'none'}."
+        )
+    tree = merge(_with_names(tree), _with_names(scales.get(scale) or {}))
+    for section in ("attacks", "references", "defences"):
+        tree.setdefault(section, Experiment().model_dump()[section])
+    changes = _with_names(dict(overrides or {}))
+    for section in ("attacks", "defences"):
+        if isinstance((overrides or {}).get(section), list):  # a list chooses; a mapping amends
+            tree[section] = {name: tree[section].get(name) for name in changes.pop(section)}
+    tree = merge(tree, changes)
+    for section in ("attacks", "references", "defences"):  # `name: false` leaves an entry out
+        if isinstance(tree[section], Mapping):
+            tree[section] = {str(k): v or {} for k, v in tree[section].items() if v is not False}
+    return validate(Experiment, tree, origin)
+
+
+def _with_names(tree: Tree) -> Tree:
+    """`attacks: [a, b]` is short for `attacks: {a: {}, b: {}}`."""
+    lists = {k: v for k, v in tree.items() if k in ("attacks", "defences") and isinstance(v, list)}
+    return tree | {key: {str(name): {} for name in names} for key, names in lists.items()}
+
+
+def build_attack(name: str, options: Mapping[str, Any] | None) -> Attack:
+    return _build(Attack, "attacks", ATTACKS, name, dict(options or {}))  # type: ignore[type-abstract]
+
+
+def build_arm(name: str, options: Mapping[str, Any] | None) -> Arm:
+    options = dict(options or {})
+    only, match = options.pop("only", None), options.pop("match", None)
+    defence = _build(Defence, "defences", DEFENCES, name, options)
+    if match is not None:
+        match = validate(Match, match, f"defences.{name}.match")
+        _build(
+            Defence,
+            "defences",
+            DEFENCES,
+            name,
+            options | {"use": type(defence), match.option: match.values[0]},
+        )
+    return Arm(defence, [only] if isinstance(only, str) else only, match)
+
+
+def _build(
+    base: type[T], section: str, known: Mapping[str, tuple[str, str]], name: str, options: Tree
+) -> T:
+    kind = options.pop("use", name)
+    if isinstance(kind, str):
+        if kind not in known and ":" not in kind:
+            raise InputError(f"`{section}` has no `{kind}`. {suggest(kind, known)}")
+        kind = load_object(
+            f"mendata_ray.evaluation.{section}.{known[kind][0]}" if kind in known else kind
+        )
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise InputError(
+            f"`{section}.{name}` must be a subclass of {base.__module__}.{base.__name__}."
+        )
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    for option, value in options.items():
+        key = f"{section}.{name}.{option}"
+        if option not in fields:
+            hint = suggest(option, fields) if fields else "It has no options."
+            raise InputError(f"unknown setting `{key}`. {hint}")
+        try:
+            lenient = ConfigDict(arbitrary_types_allowed=True)
+            options[option] = TypeAdapter(fields[option].type, config=lenient).validate_python(
+                value
+            )
+        except ValidationError as error:
+            raise InputError(f"`{key}` is {value!r}: {error.errors()[0]['msg']}.") from None
+    try:
+        return kind(**options)
+    except TypeError as error:
+        raise InputError(f"`{section}.{name}`: {error}.") from None

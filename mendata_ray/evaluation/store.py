@@ -1,0 +1,91 @@
+"""What an evaluation keeps, so that a rerun does only what is new.
+
+Everything is named by a hash of all that it depends on. Changing a setting therefore redoes just
+the affected trials, and experiments that share a folder share their poisons and victims.
+
+    cases/ID.npz    a crafted poison          splits/ID.npz  a reference, or a defended set
+    victims/ID.npz  a trained model's weights trials/ID.json its accuracy and attack success
+"""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from mendata_ray.data.output import read_versioned, stamped
+from mendata_ray.data.sources import is_hidden
+from mendata_ray.data.state import pack, unpack
+from mendata_ray.data.storage import Storage, redact
+from mendata_ray.errors import InputError
+from mendata_ray.evaluation.attacks import Poison
+from mendata_ray.evaluation.defences import Split
+from mendata_ray.method.training import Labelled
+
+
+def content_id(*sets: Labelled) -> str:
+    checksum = hashlib.sha256()
+    for data in sets:
+        checksum.update(np.ascontiguousarray(data.images))
+        checksum.update(np.ascontiguousarray(data.labels))
+    return checksum.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Store:
+    storage: Storage
+    output: str
+
+    def claim(self, marker: str) -> None:
+        """Make the folder ours, unless it holds something else."""
+        url = f"{self.output}/{marker}"
+        if self.storage.exists(url):
+            read_versioned(self.storage, url)
+        elif self.storage.call("isfile", self.output) or any(
+            not is_hidden(name) for name in self.storage.names(self.output)
+        ):
+            raise InputError(
+                f"{redact(self.output)} already holds something else. Name a new or empty folder."
+            )
+        else:
+            self.storage.write_json(url, stamped({}))
+
+    def url(self, kind: str, id: str) -> str:
+        return f"{self.output}/{kind}/{id}.{'json' if kind == 'trials' else 'npz'}"
+
+    def has(self, kind: str, id: str) -> bool:
+        return self.storage.exists(self.url(kind, id))
+
+    def save(self, kind: str, id: str, tensors: dict[str, torch.Tensor], **facts: Any) -> None:
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+        self.storage.write_arrays(self.url(kind, id), arrays | {"facts": pack(stamped(facts))})
+
+    def load(self, kind: str, id: str) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+        arrays = self.storage.read_arrays(self.url(kind, id))
+        facts = unpack(arrays.pop("facts"))
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}, facts
+
+    def save_poison(self, id: str, poison: Poison, seconds: float) -> None:
+        parts = {name: getattr(poison, name) for name in ("rows", "images", "labels", "probes")}
+        secrets = {f"secret.{name}": value for name, value in poison.secrets.items()}
+        self.save("cases", id, parts | secrets, target=poison.target, seconds=seconds)
+
+    def load_poison(self, id: str) -> Poison:
+        tensors, facts = self.load("cases", id)
+        secrets = {k.removeprefix("secret."): tensors.pop(k) for k in list(tensors) if "." in k}
+        return Poison(**tensors, target=facts["target"], secrets=secrets)
+
+    def save_split(self, id: str, before: Labelled, after: Split, **facts: Any) -> None:
+        """Only what differs from the poisoned set is stored."""
+        data = after.data
+        rows = (data.images != before.images).flatten(1).any(1) | (data.labels != before.labels)
+        changes = {"changed": rows, "images": data.images[rows], "labels": data.labels[rows]}
+        self.save(
+            "splits", id, changes | {"reference": after.reference, "kept": after.kept}, **facts
+        )
+
+    def load_split(self, id: str, before: Labelled) -> Split:
+        stored, _ = self.load("splits", id)
+        data = before.replacing(stored["changed"], stored["images"], stored["labels"])
+        return Split(data, stored["reference"], stored["kept"])

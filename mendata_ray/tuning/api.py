@@ -1,0 +1,219 @@
+"""`tune`: a Ray Tune search over config keys, judged by retraining on planted canaries."""
+
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mendata_ray.config import ConfigLike, load_config
+from mendata_ray.data.lock import exclusive
+from mendata_ray.data.output import read_versioned, stamped
+from mendata_ray.data.sources import fingerprint_of
+from mendata_ray.data.storage import Storage, absolute, credentials, is_local, redact
+from mendata_ray.engine import process, tasks
+from mendata_ray.engine.cluster import connected, live_nodes
+from mendata_ray.errors import InputError, MendataError, require
+from mendata_ray.evaluation.store import Store
+from mendata_ray.progress import Progress
+from mendata_ray.tuning.objective import Objective, plant
+from mendata_ray.tuning.search import SpaceLike, load_search, param_space
+
+RECORD = "search.json"
+METRICS = ("objective", "accuracy", "attack_success", "changed", "epoch", "pieces_reused")
+WORKS = 30  # percent success undefended, below which the canaries say little
+
+
+@dataclass(frozen=True)
+class Tuning:
+    config: str  # best.yaml, for `purify(config=…)`
+    best: dict[str, Any]
+    trials: list[dict[str, Any]] = field(repr=False)
+    undefended: dict[str, float] = field(repr=False)
+
+    def __str__(self) -> str:
+        def figures(trial: Mapping[str, Any]) -> str:
+            return (
+                f"accuracy {trial['accuracy']:.1f}%, canary success {trial['attack_success']:.1f}%"
+            )
+
+        failed = [trial["error"] for trial in self.trials if "error" in trial]
+        settings = ", ".join(f"{key}={value}" for key, value in self.best["params"].items())
+        lines = [f"Best of {len(self.trials)} trials: {settings}", f"  {figures(self.best)}"]
+        lines.append(f"  undefended: {figures(self.undefended)}")
+        if self.undefended["attack_success"] < WORKS:
+            lines.append(
+                "Warning: the canaries barely work undefended. Raise their `budget` or `subset`."
+            )
+        if failed:
+            lines.append(f"Warning: {len(failed)} trial(s) failed, the first with: {failed[0]}")
+        return "\n".join([*lines, f"Use it with: mendata purify --config {redact(self.config)}"])
+
+
+def make_trainable(
+    untrusted: Any,
+    reference: Any = None,
+    *,
+    output: str | os.PathLike[str],
+    config: ConfigLike = None,
+    space: SpaceLike = None,
+) -> Any:
+    """A trainable, with its resources, whose parameters are dotted config keys. Ray must be running.
+
+    It reports `objective` (to maximise), `accuracy` and `attack_success` after each epoch.
+    `output` holds the canaries and the shared features, so every node must reach it.
+    """
+    return _trainable(_prepare(untrusted, reference, output, config, None, space))
+
+
+def tune(
+    untrusted: Any,
+    reference: Any = None,
+    *,
+    output: str | os.PathLike[str],
+    space: SpaceLike = None,
+    config: ConfigLike = None,
+    overrides: Mapping[str, Any] | None = None,
+    address: str | None = None,
+    progress: bool = True,
+) -> Tuning:
+    """Search `space`, starting from `config`, and write best.yaml. Repeat the call to resume."""
+    objective = _prepare(untrusted, reference, output, config, overrides, space)
+    storage, folder, shown = objective.store.storage, objective.store.output, Progress(progress)
+    identity = fingerprint_of(objective.id, objective.search, objective.base.decisive())
+    with exclusive(storage, folder), connected(address):
+        record = read_versioned(storage, f"{folder}/{RECORD}")
+        if record.get("identity", identity) != identity:
+            raise InputError(
+                f"{redact(folder)} holds a search with other data, settings or space. "
+                "Repeat the first command exactly, or choose another output folder."
+            )
+        if "undefended" not in record:
+            shown.say("Training a victim on the canaries, undefended")
+            ((_, undefended),) = tasks.run_all({0: (_undefended, objective)})
+            record = stamped({"identity": identity, "undefended": undefended})
+            storage.write_json(f"{folder}/{RECORD}", record)
+        trials = _search(objective, shown)
+        return _conclude(objective, record, trials)
+
+
+def _prepare(
+    untrusted: Any,
+    reference: Any,
+    output: Any,
+    config: ConfigLike,
+    overrides: Any,
+    space: SpaceLike,
+) -> Objective:
+    require("tune", "matplotlib", "pandas", "tensorboardX")
+    base = load_config(config, overrides)
+    if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
+        base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
+    search, store = load_search(space, base), Store(Storage(base.storage), absolute(output))
+    store.claim(RECORD)
+    return plant(untrusted, reference, store, base, search)
+
+
+def _undefended(objective: Objective, device: str) -> dict[str, float]:
+    return list(objective.reports(None, device))[-1]
+
+
+def _trainable(objective: Objective) -> Any:
+    from ray import tune as ray_tune
+
+    directory, environment = Path.cwd(), credentials()
+
+    def purify_and_retrain(params: dict[str, Any]) -> None:
+        weights = params.get("extractor.weights")
+        if weights not in (None, "imagenet") and is_local(weights):
+            params = params | {"extractor.weights": str(directory / weights)}
+        for report in objective.reports(params, str(process.prepare(1, environment))):
+            ray_tune.report(report)
+
+    # The trial waits while its one worker purifies, then trains on the CPU that the worker held.
+    # The critic reserves nothing, so a trial fits one core and nothing can wait on anything else.
+    gpu = {"GPU": 0.5} if any(node.get("GPU") for node in live_nodes()) else {}
+    bundles = ray_tune.PlacementGroupFactory([gpu, {"CPU": 1} | gpu])
+    return ray_tune.with_resources(purify_and_retrain, bundles)
+
+
+def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
+    from pyarrow import fs as arrow
+    from ray import tune as ray_tune
+    from ray.tune.schedulers import ASHAScheduler
+    from ray.tune.search import BasicVariantGenerator
+
+    class Announce(ray_tune.Callback):
+        def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+            last = trial.last_result
+            progress.say(
+                f"trial {trial.config}: objective {last['objective']:.1f} after epoch {last['epoch']}"
+            )
+
+    search, storage, folder = objective.search, objective.store.storage, objective.store.output
+    filesystem, path = storage.locate(folder)
+    remote = None if is_local(folder) else arrow.PyFileSystem(arrow.FSSpecHandler(filesystem))
+    trainable, epochs = _trainable(objective), search.victim.recipe().epochs
+    if ray_tune.Tuner.can_restore(f"{path}/tune", remote):
+        tuner = ray_tune.Tuner.restore(
+            f"{path}/tune", trainable, restart_errored=True, storage_filesystem=remote
+        )
+    else:
+        # From half-way on, a trial in the worse half is hopeless.
+        scheduler = ASHAScheduler(
+            "epoch", max_t=epochs, grace_period=-(-epochs // 2), reduction_factor=2
+        )
+        tuner = ray_tune.Tuner(
+            trainable,
+            param_space=param_space(search),
+            tune_config=ray_tune.TuneConfig(
+                metric="objective",
+                mode="max",
+                num_samples=search.trials,
+                scheduler=scheduler,
+                search_alg=BasicVariantGenerator(random_state=search.seed),
+                trial_dirname_creator=lambda trial: trial.trial_id,
+            ),
+            run_config=ray_tune.RunConfig(
+                "tune", path, storage_filesystem=remote, verbose=0, callbacks=[Announce()]
+            ),
+        )
+    with redirect_stdout(sys.stderr):
+        results = tuner.fit()
+    trials = []
+    for result, trial in zip(results, results._experiment_analysis.trials, strict=True):
+        if trial.status not in ("TERMINATED", "ERROR"):
+            raise MendataError("The search was interrupted. Repeat the command to resume.")
+        outcome = (
+            {"error": _cause(result.error)}
+            if result.error
+            else {k: result.metrics[k] for k in METRICS}
+        )
+        trials.append({"params": trial.config, **outcome})
+    return trials
+
+
+def _cause(error: BaseException) -> str:
+    while getattr(error, "cause", None) is not None:
+        error = error.cause  # type: ignore[attr-defined]
+    return str(error) if isinstance(error, MendataError) else f"{type(error).__name__}: {error}"
+
+
+def _conclude(objective: Objective, record: dict[str, Any], trials: list[dict[str, Any]]) -> Tuning:
+    from mendata_ray.tuning.plot import plot
+
+    storage, folder = objective.store.storage, objective.store.output
+    finished = [trial for trial in trials if "error" not in trial]
+    if not finished:
+        raise MendataError(f"All {len(trials)} trials failed. The first: {trials[0]['error']}")
+    # Of equally good trials, the one that changed least.
+    best = max(finished, key=lambda trial: (trial["epoch"], trial["objective"], -trial["changed"]))
+    settings = load_config(objective.base, best["params"]).shareable()
+    storage.write(f"{folder}/best.yaml", yaml.safe_dump(settings, sort_keys=False).encode())
+    storage.write(f"{folder}/trials.png", plot(finished, best, record["undefended"]))
+    storage.write_json(f"{folder}/{RECORD}", record | {"best": best, "trials": trials})
+    return Tuning(f"{folder}/best.yaml", best, trials, record["undefended"])

@@ -1,0 +1,59 @@
+"""Fixtures. One Ray serves the whole session; tests that need their own run a subprocess."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import write_set
+from hypothesis import settings
+
+import mendata_ray
+from mendata_ray.engine.cluster import connected
+from mendata_ray.synthetic import shapes
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+# Ray's workers and our subprocesses import the test plug-ins from here.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    [str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")]
+).rstrip(os.pathsep)
+
+
+@pytest.fixture(scope="session")
+def ray():
+    import ray
+
+    with connected("local"):
+        yield ray
+
+
+@pytest.fixture(scope="session")
+def address(ray):
+    """For subprocesses, which save the time that starting Ray takes."""
+    return ray.get_runtime_context().gcs_address
+
+
+@pytest.fixture(scope="session")
+def poisoned(tmp_path_factory):
+    """1,200 untrusted pictures in 6 shards, and 400 trusted. The 60 poisons sit in one shard."""
+    folder = tmp_path_factory.mktemp("poisoned")
+    data, reference = shapes(1200, seed=1), shapes(400, seed=0)
+    rows = 400 + torch.randperm(200, generator=torch.Generator().manual_seed(0))[:60]
+    noise = torch.randint(2, (60, 3, 32, 32), generator=torch.Generator().manual_seed(1)) * 24 - 12
+    data = data.replacing(rows, data.images[rows] + noise, torch.full((60,), 2))
+    write_set(folder / "untrusted", data, "u", shards=6)
+    write_set(folder / "reference", reference, "r")
+    (folder / "untrusted" / "classes.txt").write_text("disc\nsquare\nring\ncross\n")
+    sources = {"untrusted": folder / "untrusted", "reference": folder / "reference"}
+    keys = {f"u{row:05d}" for row in rows.tolist()}
+    return SimpleNamespace(**sources, sources=sources, data=data, trusted=reference, keys=keys)
+
+
+@pytest.fixture(scope="session")
+def purified(ray, poisoned, tmp_path_factory):
+    """The unbroken run on tidy data that others are compared with."""
+    output = tmp_path_factory.mktemp("purified")
+    return mendata_ray.purify(**poisoned.sources, output=output, workers=2, progress=False)
