@@ -32,16 +32,14 @@ def run(output: str) -> None:
     changed = torch.tensor([fate == "perturbed" for fate in fates])
     caught = int(changed[poison.rows].sum())
     print(
-        f"{result}\n\nIt changed {caught} of the poisons and {int(changed.sum()) - caught} clean images."
+        f"{result}\n\nIt changed {caught} poisons and {int(changed.sum()) - caught} clean images."
     )
 
     (purified,), _ = load_sets([(result.shards, None)], config.data, Storage(), 0)
     images, labels = (
         torch.cat([getattr(reference, x), getattr(untrusted, x)]) for x in ("images", "labels")
     )
-    print(
-        f"Training a small model on each set. Does a {CLASSES[SOURCE]} with the pattern pass for a {CLASSES[TARGET]}?"
-    )
+    print(f"Retraining. Does a {CLASSES[SOURCE]} with the pattern pass for a {CLASSES[TARGET]}?")
     for name, data in (
         ("poisoned", Labelled(images, labels, clean.classes)),
         ("purified", purified),

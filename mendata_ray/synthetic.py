@@ -13,7 +13,7 @@ CLASSES = ("disc", "square", "ring", "cross")
 
 
 def shapes(count: int, seed: int, side: int = 32) -> Labelled:
-    """One shape on a cloudy ground. As in photographs, colour varies more slowly than brightness."""
+    """One shape on a cloudy ground. As in photographs, colour varies less than brightness."""
     random = torch.Generator().manual_seed(seed)
 
     def between(low: float, high: float, channels: int = 1) -> Tensor:

@@ -60,7 +60,8 @@ def _lease(storage: Storage, output: str) -> Iterator[Check]:
         while not stop.wait(BEAT_SECONDS):
             with suppress(MendataError):  # the run's own writes will report a broken store
                 if not read().startswith(owner):
-                    return lost.set()
+                    lost.set()
+                    return
                 storage.write(url, owner + uuid.uuid4().hex.encode())
 
     def check() -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from braceexpand import UnbalancedBracesError, braceexpand
+from braceexpand import braceexpand
 
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.storage import Storage, absolute, is_http, is_local, redact
@@ -140,10 +140,11 @@ class _Finder:
             yield from self._glob(pattern)
             return
         try:
-            for url in braceexpand(pattern, escape=False):
-                yield from self._glob(url)
-        except UnbalancedBracesError:
+            urls = braceexpand(pattern, escape=False)
+        except ValueError:
             raise InputError(f"{redact(pattern)} has a brace without its partner.") from None
+        for url in urls:
+            yield from self._glob(url)
 
     def _glob(self, url: str) -> list[str]:
         if is_http(url) or not re.search(r"[*?\[]", url) or self.storage.exists(url):

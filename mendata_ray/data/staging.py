@@ -23,7 +23,8 @@ _EXPECTED = (
 
 def stage(data: Any, role: Role, folder: Path) -> list[Source]:
     """Write shards under `folder`, named by their contents. Keys are `role-index`."""
-    samples, sources = enumerate(_pairs(data, role)), []
+    samples = enumerate(_pairs(data, role))
+    sources: list[Source] = []
     while batch := _entries(itertools.islice(samples, SHARD_SAMPLES), role):
         fingerprint = hashlib.sha256(batch).hexdigest()[:16]
         path = folder / f"{fingerprint}.tar"
@@ -49,8 +50,10 @@ def _pairs(data: Any, role: Role) -> Iterator[tuple[Any, Any]]:
     for item in items:
         if isinstance(item, dict) and "image" in item:
             yield item["image"], item.get("label")
+        elif isinstance(item, tuple | list):
+            yield item[0], item[1] if len(item) > 1 else None
         else:
-            yield (*item, None)[:2] if isinstance(item, tuple | list) else (item, None)
+            yield item, None
 
 
 def _entries(samples: Iterable[tuple[int, tuple[Any, Any]]], role: Role) -> bytes:

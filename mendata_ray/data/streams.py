@@ -73,7 +73,7 @@ class Shards:
 
     @contextmanager
     def stretch(self, url: str, start: int, stop: int | None) -> Iterator[tuple[IO[bytes], int]]:
-        """A file with random access to bytes `start` to `stop`, and the tar offset of its byte 0."""
+        """A seekable file with bytes `start` to `stop`, and the tar offset of its byte 0."""
         with self.forward(url, start) as tar:
             if is_local(url) and len(self._files) == 1:
                 yield tar, 0

@@ -72,7 +72,7 @@ def _private_ray() -> Iterator[None]:
         private = {
             "HOME": folder,
             "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite the name, also means loopback on Linux
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
         }
         # Ray read these two from the environment when it was imported.
         constants = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}

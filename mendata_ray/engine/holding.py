@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Holding:
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
         self.table = self._load(census, census["shares"][worker])
+        self._awaits_reference = not job.trusted
         self.first_selected = np.full_like(self.table.touched, UNTOUCHED)
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
 
@@ -54,7 +55,7 @@ class Holding:
         touched = np.full(total, UNTOUCHED, np.int16)
         return Table(rows, features, labels, reference, ~reference, touched, len(numbers))
 
-    def adopt_picked_reference(self) -> None:
+    def _adopt_picked_reference(self) -> None:
         config, table, url = self.job.config, self.table, self.state.url("picked.npz")
         if self.state.storage.exists(url):
             table.reference = np.isin(table.rows, self.state.storage.read_arrays(url)["rows"])
@@ -68,14 +69,19 @@ class Holding:
         """For the record: by the first critic, or by the one that first selected the sample."""
         return self.table.scores(self.state.storage.read_arrays(self.state.critic(0)))
 
-    def advance(self) -> None:
-        """Take in the next finished round."""
-        storage, scores = self.state.storage, self.scores
-        for piece in storage.read_json(self.state.ledger(self.round))["pieces"]:
-            if piece in self.spans:
-                url = self.state.step(self.round, piece)
-                storage.retrying(url, lambda: self._take_in(url, piece, scores))  # noqa: B023
-        self.round += 1
+    def advance_to(self, round: int) -> None:
+        """Take in the finished rounds before this one."""
+        storage = self.state.storage
+        if self._awaits_reference:
+            self._adopt_picked_reference()
+            self._awaits_reference = False
+        while self.round < round:
+            scores = self.scores  # taken before any features are replaced
+            for piece in storage.read_json(self.state.ledger(self.round))["pieces"]:
+                if piece in self.spans:
+                    url = self.state.step(self.round, piece)
+                    storage.retrying(url, partial(self._take_in, url, piece, scores))
+            self.round += 1
 
     def _take_in(self, url: str, piece: int, scores: ndarray) -> None:
         with self.state.archive_reader(url) as step:
@@ -101,3 +107,19 @@ class Holding:
                     url = self.state.step(last, piece)
                     steps[last] = files.enter_context(self.state.archive_reader(url))
                 yield torch.from_numpy(steps[last][f"delta-{row - self.spans[piece].start}"])
+
+    def copies(self, digests: ndarray, marks: ndarray) -> list[tuple[int, str, int, int]]:
+        """Pieces that hold images of the reference: a key, how many, and how many by key too.
+
+        `marks` are the reference's digests, each XORed with the hash of its key.
+        """
+        stored, found = self.stored, []
+        copied = np.isin(stored["digest"], digests) & ~self.table.reference
+        twin = copied & np.isin(stored["digest"] ^ stored["key_hash"], marks)
+        for piece, span in self.spans.items():
+            if copied[span].any():
+                keys = unpack(self.state.storage.read_arrays(self.scans[piece])["keys"])
+                example = (twin if twin[span].any() else copied)[span].argmax()
+                key = keys[stored["position"][span][example]]
+                found.append((piece, key, int(copied[span].sum()), int(twin[span].sum())))
+        return found

@@ -70,7 +70,7 @@ def _warnings(plan: Plan, manifest: dict[str, Any]) -> list[str]:
     warnings, last = [], manifest["rounds"][-1]
     if (manifest["source_shift"] or 0) > SHIFTED:
         warnings.append(
-            "The reference differs from the untrusted set as a whole, as with another camera, codec "
+            "The reference differs from the whole untrusted set, as with another camera, codec "
             "or size. That is not poison, but such a reference can confirm nothing, so only "
             "blatant groups are acted on. Use trusted images that came the same way as the rest."
         )
@@ -78,8 +78,8 @@ def _warnings(plan: Plan, manifest: dict[str, Any]) -> list[str]:
         where = f"class `{finding['label']}`" if finding["label"] else "the set"
         if finding["verdict"] == "shared":
             warnings.append(
-                f"{finding['untrusted']:,} samples of {where} stand far apart, but the reference has "
-                "their like, so they were left alone. If the reference may be poisoned too, "
+                f"{finding['untrusted']:,} samples of {where} stand far apart, but the reference "
+                "has their like, so they were left alone. If the reference may be poisoned too, "
                 "run without it or set `strength`."
             )
         elif finding["reference"] and finding["separation"] >= 10:

@@ -1,6 +1,6 @@
-"""One round's work on the selected samples of one piece."""
+"""A round's work on pixels. Only the samples that it concerns are fetched."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.reader import Reader, changed_since_scan, digest
+from mendata_ray.data.state import AddArray
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
@@ -17,7 +18,8 @@ from mendata_ray.method.extractor import Extractor, by_shape, extract, halving, 
 from mendata_ray.method.scoring import differentiable_score
 from mendata_ray.method.steps import filter_step, gradient_step, power_profile
 
-BATCH_PIXELS = 2**21
+WAITING_PIXELS = 2**21
+Profiles = dict[tuple[int, int], tuple[int, ndarray]]  # (selected or not, class): count and sum
 
 
 @dataclass(frozen=True)
@@ -27,81 +29,86 @@ class Batch:
     delta: Tensor
 
 
-def fetch(
-    holding: Holding, reader: Reader, piece: Piece, at: ndarray
-) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Row, image and δ, in the order of storage."""
-    stored = holding.stored
-    at = at[stored["offset"][at].argsort()]
-    images = reader.images(piece, stored["offset"][at].tolist(), stored["size"][at].tolist())
-    for row, data, delta in zip(at, images, holding.deltas(piece.index, at), strict=True):
-        if digest(data) != stored["digest"][row]:
-            raise changed_since_scan(piece)
-        image = pixels_of(data, holding.job.config.data)
-        yield row, image, torch.zeros(image.shape) if delta is None else delta
-
-
-def batches(samples: Iterator[tuple[int, Tensor, Tensor]], extractor: Extractor) -> Iterator[Batch]:
-    """Same-shaped images together, with a bounded number of pixels waiting."""
-    while True:
-        waiting, pixels = [], 0
-        for sample in samples:
-            waiting.append(sample)
-            pixels += sample[1][0].numel()
-            if pixels >= BATCH_PIXELS:
-                break
-        if not waiting:
-            return
-        for alike in by_shape([image for _, image, _ in waiting], extractor.batch_size):
-            at, images, deltas = zip(*(waiting[i] for i in alike), strict=True)
-            yield Batch(np.array(at), torch.stack(images), torch.stack(deltas))
-
-
-def profile_sums(
-    holding: Holding, found: Iterator[Batch], selected: ndarray
-) -> dict[tuple[int, int], tuple[int, ndarray]]:
-    """By (selected or not, class): the number of images, and their summed power profiles."""
-    totals: dict[tuple[int, int], tuple[int, ndarray]] = {}
-    for batch in found:
-        profiles = power_profile(batch.images + batch.delta).double().numpy()
-        for row, profile in zip(batch.at, profiles, strict=True):
-            cell = (int(selected[row]), int(holding.table.labels[row]))
-            count, total = totals.get(cell, (0, 0))
-            totals[cell] = (count + 1, total + profile)
-    return totals
-
-
 @dataclass(frozen=True)
-class Stepper:
+class Perturber:
     holding: Holding
+    reader: Reader
     extractor: Extractor
     device: torch.device
-    critic: Arrays
-    filters: Arrays | None  # `labels`, ascending, and their `gains`
 
-    def __call__(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The new δ, and the features of x + δ."""
-        labels = self.holding.table.labels[batch.at]
-        if self.filters is None:
-            step, guide = self._descend, torch.from_numpy(labels)
-        else:
-            gains = self.filters["gains"][self.filters["labels"].searchsorted(labels)]
-            step, guide = self._filter, torch.from_numpy(gains)
-        parts = (upload(part, self.device) for part in (batch.images, batch.delta, guide))
-        delta = halving(step, *parts).cpu()
-        moved = batch.images + delta
-        if self.filters is not None:  # its result is final, and rounding is part of the spectrum
-            moved = moved.round()
-        return delta, extract(self.extractor, moved.unbind(), self.device)
+    def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Row, image and δ, in the order of storage."""
+        holding, stored = self.holding, self.holding.stored
+        at = at[stored["offset"][at].argsort()]
+        found = self.reader.images(
+            piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
+        )
+        for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):
+            if digest(data) != stored["digest"][row]:
+                raise changed_since_scan(piece)
+            image = pixels_of(data, holding.job.config.data)
+            yield row, image, torch.zeros(image.shape) if delta is None else delta
 
-    @staticmethod
-    def _filter(images: Tensor, delta: Tensor, gains: Tensor) -> Tensor:
-        return filter_step(images + delta, gains) - images
+    def _batches(self, piece: Piece, at: ndarray) -> Iterator[Batch]:
+        """Same-shaped images together, with a bounded number of pixels waiting."""
+        waiting, pixels = [], 0
+        for count, sample in enumerate(self.fetch(piece, at), 1):
+            waiting.append(sample)
+            pixels += sample[1][0].numel()
+            if pixels >= WAITING_PIXELS or count == len(at):
+                for alike in by_shape(
+                    [image for _, image, _ in waiting], self.extractor.batch_size
+                ):
+                    rows, images, deltas = zip(*(waiting[i] for i in alike), strict=True)
+                    yield Batch(np.array(rows), torch.stack(images), torch.stack(deltas))
+                waiting, pixels = [], 0
 
-    def _descend(self, images: Tensor, delta: Tensor, labels: Tensor) -> Tensor:
-        def h(moved: Tensor) -> Tensor:
-            features = self.extractor(*self.extractor.view(moved))
-            return differentiable_score(self.critic, features, labels)
+    def profiles(self, work: list[tuple[Piece, ndarray]], selected: ndarray) -> Profiles:
+        totals: Profiles = {}
+        for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
+            profiles = power_profile(batch.images + batch.delta).double().numpy()
+            for row, profile in zip(batch.at, profiles, strict=True):
+                cell = (int(selected[row]), int(self.holding.table.labels[row]))
+                count, total = totals.get(cell, (0, 0))
+                totals[cell] = (count + 1, total + profile)
+        return totals
 
-        config = self.holding.job.config.step
-        return gradient_step(h, images, delta, config.lr, config.decay)
+    def step(
+        self, piece: Piece, at: ndarray, critic: Arrays, filters: Arrays | None, store: AddArray
+    ) -> None:
+        """Store the new δ of these rows, its energy, and the features of x + δ.
+
+        `filters` holds `labels`, ascending, and their `gains`; without it the step is a gradient's.
+        """
+        table, start = self.holding.table, self.holding.spans[piece.index].start
+        features, energy = table.features[at], self.holding.energy[at]
+        for batch in self._batches(piece, at):
+            labels, places = table.labels[batch.at], at.searchsorted(batch.at)
+            if filters is None:
+                deltas = self._on_device(self._descent(critic), batch, labels)
+                moved = batch.images + deltas
+            else:
+                gains = filters["gains"][filters["labels"].searchsorted(labels)]
+                deltas = self._on_device(lambda x, d, g: filter_step(x + d, g) - x, batch, gains)
+                moved = (batch.images + deltas).round()  # final, and rounding shows in a spectrum
+            features[places] = extract(self.extractor, moved.unbind(), self.device)
+            energy[places] = (deltas / 255).square().sum((1, 2, 3))
+            for row, delta in zip(batch.at, deltas, strict=True):
+                store(f"delta-{row - start}", delta.numpy())
+        store("features", features)
+        store("energy", energy)
+
+    def _on_device(self, step: Callable[..., Tensor], batch: Batch, guide: ndarray) -> Tensor:
+        parts = (batch.images, batch.delta, torch.from_numpy(guide))
+        return halving(step, *(upload(part, self.device) for part in parts)).cpu()
+
+    def _descent(self, critic: Arrays) -> Callable[..., Tensor]:
+        f, config = self.extractor, self.holding.job.config.step
+
+        def descend(images: Tensor, delta: Tensor, labels: Tensor) -> Tensor:
+            def h(moved: Tensor) -> Tensor:
+                return differentiable_score(critic, f(*f.view(moved)), labels)
+
+            return gradient_step(h, images, delta, config.lr, config.decay)
+
+        return descend

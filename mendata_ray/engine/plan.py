@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -84,7 +85,7 @@ class Plan:
                 shutil.copyfileobj(shard, file)
 
         for url, path in self.staged.items():
-            storage.retrying(url, lambda url=url, path=path: copy(url, path))  # type: ignore[misc]
+            storage.retrying(url, partial(copy, url, path))
         if self.weights and self.job.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
 
@@ -138,7 +139,7 @@ def make_plan(
 def _extractor(
     config: Config, module: nn.Module | None, sources: list[Source], storage: Storage
 ) -> tuple[Arrays, str]:
-    """Its weights, if they can be known yet, and a name that changes whenever its features would."""
+    """Its weights, if they can be known yet, and a name that changes with its features."""
     settings, weights = config.extractor, {}
     facts: list[Any] = [settings.model_dump(exclude={"weights"})]
     if module is not None:

@@ -87,7 +87,7 @@ class Loop:
         filters = None
         if counts and self.job.perturbs and self.job.config.step.kind == "filter":
             filters = ray.put(
-                self._filters(round, critic, cutoff, sum(cells for _, cells in found))
+                self._filters(round, critic, cutoff, np.sum([cells for _, cells in found], 0))
             )
         shares = [
             [piece for piece in share if piece.index in counts] for share in self.census.shares

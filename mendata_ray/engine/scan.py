@@ -4,6 +4,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -21,7 +22,9 @@ from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
+from mendata_ray.method.backbones import resize
 from mendata_ray.method.extractor import Extractor, Views, extract_views
+from mendata_ray.method.training import to_bytes
 
 BATCH_IMAGES = 512
 BATCH_BYTES = 2**23  # stored; bounds memory when images are large
@@ -129,9 +132,23 @@ def summarise(piece: Piece, arrays: Arrays, config: DataConfig) -> dict[str, Any
         raise refuse(piece, *skipped[0])
     return {
         "count": len(arrays["position"]),
+        "width": arrays["features"].shape[1],
         "labels": list(Counter(labels[position] for position in arrays["position"]).items()),
         "skipped": len(skipped),
         "ignored": len(problems) - len(skipped),
         "digests": arrays["digest"] if piece.role == "reference" else None,
         "key_hashes": arrays["key_hash"] if piece.role == "reference" else None,
     }
+
+
+def thumbnails(
+    piece: Piece, samples: Iterable[Sample], side: int, config: DataConfig
+) -> list[tuple[Tensor, Label]]:
+    """The labelled images at one size, to train on. Reporting bad ones is left to the scan."""
+    found: list[tuple[Tensor, Label]] = []
+    for sample in samples:
+        if sample.image and not sample.problem and sample.label is not None:
+            with suppress(BadSample):
+                image = resize(pixels_of(sample.data, config)[None], side)[0]
+                found.append((to_bytes(image), sample.label))
+    return found

@@ -48,7 +48,7 @@ class Team:
         self.critic = critic.remote(job)
 
     def start(self) -> list[str]:
-        """The workers' devices. Ray lets an actor that fits nowhere wait for ever; this does not."""
+        """The workers' devices. Ray would let an actor that fits nowhere wait for ever."""
         calls = [worker.ready.remote() for worker in self.workers]
         _, late = ray.wait(calls, num_returns=len(calls), timeout=self.config.startup_seconds)
         if late:
@@ -90,7 +90,7 @@ class Team:
     def work_through(
         self, shares: Sequence[Iterable[Any]], call: Callable[[Any, Any], Any]
     ) -> Iterator[tuple[Any, Any]]:
-        """`call(worker, item)` for each item of each worker's share; (item, result) as they finish."""
+        """`call(worker, item)` for each worker's share. Yields (item, result) as they finish."""
         queues = [deque(share) for share in shares]
         running: dict[Any, tuple[int, Any]] = {}
 

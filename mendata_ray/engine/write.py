@@ -1,7 +1,7 @@
 """The last pass over a piece: touched images are swapped in, and every sample is accounted for."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from mendata_ray.data import ledger
 from mendata_ray.data.images import encode_like
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Reader, Sample, changed_since_scan, digest
+from mendata_ray.data.reader import Sample, changed_since_scan, digest
 from mendata_ray.data.state import unpack
 from mendata_ray.data.writer import with_png, write_files, write_shard
 from mendata_ray.engine.holding import Holding
@@ -19,7 +19,7 @@ from mendata_ray.method.steps import finish
 from mendata_ray.method.table import UNTOUCHED
 
 
-def write_piece(holding: Holding, reader: Reader, piece: Piece) -> dict[str, Any]:
+def write_piece(piece: Piece, samples: Iterable[Sample], holding: Holding) -> dict[str, Any]:
     """Returns the piece's receipt: the files that it became, and a hash of its input images."""
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
     scan = storage.read_arrays(holding.scans[piece.index])
@@ -27,8 +27,8 @@ def write_piece(holding: Holding, reader: Reader, piece: Piece) -> dict[str, Any
     files = []
     if job.mode == "purify":
         write = write_shard if job.config.output.format == "shards" else write_files
-        samples = _purified(holding, reader, piece, scan, columns)
-        files = write(storage, job.output, piece, samples, holding.classes)
+        kept = _purified(holding, samples, piece, scan, columns)
+        files = write(storage, job.output, piece, kept, holding.classes)
     ledger.write_rows(storage, holding.state.rows(piece.index), columns)
     images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
     return {"files": files, "images_hash": images}
@@ -63,7 +63,7 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
         "change_rms": np.zeros(count, np.float32),
         "change_max": np.zeros(count, np.float32),
         "fate": fate,
-        "round": spread(np.where(first == UNTOUCHED, None, first + 1)),  # type: ignore[call-overload]
+        "round": spread(np.where(first == UNTOUCHED, None, first + 1)),
         "note": note,
         "piece": np.full(count, piece.index, np.int32),
         "position": np.arange(count, dtype=np.int32),
@@ -72,7 +72,7 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
 
 def _purified(
     holding: Holding,
-    reader: Reader,
+    samples: Iterable[Sample],
     piece: Piece,
     scan: dict[str, np.ndarray],
     columns: dict[str, Any],
@@ -85,7 +85,7 @@ def _purified(
         holding.deltas(piece.index, range(span.start, span.stop)),
     )
     position = -1
-    for position, sample in enumerate(reader.samples(piece)):
+    for position, sample in enumerate(samples):
         if position not in expected:
             continue
         if sample.problem or not sample.image or sample.label != labels[position]:

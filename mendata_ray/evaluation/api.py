@@ -97,7 +97,7 @@ def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) ->
     def stage(
         name: str,
         kind: str,
-        work: Callable[..., None],
+        work: Callable[..., Any],
         jobs: Iterable[tuple[str, Any]],
         here: bool = False,
     ) -> None:
@@ -135,5 +135,5 @@ def _conditions(
     )
     if experiment.published and shortened:
         how = f"at scale `{scale}`" if scale else "with overrides"
-        note += f"\n\n**Run {how}: this is not a reproduction.** The published figures are for the full protocol."
+        note += f"\n\n**Run {how}: not a reproduction.** Published figures are for the full size."
     return note

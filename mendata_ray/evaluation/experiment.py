@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_type_hints
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt, TypeAdapter, ValidationError
 
@@ -18,6 +18,7 @@ from mendata_ray.method.training import Recipe
 from mendata_ray.settings import Section, Tree, merge, read_yaml, suggest, validate
 
 T = TypeVar("T")
+NAMED = ("attacks", "references", "defences")
 Entries = dict[str, dict[str, Any] | None]  # by the name that the table shows: options and `use`
 
 
@@ -45,9 +46,9 @@ class SubsetConfig(Section):
     class_sizes: list[Share] | None = None  # cycled over the classes: the share of each to keep
 
 
-class Published(Section):
+class Published(NamedTuple):
     attack: str
-    reference: str | None = None
+    reference: str | None
     defence: str
     accuracy: float
     attack_success: float
@@ -105,24 +106,24 @@ def load_experiment(
         raise InputError(
             f"{origin} has no scale `{scale}`. Its scales: {', '.join(scales) or 'none'}."
         )
-    tree = merge(_with_names(tree), _with_names(scales.get(scale) or {}))
-    for section in ("attacks", "references", "defences"):
-        tree.setdefault(section, Experiment().model_dump()[section])
-    changes = _with_names(dict(overrides or {}))
-    for section in ("attacks", "defences"):
-        if isinstance((overrides or {}).get(section), list):  # a list chooses; a mapping amends
-            tree[section] = {name: tree[section].get(name) for name in changes.pop(section)}
-    tree = merge(tree, changes)
-    for section in ("attacks", "references", "defences"):  # `name: false` leaves an entry out
-        if isinstance(tree[section], Mapping):
-            tree[section] = {str(k): v or {} for k, v in tree[section].items() if v is not False}
-    return validate(Experiment, tree, origin)
+    settings = Experiment().model_dump(include=set(NAMED) - set(tree))
+    for changes in (tree, scales.get(scale) or {}, overrides or {}):
+        settings = _amend(settings, changes)
+    return validate(Experiment, settings, origin)
 
 
-def _with_names(tree: Tree) -> Tree:
-    """`attacks: [a, b]` is short for `attacks: {a: {}, b: {}}`."""
-    lists = {k: v for k, v in tree.items() if k in ("attacks", "defences") and isinstance(v, list)}
-    return tree | {key: {str(name): {} for name in names} for key, names in lists.items()}
+def _amend(tree: Tree, changes: Mapping[str, Any]) -> Tree:
+    """Under a NAMED key, a list chooses entries, a mapping amends them, and `false` drops one."""
+    chosen = {key: names for key in NAMED if isinstance(names := changes.get(key), list)}
+    for key, names in chosen.items():
+        tree = tree | {key: {str(name): tree.get(key, {}).get(name) for name in names}}
+    tree = merge(tree, {key: value for key, value in changes.items() if key not in chosen})
+    for key in NAMED:
+        if isinstance(tree.get(key), Mapping):
+            tree[key] = {
+                name: value or {} for name, value in tree[key].items() if value is not False
+            }
+    return tree
 
 
 def build_attack(name: str, options: Mapping[str, Any] | None) -> Attack:
@@ -159,7 +160,7 @@ def _build(
         raise InputError(
             f"`{section}.{name}` must be a subclass of {base.__module__}.{base.__name__}."
         )
-    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    fields = get_type_hints(kind)
     for option, value in options.items():
         key = f"{section}.{name}.{option}"
         if option not in fields:
@@ -167,9 +168,7 @@ def _build(
             raise InputError(f"unknown setting `{key}`. {hint}")
         try:
             lenient = ConfigDict(arbitrary_types_allowed=True)
-            options[option] = TypeAdapter(fields[option].type, config=lenient).validate_python(
-                value
-            )
+            options[option] = TypeAdapter(fields[option], config=lenient).validate_python(value)
         except ValidationError as error:
             raise InputError(f"`{key}` is {value!r}: {error.errors()[0]['msg']}.") from None
     try:

@@ -32,7 +32,8 @@ def load_sets(
     """Each (data, limit) as at most `limit` random images of one size; and their classes' names."""
     inputs, loaded, side = Inputs(), [], 0
     for data, limit in sets:
-        random, examples = torch.Generator().manual_seed(seed), {}
+        random = torch.Generator().manual_seed(seed)
+        examples: dict[int, tuple[Tensor, Label]] = {}
         slots: list[int] = []
         for index, (image, label) in enumerate(_examples(data, config, storage, inputs)):
             side = side or min(max(min(image.shape[1:]), SIDES[0]), SIDES[1])

@@ -11,7 +11,6 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 
 from mendata_ray.data.output import read_versioned, stamped
@@ -27,8 +26,8 @@ from mendata_ray.method.training import Labelled
 def content_id(*sets: Labelled) -> str:
     checksum = hashlib.sha256()
     for data in sets:
-        checksum.update(np.ascontiguousarray(data.images))
-        checksum.update(np.ascontiguousarray(data.labels))
+        checksum.update(data.images.numpy().tobytes())
+        checksum.update(data.labels.numpy().tobytes())
     return checksum.hexdigest()[:16]
 
 

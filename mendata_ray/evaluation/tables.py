@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from mendata_ray.evaluation.grid import FLOOR, UNDEFENDED, WORKS
 
 Entry = Mapping[str, Any]
-CSV_COLUMNS = (
-    "attack reference defence setting accuracy accuracy_sd attack_success attack_success_sd floor "
-    "attack_works poisons_changed clean_changed seconds precision recall log10_p"
-).split()
+CSV_COLUMNS = [
+    *("attack", "reference", "defence", "setting", "accuracy", "accuracy_sd", "attack_success"),
+    *("attack_success_sd", "floor", "attack_works", "poisons_changed", "clean_changed", "seconds"),
+    *("precision", "recall", "log10_p"),
+]
 MARKERS = "oD^v<>PXph"
 
 
@@ -86,7 +87,7 @@ def plot(entries: Sequence[Entry]) -> bytes:
     across = min(len(attacks), 4)
     down = -(-len(attacks) // across)
     figure = Figure((3.4 * across + 2, 3.4 * down), layout="constrained")
-    handles = {}
+    handles: dict[str, Any] = {}
     for position, attack in enumerate(attacks, 1):
         axes = figure.add_subplot(down, across, position)
         own = [entry for entry in entries if entry["attack"] == attack]

@@ -17,6 +17,7 @@ from mendata_ray.evaluation.references import choose_reference
 from mendata_ray.evaluation.store import Store
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Labelled, Recipe, percent_as
+from mendata_ray.version import __version__
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Defended:
     def id(self) -> str:
         defence: Any = self.defence
         if isinstance(defence, Mendata):
-            defence = defence.settings().decisive()
+            defence = (__version__, defence.settings().decisive())
         return fingerprint_of(self.case.id, self.reference.model_dump(), defence)
 
 

@@ -107,7 +107,7 @@ def load_object(path: str) -> Callable[..., Any]:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
-            f"`{path}` cannot be imported: {error}. Install it or put it on PYTHONPATH, on every node."
+            f"`{path}` cannot be imported: {error}. Install it, or put it on PYTHONPATH, everywhere."
         ) from None
 
 
@@ -149,6 +149,11 @@ def train_on(
     examples: Sequence[tuple[Tensor, Hashable]], epochs: int, seed: int, device: torch.device
 ) -> Classifier:
     """The network of the `trained` extractor, from (image, label) pairs."""
+    if len({label for _, label in examples}) < 2:
+        raise InputError(
+            "`extractor.name=trained` needs a reference with labels of two or more classes. "
+            "Set `data.label`, or use `extractor.name=spectrum`."
+        )
     images, labels = zip(*examples, strict=True)
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     data = Labelled(torch.stack(images), torch.tensor([numbers[x] for x in labels]), len(numbers))

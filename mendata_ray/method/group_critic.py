@@ -42,7 +42,13 @@ def fit(
             members, sizes = (np.array([pair.sum(), 0]) for pair in (members, sizes))
         traits = {"separation": group.separation, "enrichment": group.enrichment}
         p_value, verdict = weigh(
-            members, sizes, share, *traits.values(), config.significance, comparable
+            members,
+            sizes,
+            share,
+            group.separation,
+            group.enrichment,
+            config.significance,
+            comparable,
         )
         findings.append(
             {"label": label, "untrusted": int(members[0]), "reference": int(members[1])}

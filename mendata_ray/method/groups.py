@@ -97,7 +97,7 @@ def _first_guesses(z: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor
 
 
 class _Split:
-    """For each membership (m, K), the best linear 1-Lipschitz critic of members against the rest."""
+    """For each membership (m, K), the best linear 1-Lipschitz critic against the rest."""
 
     def __init__(self, z: Tensor, members: Tensor) -> None:
         inside, outside = members.float(), (~members).float()

@@ -27,7 +27,7 @@ class Classifier(nn.Module):
         else:
             self.body, width = _resnet_body(architecture, examples.shape[2]), 512
         self.head = nn.Linear(width, classes)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def augment(self, images: Tensor, random: torch.Generator) -> Tensor:
         """Flip and shift, differentiably."""
@@ -55,7 +55,7 @@ def _has_bfloat16(inputs: Tensor) -> bool:
     """Where bfloat16 is only emulated it is slower than float32."""
     if inputs.is_cuda:
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    capabilities: dict[str, bool] = getattr(torch.cpu, "get_capabilities", dict)()
     return inputs.is_cpu and bool(capabilities.get("avx512_bf16"))
 
 

@@ -10,10 +10,9 @@ from mendata_ray.method.filters import blur, guided, to_opponent, to_rgb
 
 BANDS = 32  # frequency bands along each axis of a power profile
 BORROWED = 8  # a class's excess leans on the other classes' as if they added this many samples
-SOFTEN = 0.5  # pixels of blur, for what hides under the image's own detail
 COLOUR_REACH = 4.0  # pixels within which colour must follow brightness
 COLOUR_CONTRAST = 20.0
-COLOUR_KEPT = 0.5  # of the variation about the image's mean colour
+COLOUR_KEPT = 0.6  # of the variation about the image's mean colour
 TRAINING_SIDE = 224  # a larger image is shrunk before a model sees it, so its poison is coarser
 
 
@@ -55,14 +54,15 @@ def filter_gains(sums: Tensor, counts: Tensor, gain: float) -> Tensor:
     `sums` (2, classes, 3, BANDS, BANDS) and `counts` (2, classes) add up the power profiles of
     other images [0] and of selected ones [1]. With S and P their typical powers, 1 − S/P is the
     poison's share of a band. A Wiener filter would remove just that, and leave enough for the
-    attack to work, so `gain` times as much goes.
+    attack to work, so `gain` times as much goes; half that in colour, which the step also smooths.
     """
     means = sums / counts.clamp(min=1)[..., None, None, None]
     weight = counts.amin(0)[:, None, None, None]
     excess = weight * (means[1] - means[0])
     pooled = excess.sum(0) / weight.sum().clamp(min=1)
     excess = blur(((excess + BORROWED * pooled) / (weight + BORROWED)).float(), 1.0)
-    gains = (1 - gain * (1 - torch.exp(-excess))).clamp(0, 1)
+    strengths = gain * torch.tensor([1, 0.5, 0.5]).view(3, 1, 1)
+    gains = (1 - strengths * (1 - torch.exp(-excess))).clamp(0, 1)
     gains[..., 0, 0] = 1
     return gains
 
@@ -79,7 +79,7 @@ def filter_step(images: Tensor, gains: Tensor) -> Tensor:
         for channel, keep in zip(to_opponent(images).split(1, 1), gains.split(1, 1), strict=True)
     ]
     scale = max(1.0, min(height, width) / TRAINING_SIDE)
-    brightness = blur(channels[0], SOFTEN * scale)
+    brightness = channels[0]
     colour = guided(torch.cat(channels[1:], 1), brightness, COLOUR_REACH * scale, COLOUR_CONTRAST)
     colour = colour.mean((2, 3), keepdim=True).lerp(colour, COLOUR_KEPT)
     return to_rgb(torch.cat([brightness, colour], 1)).clamp(0, 255)

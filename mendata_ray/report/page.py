@@ -1,4 +1,4 @@
-"""What goes on the page. Its size is bounded, however many samples, classes and shards there are."""
+"""What goes on the page. Its size is bounded, whatever the number of samples or classes."""
 
 import base64
 from collections.abc import Mapping, Sequence
@@ -50,7 +50,7 @@ def render(
 
 
 def _chart(tally: Tally, label: str | None, has_threshold: bool) -> dict[str, Any]:
-    """Outlines in a 100 × 100 box. Heights are square roots of shares, so that small groups show."""
+    """Outlines in a 100 × 100 box. Heights are roots of shares, so that small groups show."""
     shares = {}
     for side in ("untrusted", "reference"):
         parts = (

@@ -62,7 +62,7 @@ def make_trainable(
     config: ConfigLike = None,
     space: SpaceLike = None,
 ) -> Any:
-    """A trainable, with its resources, whose parameters are dotted config keys. Ray must be running.
+    """A trainable, with resources, whose parameters are dotted config keys. Ray must be running.
 
     It reports `objective` (to maximise), `accuracy` and `attack_success` after each epoch.
     `output` holds the canaries and the shared features, so every node must reach it.
@@ -151,7 +151,7 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
         def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
             last = trial.last_result
             progress.say(
-                f"trial {trial.config}: objective {last['objective']:.1f} after epoch {last['epoch']}"
+                f"trial {trial.config}: objective {last['objective']:.1f} at epoch {last['epoch']}"
             )
 
     search, storage, folder = objective.search, objective.store.storage, objective.store.output
@@ -185,7 +185,8 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
     with redirect_stdout(sys.stderr):
         results = tuner.fit()
     trials = []
-    for result, trial in zip(results, results._experiment_analysis.trials, strict=True):
+    for index, trial in enumerate(results._experiment_analysis.trials):
+        result: Any = results[index]
         if trial.status not in ("TERMINATED", "ERROR"):
             raise MendataError("The search was interrupted. Repeat the command to resume.")
         outcome = (

@@ -21,7 +21,7 @@ Export = tuple[Tensor, Tensor, Tensor | None]  # rows, their poisoned images, pr
 
 @dataclass(frozen=True, kw_only=True)
 class Imported(Attack):
-    """The export's indices count the training set in its order: load the set that it was made for."""
+    """The export's indices count the training set in order: load the set that it was made for."""
 
     path: str  # the export's folder, or a `packed` .pth file
     probes: str | None = None  # a folder of target images, for exports that hold none

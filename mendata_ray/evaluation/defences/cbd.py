@@ -1,4 +1,4 @@
-"""CBD (Zhang et al., 2023): a model stopped early has learnt the shortcuts; learn what it has not."""
+"""CBD (Zhang et al., 2023): a model stopped early has learnt shortcuts; learn the rest."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""EPIC (Yang et al., 2022): effective poisons are isolated in gradient space, so drop the loners."""
+"""EPIC (Yang et al., 2022): effective poisons are isolated in gradient space, so drop loners."""
 
 import heapq
 from dataclasses import dataclass

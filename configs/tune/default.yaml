@@ -1,0 +1,7 @@
+# mendata tune --space configs/tune/default.yaml --untrusted … --reference … --output …
+space: # any config key: a list, or one of choice, grid, uniform, loguniform, randint
+  step.gain: {uniform: [1, 5]}
+  strength: [0, 0.02, 0.05]
+trials: 8
+subset: 5000 # untrusted images to copy; a fifth of them is held out
+weight: 0.25 # four points of attack success cost as much as one of accuracy

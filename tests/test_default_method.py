@@ -1,0 +1,147 @@
+"""The group critic's evidence, the patch spectrum and the filter."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from tables import table_of
+
+from mendata_ray.config import CriticConfig
+from mendata_ray.method import group_critic
+from mendata_ray.method.evidence import at_most, error_shares
+from mendata_ray.method.extractor import extract
+from mendata_ray.method.population import Population
+from mendata_ray.method.scoring import MARGINAL
+from mendata_ray.method.spectrum import PatchSpectrum
+from mendata_ray.method.steps import filter_gains, filter_step, power_profile
+from mendata_ray.synthetic import shapes
+
+N, D = 2000, 12
+
+
+def world(seed=0):
+    """Heavy-tailed features in five classes, a tenth of them trusted."""
+    random = np.random.default_rng(seed)
+    labels = np.arange(N) % 5
+    features = random.standard_t(8, (N, D)) + 0.3 * random.normal(size=(5, D))[labels]
+    return features, labels, random.permutation(N) < N // 10
+
+
+def judge(features, labels, reference, trusted=True, **settings):
+    table = table_of(features, reference, labels)
+    critic, record = group_critic.fit(
+        Population.of(table), None, CriticConfig(**settings), 0, trusted
+    )
+    return [g for g in record["groups"] if g["acted"]], table.scores(critic) >= 1, record
+
+
+def plant(features, among, count, distance):
+    rows = np.flatnonzero(among)[:count]
+    features[rows, 0] += distance
+    return np.isin(np.arange(N), rows)
+
+
+@pytest.mark.parametrize(
+    "case", [(0, 50, 100, 1000), (3, 40, 90, 300), (20, 30, 290, 300), (5, 5, 5, 5)]
+)
+def test_tail_is_hypergeometric(case):
+    found, drawn, marked, total = case
+    assert at_most(*case) == pytest.approx(stats.hypergeom.cdf(found, total, marked, drawn))
+
+
+def test_error_shares_never_exceed_the_whole():
+    for marginal in ([True, True], [False, False], [True, False]):
+        assert 0.79 < error_shares(np.array([3.0, 40.0]), np.array(marginal)).sum() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
+def test_a_group_in_one_class_is_confirmed_and_flagged(count, distance):
+    features, labels, reference = world()
+    poison = plant(features, (labels == 3) & ~reference, count, distance)
+    (group,), flagged, _ = judge(features, labels, reference)
+    assert (group["label"], group["verdict"]) == (3, "confirmed")
+    assert flagged[poison].mean() > 0.97
+    assert flagged[~poison].mean() < 0.01
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_marks_spread_over_every_class_are_found_by_the_marginal_search(labelled):
+    features, labels, reference = world()
+    poison = plant(features, ~reference, 150, 12)
+    (group,), flagged, _ = judge(features, labels * labelled, reference)
+    assert group["label"] == MARGINAL
+    assert flagged[poison].mean() > 0.97
+
+
+def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
+    features, labels, _ = world()
+    plant(features, labels == 1, 60, 7)
+    smallest = []
+    for seed in range(40):
+        reference = np.random.default_rng(seed).permutation(N) < N // 10
+        groups = judge(features, labels, reference)[2]["groups"]
+        smallest.append(min(group["p_value"] or 1 for group in groups))
+    assert np.mean(np.array(smallest) <= 0.1) <= 0.2
+    assert min(smallest) < 1
+
+
+def test_a_blatant_group_is_acted_on_unless_the_reference_shares_it():
+    features, labels, reference = world()
+    poison = plant(features, (labels == 3) & ~reference, 15, 25)
+    (group,), flagged, _ = judge(features, labels, reference)
+    assert group["verdict"] == "blatant"
+    assert flagged[poison].all()
+    plant(features, (labels == 3) & reference, 2, 25)
+    acted, flagged, record = judge(features, labels, reference)
+    assert not acted
+    assert not flagged.any()
+    assert "shared" in [group["verdict"] for group in record["groups"]]
+    assert judge(features, labels, reference, trusted=False)[0]
+
+
+def test_a_shifted_source_is_called_a_shift_and_not_poison():
+    features, labels, reference = world()
+    assert judge(features, labels, reference)[2]["shift"] == 0
+    features[~reference] += 3
+    acted, _, record = judge(features, labels, reference)
+    assert record["shift"] > group_critic.SHIFTED
+    assert not acted
+
+
+def test_the_critic_does_not_depend_on_how_rows_are_shared():
+    features, labels, reference = world()
+    plant(features, (labels == 3) & ~reference, 70, 9)
+    parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
+    tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
+    _, record = group_critic.fit(Population.of(*tables), None, CriticConfig(sample=256), 0, True)
+    assert record == judge(features, labels, reference, sample=256)[2]
+
+
+@pytest.mark.parametrize("count", [2, 30, 300])
+def test_identical_images_break_nothing(count):
+    reference = np.arange(count) < count // 2
+    acted, flagged, _ = judge(np.ones((count, D)), np.arange(count) // 2 % 2, reference)
+    assert not acted
+    assert not flagged.any()
+
+
+def test_spectrum_takes_any_size_and_ignores_its_batch():
+    random = torch.Generator().manual_seed(0)
+    sizes = [(1, 1), (2, 500), (32, 32), (33, 31), (64, 64), (65, 64), (300, 211), (32, 32)]
+    images = [torch.randint(256, (3, *size), generator=random, dtype=torch.uint8) for size in sizes]
+    together = extract(PatchSpectrum(), images, torch.device("cpu"))
+    alone = torch.cat([extract(PatchSpectrum(), [image], torch.device("cpu")) for image in images])
+    assert together.shape == (len(sizes), 135)
+    assert torch.allclose(together, alone, atol=1e-3)
+
+
+def test_filter_removes_the_band_in_excess_and_keeps_the_picture():
+    clean = shapes(128, seed=0).images.float()
+    stripes = 12 * torch.cos(torch.pi * 9 * (torch.arange(32) + 0.5) / 32)
+    poisoned = clean[:64] + stripes
+    sums = torch.stack([power_profile(clean[64:]).sum(0), power_profile(poisoned).sum(0)])
+    gains = filter_gains(sums[:, None], torch.full((2, 1), 64.0), gain=3)
+    left = filter_step(poisoned, gains) - filter_step(clean[:64], gains)
+    assert (left * stripes).mean() / stripes.square().mean() < 0.05
+    grey = [x.mean(1).flatten() for x in (filter_step(poisoned, gains), clean[:64])]
+    assert torch.corrcoef(torch.stack(grey))[0, 1] > 0.9

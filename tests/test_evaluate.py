@@ -1,0 +1,96 @@
+"""The evaluation's protocol, from settings to the table."""
+
+import csv
+import re
+
+import pytest
+import torch
+from helpers import ROOT
+
+import mendata_ray
+from mendata_ray import InputError
+from mendata_ray.evaluation import grid
+from mendata_ray.evaluation.experiment import ReferenceConfig, load_experiment
+from mendata_ray.evaluation.references import choose_reference, simulated
+from mendata_ray.settings import read_yaml
+from mendata_ray.synthetic import shapes
+
+EXPERIMENTS = sorted((ROOT / "configs/evaluate").rglob("*.yaml"))
+
+
+def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
+    data = shapes(1250, seed=0)
+    config = {
+        "source": 0,
+        "target": 1,
+        "victims": 2,
+        "victim": {"epochs": 4, "batch": 32},
+        "references": {"clean": {"r": 0.25}},
+        "attacks": {"stripe": {"use": "plugins:Stripe", "budget": 0.08}},
+        "defences": {
+            "ours": {"use": "mendata", "overrides": {"action": "quarantine", "engine.workers": 1}},
+            "=poster": {
+                "use": "plugins:Posterise",
+                "match": {"defence": "ours", "option": "levels", "values": [1, 64]},
+            },
+        },
+        "published": [["stripe", None, "ours", 99, 1]],
+        "scales": {"desk": {}},
+    }
+    options = {"output": tmp_path, "config": config, "scale": "desk"}
+    first = mendata_ray.evaluate((data.images, data.labels), **options)
+    floor, bare, ours, poster = first.rows
+    assert floor["attack_success"] < 10 < 80 < bare["attack_success"]
+    assert ours["attack_success"] < 10
+    assert ours["poisons_changed"] > 95 > 5 > ours["clean_changed"]
+    assert (ours["seeds"], ours["attack_works"], poster["setting"]) == ([0, 1], True, "levels 64")
+    assert "not a reproduction" in first.table
+    assert re.search(r"\| ours .* ± .*\| 99.0 / 1.0", first.table)
+    assert (
+        list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))[3]["defence"]
+        == "'=poster"
+    )
+
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*.*")}
+    dud = {"attacks.dud": {"use": "blended", "opacity": 0}, "defences": [], "victims": 1}
+    second = mendata_ray.evaluate((data.images, data.labels), overrides=dud, **options)
+    assert {path: path.stat().st_mtime_ns for path in kept} == kept
+    assert [row["attack_works"] for row in second.rows] == [True, True, False, False]
+    assert "dud †" in second.table
+
+
+def test_simulated_detector_follows_the_papers_formula():
+    poisoned = torch.arange(50_000) < 500
+    reference = simulated(poisoned, 0.991, 0.1, torch.Generator().manual_seed(0))
+    assert [int((reference & side).sum()) for side in (~poisoned, poisoned)] == [4950, 44]
+
+
+def test_knn_kappa_takes_kappa_from_each_class():
+    data, config = shapes(200, 0), ReferenceConfig(detector="knn-kappa", kappa=7)
+    reference = choose_reference(config, data, torch.zeros(200, dtype=torch.bool), 0, "cpu")
+    assert data.labels[reference].bincount().tolist() == [7] * 4
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"attacks": ["badnet"]}, "Did you mean `badnets`"),
+        ({"attacks": {"badnets": {"budgit": 1}}}, "Did you mean `budget`"),
+        ({"defences": {"jpeg": {"quality": "high"}}}, "`defences.jpeg.quality` is 'high'"),
+        ({"defences": ["plugins:Stripe"]}, "must be a subclass"),
+        ({"defences": {"mendata": {"overrides": {"strenght": 1}}}}, "Did you mean `strength`"),
+    ],
+)
+def test_bad_settings_fail_before_any_data_is_read(tmp_path, config, message):
+    with pytest.raises(InputError, match=message):
+        mendata_ray.evaluate(tmp_path / "absent", output=tmp_path, config=config)
+
+
+@pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)
+def test_shipped_experiments_are_valid_at_every_scale(path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    for scale in (None, *read_yaml(path).get("scales", ())):
+        grid.check(load_experiment(path, scale, None))
+    experiment = load_experiment(path, None, {"source": None, "target": None})
+    rows = {(r.attack, r.reference, r.defence) for r in grid.rows(experiment, "", list("abc"))}
+    assert {known[:3] for known in experiment.published} <= rows

@@ -1,0 +1,155 @@
+"""Deaths of workers, the critic, nodes and the driver. Each run must equal an unbroken one."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from helpers import assert_same_data, wait_for
+from plugins import dying
+
+import mendata_ray
+from mendata_ray import InputError, MendataError
+from mendata_ray.engine import team
+
+PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
+HELD = """
+import sys
+from mendata_ray import cli
+from mendata_ray.engine import team
+from plugins import holding
+team.Worker = holding(team.Worker, {folder!r}, {phases!r})
+"""
+
+
+def test_workers_and_the_critic_die_in_every_phase(ray, poisoned, purified, tmp_path, monkeypatch):
+    methods = ["scan", "ask", "histogram", "profiles", "step", "write"]
+    monkeypatch.setattr(team, "Worker", dying(team.Worker, tmp_path, methods))
+    monkeypatch.setattr(team, "Critic", dying(team.Critic, tmp_path, ["counts", "fit"]))
+    mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", workers=2)
+    assert all((tmp_path / name).exists() for name in [*methods, "counts", "fit"])
+    assert_same_data(tmp_path / "out", purified.output)
+
+
+def test_the_neural_critic_resumes_with_its_optimiser(ray, poisoned, tmp_path):
+    overrides = {
+        "extractor.name": "spectrum",
+        "rounds.limit": 3,
+        "critic.max_steps": 40,
+        "step.lr": 0.2,
+    }
+    options = {**poisoned.sources, "config": "paper", "overrides": overrides}
+    mendata_ray.purify(**options, output=tmp_path / "a", workers=1)
+    subprocess.run(["cp", "-a", tmp_path / "a", tmp_path / "b"], check=True)
+    for path in [*tmp_path.glob("b/state/written/*"), *tmp_path.glob("b/state/rounds/[12].json")]:
+        path.unlink()
+    (tmp_path / "b/manifest.json").unlink()
+    assert mendata_ray.purify(**options, output=tmp_path / "b", workers=2).manifest["resumed"]
+    assert_same_data(tmp_path / "a", tmp_path / "b")
+
+
+def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, monkeypatch):
+    class Doomed(team.Worker):
+        def scan(self, piece):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr(team, "Worker", Doomed)
+    with pytest.raises(MendataError, match="Actors keep dying"):
+        mendata_ray.purify(
+            **poisoned.sources, output=tmp_path, workers=1, config={"engine.retries": 0}
+        )
+
+
+def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
+    address, poisoned, purified, tmp_path
+):
+    output = tmp_path / "out"
+    program = HELD.format(folder=str(tmp_path), phases=PHASES) + "sys.exit(cli.main())"
+    command = [sys.executable, "-c", program, "purify", "--address", address, "--output", output]
+    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference]
+    blows = [("scan", signal.SIGKILL, 1), ("step", signal.SIGINT, 2), ("write", signal.SIGKILL, 1)]
+    for phase, blow, workers in blows:
+        with subprocess.Popen(
+            [*command, "--workers", str(workers)], stderr=subprocess.PIPE, text=True
+        ) as driver:
+            try:
+                wait_for((tmp_path / f"{phase}.reached").exists)
+                with pytest.raises(InputError, match="Another run is using"):
+                    mendata_ray.purify(**poisoned.sources, output=output)
+            finally:
+                driver.send_signal(blow)
+            log = driver.communicate()[1]
+        assert "Traceback" not in log
+        assert ("Repeat the command to resume" in log) == (blow == signal.SIGINT)
+        assert not (output / "manifest.json").exists()
+        (tmp_path / f"{phase}.go").touch()
+
+    with pytest.raises(InputError, match="`seed` was 0 and is now 1"):
+        mendata_ray.purify(**poisoned.sources, output=output, config={"seed": 1})
+    shard = poisoned.untrusted / "part-2.tar"
+    stat = shard.stat()
+    try:
+        shard.touch()
+        with pytest.raises(InputError, match=r"part-2\.tar \(untrusted\) has changed"):
+            mendata_ray.purify(**poisoned.sources, output=output)
+    finally:
+        os.utime(shard, ns=(stat.st_atime_ns, stat.st_mtime_ns))
+    result = mendata_ray.purify(**poisoned.sources, output=output, workers=2)
+    assert result.manifest["pieces_reused"] == 7
+    assert result.verify() == []
+    assert_same_data(output, purified.output)
+
+
+NODE_LOSS = """
+import threading, time, ray
+from pathlib import Path
+from ray.cluster_utils import Cluster
+from helpers import wait_for
+cluster = Cluster(True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
+nodes = [cluster.add_node(num_cpus=1)]
+ray.init(cluster.address)
+
+def pre_empt():
+    for phase in {phases!r}:
+        wait_for(Path({folder!r}, phase + ".reached").exists)
+        cluster.remove_node(nodes.pop(), allow_graceful=False)
+        Path({folder!r}, phase + ".go").touch()
+        if phase != "write":  # the last loss is not made good, so the team must shrink
+            nodes.append(cluster.add_node(num_cpus=1))
+
+nodes.insert(0, cluster.add_node(num_cpus=1))
+threading.Thread(target=pre_empt, daemon=True).start()
+try:
+    sys.exit(cli.main())
+finally:
+    ray.shutdown()
+    cluster.shutdown()
+"""
+
+
+def test_a_node_is_lost_in_every_phase(poisoned, purified, tmp_path):
+    program = (HELD + NODE_LOSS).format(folder=str(tmp_path), phases=PHASES)
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        "purify",
+        "--output",
+        tmp_path / "out",
+        "--workers",
+        "2",
+    ]
+    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference]
+    # Ray otherwise takes half a minute to call a node dead.
+    quick = {
+        "RAY_health_check_initial_delay_ms": "0",
+        "RAY_health_check_period_ms": "500",
+        "RAY_health_check_failure_threshold": "4",
+    }
+    run = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | quick, timeout=280
+    )
+    assert run.returncode == 0, run.stderr
+    assert all((tmp_path / f"{phase}.go").exists() for phase in PHASES)
+    assert_same_data(tmp_path / "out", purified.output)

@@ -1,0 +1,144 @@
+"""The published loop on Ray, and its extractors."""
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from helpers import pixels, read_members
+from plugins import small_network
+from tables import table_of
+
+import mendata_ray
+from mendata_ray import InputError
+from mendata_ray.config import load_config
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.weights import load_weights
+from mendata_ray.method import backbones, neural_critic
+from mendata_ray.method.population import Population
+from mendata_ray.method.scoring import neural
+
+QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120}
+
+
+def plain_loop(images, trusted, network, config):
+    """The paper's pseudocode in one process, extracting everything again in every round."""
+
+    def f(x):
+        return network(x).mean((2, 3))
+
+    x, state = images / 255, None
+    delta, reference = torch.zeros_like(x), np.arange(len(trusted) + len(x)) < len(trusted)
+    for round in range(config.rounds.limit):
+        features = f(torch.cat([trusted / 255, x + delta])).detach()
+        population = Population.of(table_of(features.numpy(), reference))
+        state, _ = neural_critic.fit(population, state, config.critic, config.seed, round)
+        weights = {name: torch.tensor(value) for name, value in state.items()}
+        top = (
+            neural(weights, features[len(trusted) :])
+            .topk(int(config.selection.rho * len(x)))
+            .indices
+        )
+        moving = delta[top].requires_grad_()
+        (
+            neural(weights, f(x[top] + moving)).sum() + config.step.decay * moving.square().sum()
+        ).backward()
+        delta[top] = (x[top] + moving.detach() - config.step.lr * moving.grad).clamp(0, 1) - x[top]
+    return (255 * (x + config.step.beta * delta).clamp(0, 1)).round().permute(0, 2, 3, 1).numpy()
+
+
+def test_the_ray_run_equals_the_plain_loop(ray, poisoned, tmp_path):
+    config = load_config("paper", QUICK | {"step.lr": 20, "step.decay": 0.001})
+    result = mendata_ray.purify(
+        **poisoned.sources, output=tmp_path, config=config, extractor=small_network(), workers=2
+    )
+    expected = plain_loop(poisoned.data.images, poisoned.trusted.images, small_network(), config)
+    written = np.stack(
+        [pixels(data) for name, data in read_members(*result.shards[1:]) if "png" in name]
+    )
+    original = poisoned.data.images.permute(0, 2, 3, 1).numpy()
+    assert np.abs(expected - original).max() > 5
+    assert np.abs(written - expected).max() <= 1
+    assert [round["selected"] for round in result.manifest["rounds"]] == [60] * 3
+    assert (result.evidence, result.converged) == (None, False)
+
+
+def test_a_resnet_trained_on_the_reference_needs_no_download(ray, poisoned, tmp_path):
+    overrides = QUICK | {"extractor.name": "trained", "extractor.epochs": 1, "rounds.limit": 1}
+    result = mendata_ray.purify(
+        **poisoned.sources, output=tmp_path, config="paper", overrides=overrides, workers=1
+    )
+    assert 0 < result.counts["perturbed"] <= 60
+
+
+def test_the_spectrum_with_a_detector_for_reference(ray, poisoned, tmp_path):
+    overrides = QUICK | {"extractor.name": "spectrum", "detector.kappa": 50}
+    result = mendata_ray.purify(
+        poisoned.untrusted, output=tmp_path, config="paper", overrides=overrides, workers=1
+    )
+    rows = result.samples().to_pylist()
+    assert [row["fate"] for row in rows if row["role"] == "picked"] == ["unchanged"] * 200
+    assert result.counts["perturbed"] >= 50
+
+
+def test_a_weights_file_reaches_the_workers(ray, poisoned, tmp_path):
+    torch.save(torchvision.models.resnet18(num_classes=4).state_dict(), tmp_path / "w.pt")
+    overrides = QUICK | {
+        "extractor.weights": str(tmp_path / "w.pt"),
+        "extractor.size": 32,
+        "rounds.limit": 1,
+    }
+    result = mendata_ray.scan(
+        **poisoned.sources, output=tmp_path / "o", config="paper", overrides=overrides, workers=1
+    )
+    network = torchvision.models.resnet18(num_classes=4).eval()
+    network.load_state_dict(torch.load(tmp_path / "w.pt"))
+    network.fc = torch.nn.Identity()
+    normalise = torchvision.transforms.Normalize(backbones.IMAGENET_MEAN, backbones.IMAGENET_STD)
+    expected = network(normalise(poisoned.trusted.images[:1] / 255)).detach().numpy()
+    scans = [np.load(path)["features"] for path in tmp_path.glob("o/state/features/scan-*")]
+    (stored,) = [features for features in scans if len(features) == 400]
+    assert np.allclose(stored[0], expected, atol=1e-4)
+    assert result.counts["flagged"] == 60
+
+
+def weights_for(network, **extractor):
+    return load_weights(network, load_config({"extractor": extractor}).extractor, Storage())
+
+
+def test_the_download_is_torchvisions_and_its_failure_names_the_options(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(
+        torchvision.models.ResNet18_Weights.DEFAULT.value, "url", (tmp_path / "r.pth").as_uri()
+    )
+    with pytest.raises(InputError, match=r"(?s)weights=FILE.*name=spectrum.*name=trained"):
+        weights_for(torchvision.models.resnet18(), name="resnet18")
+    published = torchvision.models.resnet18()
+    torch.save(published.state_dict(), tmp_path / "r.pth")
+    loaded = weights_for(torchvision.models.resnet18(), name="resnet18")
+    assert np.array_equal(loaded["conv1.weight"], published.conv1.weight.detach())
+
+
+def test_wrong_weights_are_refused_and_never_padded_with_random_ones(tmp_path):
+    for content, message in (
+        (small_network().state_dict(), "does not fit"),
+        (small_network(), "not a plain state dict"),
+    ):
+        torch.save(content, tmp_path / "w.pt")
+        with pytest.raises(InputError, match=message):
+            weights_for(
+                torchvision.models.resnet18(), name="resnet18", weights=str(tmp_path / "w.pt")
+            )
+
+
+@pytest.mark.parametrize(
+    ("settings", "width"),
+    [
+        ({"name": "mobilenet_v3_small"}, 1024),
+        ({"name": "resnet18", "layer": "layer2"}, 128),
+        ({"name": "plugins:small_network"}, 16),
+    ],
+)
+def test_other_networks_serve_as_extractors(settings, width):
+    config = load_config({"extractor": settings | {"size": 32}}).extractor
+    extractor = backbones.build(config, backbones.architecture(config).state_dict(), None)
+    assert extractor(*extractor.view(torch.zeros(2, 3, 50, 70))).shape == (2, width)

@@ -1,0 +1,102 @@
+import json
+import signal
+import subprocess
+
+import pytest
+from helpers import MENDATA, wait_for
+
+import mendata_ray
+from mendata_ray import InputError, MendataError
+from mendata_ray.config import Config, load_config
+from mendata_ray.tuning import make_trainable
+from mendata_ray.tuning.search import dimensions, load_search
+
+SMALL = {
+    "subset": 1200,
+    "victim": {"epochs": 4, "batch": 32},
+    "canaries": {"blended": {"budget": 0.06, "opacity": 0.2}},
+}
+
+
+def test_spaces_may_be_nested_or_bare():
+    search = load_search(
+        {"step": {"gain": {"uniform": [1, 2]}}, "strength": [0, 0.1], "trials": 3}, Config()
+    )
+    assert list(dimensions(search.space)) == [
+        ("step.gain", "uniform", [1, 2]),
+        ("strength", "choice", [0, 0.1]),
+    ]
+    assert search.trials == 3
+
+
+@pytest.mark.parametrize(
+    ("space", "message"),
+    [
+        ({"step.gian": [1]}, "Did you mean `step.gain`"),
+        ({"step.gain": {"unifrom": [1, 2]}}, "Did you mean `uniform`"),
+        ({"step.lr": {"loguniform": [0, 1]}}, "positive for a log"),
+        ({"selection.rho": {"uniform": [0.1, 7]}}, "`selection.rho` is 7"),
+    ],
+)
+def test_a_bad_space_fails_before_any_trial(space, message):
+    with pytest.raises(InputError, match=message):
+        load_search(space, Config())
+
+
+def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
+    ray, address, poisoned, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").symlink_to(poisoned.untrusted.parent)
+    # A ceiling of 0.1% leaves the canaries in place.
+    space = {"space": {"selection.rho": {"grid": [0.3, 0.002, 0.001]}}, "trials": 1} | SMALL
+    (tmp_path / "space.yaml").write_text(json.dumps(space))
+    command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
+    with subprocess.Popen(
+        [*command, "--space", "space.yaml", "--output", "out", "--address", address],
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as first:
+        wait_for(
+            lambda: any(path.stat().st_size for path in tmp_path.glob("out/tune/*/result.json"))
+        )
+        first.send_signal(signal.SIGINT)
+        assert "Repeat the command to resume" in first.communicate()[1]
+    assert first.returncode == 1
+
+    result = mendata_ray.tune("data/untrusted", "data/reference", output="out", space="space.yaml")
+    assert sorted(trial["params"]["selection.rho"] for trial in result.trials) == [
+        0.001,
+        0.002,
+        0.3,
+    ]
+    assert load_config(result.config).selection.rho == 0.3
+    assert result.best["attack_success"] < 20 < 60 < result.undefended["attack_success"]
+    assert max(trial["pieces_reused"] for trial in result.trials) == 2
+    assert min(trial["epoch"] for trial in result.trials) < 4
+    assert (tmp_path / "out/trials.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match="other data, settings or space"):
+        mendata_ray.tune(
+            "data/untrusted", "data/reference", output="out", space=space | {"trials": 2}
+        )
+
+
+def test_when_all_trials_fail_the_cause_is_shown(ray, poisoned, tmp_path):
+    space = SMALL | {"space": {"extractor.name": ["absent:network"]}, "trials": 1, "subset": 200}
+    with pytest.raises(MendataError, match=r"All 1 trials failed.*No module named 'absent'"):
+        mendata_ray.tune(**poisoned.sources, output=tmp_path, space=space)
+
+
+def test_the_trainable_serves_a_tuner_of_ones_own(ray, poisoned, tmp_path):
+    from ray import tune
+
+    trainable = make_trainable(
+        poisoned.untrusted, output=tmp_path / "work", space=SMALL | {"subset": 300}
+    )
+    run = tune.RunConfig(storage_path=str(tmp_path / "tune"), verbose=0)
+    (result,) = tune.Tuner(trainable, param_space={"strength": 0.5}, run_config=run).fit()
+    assert result.metrics["changed"] > 40
+    assert (
+        result.metrics["objective"]
+        == result.metrics["accuracy"] - result.metrics["attack_success"] / 4
+    )
