@@ -128,7 +128,9 @@ def test_identical_images_break_nothing(count):
 def test_spectrum_takes_any_size_and_ignores_its_batch():
     random = torch.Generator().manual_seed(0)
     sizes = [(1, 1), (2, 500), (32, 32), (33, 31), (64, 64), (65, 64), (300, 211), (32, 32)]
-    images = [torch.randint(256, (3, *size), generator=random, dtype=torch.uint8) for size in sizes]
+    images = [
+        torch.randint(256, (1, 3, *size), generator=random, dtype=torch.uint8) for size in sizes
+    ]
     together = extract(PatchSpectrum(), images, torch.device("cpu"))
     alone = torch.cat([extract(PatchSpectrum(), [image], torch.device("cpu")) for image in images])
     assert together.shape == (len(sizes), 135)

@@ -27,6 +27,7 @@ def touched(original):
 @pytest.mark.parametrize(
     ("mode", "format", "stored"),
     [
+        ("RGB", "PNG", "RGB"),
         ("RGB", "WEBP", "RGB"),
         ("L", "JPEG", "L"),
         ("1", "PNG", "L"),

@@ -1,7 +1,10 @@
 """Bytes to upright RGB pixels, and changed pixels back to a PNG that keeps the original's look."""
 
 import io
+import struct
 import warnings
+import zlib
+from contextlib import suppress
 
 import numpy as np
 from PIL import Image
@@ -14,6 +17,7 @@ EXTENSIONS = frozenset(
 # These are reported as undecodable, rather than passed over as stray files.
 UNSUPPORTED = frozenset(["heic", "heif", "avif", "jxl", "jp2"])
 _SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"II*\0", b"MM\0*")
+_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _ORIENTATION = 0x0112
 _T = Image.Transpose
 _TO_UPRIGHT = {
@@ -69,17 +73,34 @@ def _open(data: bytes, max_pixels: int) -> tuple[Image.Image, Image.Transpose | 
         return image, None
 
 
+def _bare_png(data: bytes, max_pixels: int) -> Image.Image | None:
+    """An 8-bit RGB PNG of one data chunk and nothing else, handed straight to Pillow's decoder.
+
+    For such small files, `Image.open` takes longer than decoding does.
+    """
+    if not data.startswith(_PNG_START) or len(data) < 57:
+        return None
+    width, height, kind, checksum, size, chunk = struct.unpack_from(">II5sII4s", data, 16)
+    bare = (kind, chunk, size) == (b"\x08\x02\0\0\0", b"IDAT", len(data) - 57)
+    if bare and checksum == zlib.crc32(data[12:29]) and 0 < width * height <= max_pixels:
+        with suppress(ValueError):  # the ordinary path will say what is wrong
+            return Image.frombytes("RGB", (width, height), data[41 : 41 + size], "zip", "RGB")
+    return None
+
+
 def _rgb(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I"):  # `convert` would clip 16 bits instead of scaling them
         grey = (np.asarray(image).clip(0, 65535) / 257).round().astype(np.uint8)
         return grey[..., None].repeat(3, 2)
     if image.mode != "RGB":
         image = (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
-    return np.frombuffer(bytearray(image.tobytes()), np.uint8).reshape(image.height, -1, 3)
+    return np.frombuffer(image.tobytes(), np.uint8).reshape(image.height, -1, 3)
 
 
 def decode(data: bytes, max_pixels: int) -> np.ndarray:
-    """(height, width, 3) bytes, as a viewer would turn them."""
+    """(height, width, 3) read-only bytes, as a viewer would turn them."""
+    if (image := _bare_png(data, max_pixels)) is not None:
+        return _rgb(image)
     image, turn = _open(data, max_pixels)
     return _rgb(image if turn is None else image.transpose(turn))
 

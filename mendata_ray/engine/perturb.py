@@ -56,11 +56,11 @@ class Perturber:
             waiting.append(sample)
             pixels += sample[1][0].numel()
             if pixels >= WAITING_PIXELS or count == len(at):
-                for alike in by_shape(
-                    [image for _, image, _ in waiting], self.extractor.batch_size
-                ):
-                    rows, images, deltas = zip(*(waiting[i] for i in alike), strict=True)
-                    yield Batch(np.array(rows), torch.stack(images), torch.stack(deltas))
+                for alike in by_shape(image.shape for _, image, _ in waiting):
+                    size = self.extractor.batch_size(waiting[alike[0]][1])
+                    for part in np.array_split(alike, -(-len(alike) // size)):
+                        rows, images, deltas = zip(*(waiting[i] for i in part), strict=True)
+                        yield Batch(np.array(rows), torch.stack(images), torch.stack(deltas))
                 waiting, pixels = [], 0
 
     def profiles(self, work: list[tuple[Piece, ndarray]], selected: ndarray) -> Profiles:
@@ -91,7 +91,7 @@ class Perturber:
                 gains = filters["gains"][filters["labels"].searchsorted(labels)]
                 deltas = self._on_device(lambda x, d, g: filter_step(x + d, g) - x, batch, gains)
                 moved = (batch.images + deltas).round()  # final, and rounding shows in a spectrum
-            features[places] = extract(self.extractor, moved.unbind(), self.device)
+            features[places] = extract(self.extractor, [moved], self.device)
             energy[places] = (deltas / 255).square().sum((1, 2, 3))
             for row, delta in zip(batch.at, deltas, strict=True):
                 store(f"delta-{row - start}", delta.numpy())

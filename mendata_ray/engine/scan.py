@@ -1,11 +1,10 @@
 """The first pass over a piece: features and offsets are kept, pixels are not."""
 
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,11 +22,12 @@ from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
 from mendata_ray.method.backbones import resize
-from mendata_ray.method.extractor import Extractor, Views, extract_views
+from mendata_ray.method.extractor import Extractor, by_shape, extract
 from mendata_ray.method.training import to_bytes
 
-BATCH_IMAGES = 512
-BATCH_BYTES = 2**23  # stored; bounds memory when images are large
+WAITING_IMAGES = 512
+WAITING_PIXELS = 2**22
+WORTH_A_THREAD = 2**14  # stored bytes
 _COLUMNS = {
     "position": np.int32,
     "offset": np.int64,
@@ -45,7 +45,7 @@ def scan_name(job: Job, piece: Piece) -> str:
 
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:
-    return torch.from_numpy(decode(data, config.max_pixels)).permute(2, 0, 1)
+    return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
 
 
 def refuse(piece: Piece, key: str, problem: str) -> InputError:
@@ -55,16 +55,35 @@ def refuse(piece: Piece, key: str, problem: str) -> InputError:
     )
 
 
-def _batches(samples: Iterable[Sample]) -> Iterator[list[Sample]]:
-    batch, size = [], 0
-    for sample in samples:
-        batch.append(sample)
-        size += sum(map(len, sample.fields.values()))
-        if len(batch) == BATCH_IMAGES or size >= BATCH_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
+def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np.ndarray | None]]:
+    """Each sample with its pixels. A worker with several CPUs decodes on all of them."""
+
+    def look(sample: Sample) -> tuple[Sample, np.ndarray | None]:
+        if sample.image is not None and sample.problem is None:
+            try:
+                return sample, decode(sample.data, limit)
+            except BadSample as problem:
+                sample.problem = str(problem)
+        return sample, None
+
+    threads = torch.get_num_threads()
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[tuple[Sample, np.ndarray | None]]] = deque()
+        for sample in samples:
+            if threads > 1 and (waiting or sum(map(len, sample.fields.values())) > WORTH_A_THREAD):
+                waiting.append(pool.submit(look, sample))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            else:
+                yield look(sample)
+        yield from (future.result() for future in waiting)
+
+
+def _features(images: list[np.ndarray], extractor: Extractor, device: torch.device) -> np.ndarray:
+    groups = by_shape(image.shape for image in images)
+    stacks = (np.stack([images[i] for i in alike]) for alike in groups)
+    features = extract(extractor, [torch.from_numpy(x).permute(0, 3, 1, 2) for x in stacks], device)
+    return features.numpy()[np.concatenate(groups).argsort()]
 
 
 def scan(
@@ -74,43 +93,28 @@ def scan(
     device: torch.device,
     config: DataConfig,
 ) -> Arrays:
-    def look(sample: Sample) -> Views | None:
-        if sample.image is not None and sample.problem is None:
-            try:
-                return extractor.view(pixels_of(sample.data, config)[None])
-            except BadSample as problem:
-                sample.problem = str(problem)
-        return None
-
     keys: list[str] = []
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
-    rows, features = [], []
-    threads = torch.get_num_threads()
-    with ThreadPoolExecutor(threads) as pool, torch.no_grad():
-
-        def looks(batch: list[Sample]) -> Iterable[Views | None]:
-            if threads == 1:
-                return map(look, batch)
-            parts = [batch[i : i + 16] for i in range(0, len(batch), 16)]
-            return chain.from_iterable(pool.map(lambda part: list(map(look, part)), parts))
-
-        for batch in _batches(samples):
-            views = []
-            for sample, view in zip(batch, looks(batch), strict=True):
-                if view is not None:
-                    views.append(view)
-                    key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
-                    data = sample.data
-                    rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
-                elif sample.problem is not None and config.on_error == "stop":
-                    raise refuse(piece, sample.key, sample.problem)
-                else:
-                    problems[len(keys)] = sample.problem
-                keys.append(sample.key)
-                labels.append(sample.label)
-            if views:
-                features.append(extract_views(extractor, views, device).numpy())
+    rows, features, waiting, pixels = [], [], [], 0
+    for sample, image in _decoded(samples, config.max_pixels):
+        if image is not None:
+            key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
+            data = sample.data
+            rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
+            waiting.append(image)
+            pixels += image.size // 3
+        elif sample.problem is not None and config.on_error == "stop":
+            raise refuse(piece, sample.key, sample.problem)
+        else:
+            problems[len(keys)] = sample.problem
+        keys.append(sample.key)
+        labels.append(sample.label)
+        if len(waiting) == WAITING_IMAGES or pixels >= WAITING_PIXELS:
+            features.append(_features(waiting, extractor, device))
+            waiting, pixels = [], 0
+    if waiting:
+        features.append(_features(waiting, extractor, device))
 
     table = np.array(rows, list(_COLUMNS.items()))
     arrays: Arrays = {name: table[name] for name in _COLUMNS}

@@ -41,6 +41,6 @@ def choose_reference(
         arrays = load_weights(backbones.architecture(settings), settings, Storage())
         weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
     extractor = backbones.build(settings, weights, None).to(device)
-    features = extract(extractor, data.images.unbind(), torch.device(device))
+    features = extract(extractor, data.images.split(1024), torch.device(device))
     detector = DetectorConfig(method=config.detector, share=config.r, kappa=config.kappa)
     return torch.from_numpy(by_neighbours(features.numpy(), data.labels.numpy(), detector))

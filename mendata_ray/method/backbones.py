@@ -107,7 +107,7 @@ def load_object(path: str) -> Callable[..., Any]:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
-            f"`{path}` cannot be imported: {error}. Install it, or put it on PYTHONPATH, everywhere."
+            f"`{path}` cannot be imported: {error}. Install it or add it to PYTHONPATH."
         ) from None
 
 

@@ -1,7 +1,7 @@
 """What every feature extractor offers, and batching for images of mixed sizes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -24,15 +24,12 @@ class Extractor(nn.Module):
         return max(1, 2**17 // (view.numel() // 3))
 
 
-def by_shape(images: Sequence[Tensor], batch_size: Callable[[Tensor], int]) -> Iterator[list[int]]:
-    """Positions of same-shaped images, in batches."""
+def by_shape(shapes: Iterable[tuple[int, ...]]) -> list[list[int]]:
+    """The positions of each distinct shape."""
     positions = defaultdict(list)
-    for position, image in enumerate(images):
-        positions[image.shape].append(position)
-    for alike in positions.values():
-        size = batch_size(images[alike[0]])
-        for start in range(0, len(alike), size):
-            yield alike[start : start + size]
+    for position, shape in enumerate(shapes):
+        positions[shape].append(position)
+    return list(positions.values())
 
 
 def halving(compute: Callable[..., Tensor], *batch: Tensor) -> Tensor:
@@ -53,16 +50,16 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-def extract(extractor: Extractor, images: Sequence[Tensor], device: torch.device) -> Tensor:
-    """Features on the CPU, one row for each (3, height, width) image."""
-    return extract_views(extractor, [extractor.view(image[None]) for image in images], device)
-
-
 @torch.no_grad()
-def extract_views(extractor: Extractor, views: Sequence[Views], device: torch.device) -> Tensor:
+def extract(extractor: Extractor, batches: Sequence[Tensor], device: torch.device) -> Tensor:
+    """Features on the CPU, in order, for (n, 3, height, width) batches of any sizes."""
+    views = [extractor.view(batch) for batch in batches]
+    rows = torch.arange(sum(map(len, batches))).split(list(map(len, batches)))
     order, features = [], []
-    for batch in by_shape([view[0] for view in views], extractor.batch_size):
-        parts = zip(*(views[position] for position in batch), strict=True)
-        features.append(halving(extractor, *(upload(torch.cat(part), device) for part in parts)))
-        order += batch
-    return torch.cat(features).float().cpu()[torch.tensor(order).argsort()]
+    for alike in by_shape(view[0].shape[1:] for view in views):
+        joined = [torch.cat(part) for part in zip(*(views[i] for i in alike), strict=True)]
+        size = extractor.batch_size(joined[0][0])
+        for batch in zip(*(part.split(size) for part in joined), strict=True):
+            features.append(halving(extractor, *(upload(part, device) for part in batch)))
+        order += [rows[i] for i in alike]
+    return torch.cat(features).float().cpu()[torch.cat(order).argsort()]

@@ -53,20 +53,24 @@ class PatchSpectrum(Extractor):
         return tiles, F.interpolate(exact, (self.side,) * 2, mode="bilinear", antialias=True)
 
     def forward(self, *views: Tensor) -> Tensor:
-        fine, *thumbnail = (view.flatten(0, -4).float() for view in views)
         n = len(views[0])  # each tile counts as an image until its features are pooled
-        fine = fine.contiguous(memory_format=torch.channels_last)
-        coarse = thumbnail[0] if thumbnail else F.avg_pool2d(fine, 2)
-        scales = [_batch_last(coarse), _batch_last(fine)]
-        scales.append(_halve(scales[0]))
+        fine, *thumbnail = (view.flatten(0, -4) for view in views)
+        scales = [_batch_last(image) for image in (fine, *thumbnail)]
+        while len(scales) < 3:
+            scales.append(_halve(scales[-1]))
+        coarse = thumbnail[0] if thumbnail else scales[1].permute(3, 0, 1, 2)
         patterns = [self._patterns(fine, n, stride=2), self._patterns(coarse, n, stride=1)]
-        return torch.cat(patterns + [_colours(scale, n) for scale in scales], 1)
+        return torch.cat(patterns + [_colours(scales[i], n) for i in (1, 0, 2)], 1)
 
     def _patterns(self, images: Tensor, n: int, stride: int) -> Tensor:
-        images = images.contiguous(memory_format=torch.channels_last)
+        images = images.contiguous(memory_format=torch.channels_last).float()
         response = F.conv2d(images, self.patterns, stride=stride).permute(0, 2, 3, 1)
-        energy = response.reshape(n, -1, LANES).abs().add_(FLOOR).log_()
-        return torch.stack([energy.mean(1), energy.amax(1)], 1)[..., :27].flatten(1)
+        energy = response.reshape(n, -1, LANES).abs_().add_(FLOOR)
+        # Logs are the dearest part, so take one for each product of four.
+        count = energy.shape[1]
+        a, b, c, d, rest = energy.split([count // 4] * 4 + [count % 4], 1)
+        mean = ((a * b).mul_(c).mul_(d).log_().sum(1) + rest.log().sum(1)) / count
+        return torch.stack([mean, energy.amax(1).log()], 1)[..., :27].flatten(1)
 
 
 def _tile_pixels(size: int, count: int, device: torch.device) -> Tensor:
@@ -76,8 +80,9 @@ def _tile_pixels(size: int, count: int, device: torch.device) -> Tensor:
 
 
 def _batch_last(images: Tensor) -> Tensor:
-    """Opponent colours as (3, height, width, n), where shifted slices stay contiguous runs."""
-    return to_opponent(images.permute(1, 2, 3, 0)[None])[0]
+    """(3, height, width, n), in which shifted slices are still long contiguous runs."""
+    pixels = images.permute(0, 2, 3, 1)
+    return pixels.flatten(1).T.contiguous().float().view(*pixels.shape[1:], -1).permute(2, 0, 1, 3)
 
 
 def _halve(maps: Tensor) -> Tensor:
@@ -89,8 +94,8 @@ def _halve(maps: Tensor) -> Tensor:
 def _colours(images: Tensor, n: int) -> Tensor:
     """Log variance of each opponent channel's gradient that the earlier channels leave over."""
     # The two diagonal differences of each 2×2 block.
-    falling = images[:, :-1:2, :-1:2] - images[:, 1::2, 1::2]
-    rising = images[:, 1::2, :-1:2] - images[:, :-1:2, 1::2]
+    falling = to_opponent((images[:, :-1:2, :-1:2] - images[:, 1::2, 1::2])[None])[0]
+    rising = to_opponent((images[:, 1::2, :-1:2] - images[:, :-1:2, 1::2])[None])[0]
     narrow = torch.cat([falling[i] * falling[i:] + rising[i] * rising[i:] for i in range(3)])
     wide = _halve(narrow)
     features = []
