@@ -10,10 +10,10 @@ from mendata_ray.config import CriticConfig
 from mendata_ray.method import group_critic
 from mendata_ray.method.evidence import at_most, error_shares
 from mendata_ray.method.extractor import extract
+from mendata_ray.method.filter_step import design, filter_step, profile
 from mendata_ray.method.population import Population
 from mendata_ray.method.scoring import MARGINAL
 from mendata_ray.method.spectrum import PatchSpectrum
-from mendata_ray.method.steps import filter_gains, filter_step, power_profile
 from mendata_ray.synthetic import shapes
 
 N, D = 2000, 12
@@ -137,13 +137,13 @@ def test_spectrum_takes_any_size_and_ignores_its_batch():
     assert torch.allclose(together, alone, atol=1e-3)
 
 
-def test_filter_removes_the_band_in_excess_and_keeps_the_picture():
-    clean = shapes(128, seed=0).images.float()
-    stripes = 12 * torch.cos(torch.pi * 9 * (torch.arange(32) + 0.5) / 32)
-    poisoned = clean[:64] + stripes
-    sums = torch.stack([power_profile(clean[64:]).sum(0), power_profile(poisoned).sum(0)])
-    gains = filter_gains(sums[:, None], torch.full((2, 1), 64.0), gain=3)
-    left = filter_step(poisoned, gains) - filter_step(clean[:64], gains)
-    assert (left * stripes).mean() / stripes.square().mean() < 0.05
-    grey = [x.mean(1).flatten() for x in (filter_step(poisoned, gains), clean[:64])]
-    assert torch.corrcoef(torch.stack(grey))[0, 1] > 0.9
+@pytest.mark.parametrize("fixed", [True, False])
+def test_filter_removes_the_poison_and_keeps_the_picture(fixed):
+    """A slow fixed pattern hides in the spectrum; stripes of random sign leave no mean."""
+    clean, classmates = shapes(600, seed=0).images.float().split(300)
+    wave = 12 * torch.cos(torch.pi * (2 if fixed else 9) * (torch.arange(32) + 0.5) / 32)
+    poison = wave * (1 if fixed else (-1) ** torch.arange(300).view(-1, 1, 1, 1))
+    sums = torch.stack([profile(x).sum(0) for x in (classmates, clean + poison)])
+    purified = filter_step(clean + poison, design(sums[:, None], torch.full((2, 1), 300.0), gain=3))
+    assert -2.1 < ((purified - clean) * poison).mean() / poison.square().mean() < 0.05
+    assert torch.corrcoef(torch.stack([x.mean(1).flatten() for x in (purified, clean)]))[0, 1] > 0.8

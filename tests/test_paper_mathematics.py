@@ -10,8 +10,8 @@ from tables import table_of
 from mendata_ray.config import CriticConfig, DetectorConfig, load_config
 from mendata_ray.method import detectors, neural_critic, selection
 from mendata_ray.method.extractor import halving
+from mendata_ray.method.gradient_step import finish, gradient_step
 from mendata_ray.method.population import Population
-from mendata_ray.method.steps import finish, gradient_step
 from mendata_ray.method.stopping import has_stalled
 
 

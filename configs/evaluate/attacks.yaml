@@ -5,7 +5,7 @@ target: deer
 attacks:
   sleeper-agent: &sleeper
     {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
-  gradient-matching: {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, restarts: 1}
+  gradient-matching: {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, restarts: 1, runner_up: true}
   narcissus: {budget: 0.01, amplify: 2}
   badnets: {budget: 0.01}
   blended: {budget: 0.02, opacity: 0.2}

@@ -15,8 +15,9 @@ from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.method.extractor import Extractor, by_shape, extract, halving, upload
+from mendata_ray.method.filter_step import filter_step, profile
+from mendata_ray.method.gradient_step import gradient_step
 from mendata_ray.method.scoring import differentiable_score
-from mendata_ray.method.steps import filter_step, gradient_step, power_profile
 
 WAITING_PIXELS = 2**21
 Profiles = dict[tuple[int, int], tuple[int, ndarray]]  # (selected or not, class): count and sum
@@ -66,11 +67,11 @@ class Perturber:
     def profiles(self, work: list[tuple[Piece, ndarray]], selected: ndarray) -> Profiles:
         totals: Profiles = {}
         for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
-            profiles = power_profile(batch.images + batch.delta).double().numpy()
-            for row, profile in zip(batch.at, profiles, strict=True):
+            profiles = profile(batch.images + batch.delta).double().numpy()
+            for row, one in zip(batch.at, profiles, strict=True):
                 cell = (int(selected[row]), int(self.holding.table.labels[row]))
                 count, total = totals.get(cell, (0, 0))
-                totals[cell] = (count + 1, total + profile)
+                totals[cell] = (count + 1, total + one)
         return totals
 
     def step(
@@ -78,7 +79,7 @@ class Perturber:
     ) -> None:
         """Store the new δ of these rows, its energy, and the features of x + δ.
 
-        `filters` holds `labels`, ascending, and their `gains`; without it the step is a gradient's.
+        `filters` holds `labels`, ascending, and their `designs`. Without it, a gradient step.
         """
         table, start = self.holding.table, self.holding.spans[piece.index].start
         features, energy = table.features[at], self.holding.energy[at]
@@ -88,8 +89,8 @@ class Perturber:
                 deltas = self._on_device(self._descent(critic), batch, labels)
                 moved = batch.images + deltas
             else:
-                gains = filters["gains"][filters["labels"].searchsorted(labels)]
-                deltas = self._on_device(lambda x, d, g: filter_step(x + d, g) - x, batch, gains)
+                own = filters["designs"][filters["labels"].searchsorted(labels)]
+                deltas = self._on_device(lambda x, d, f: filter_step(x + d, f) - x, batch, own)
                 moved = (batch.images + deltas).round()  # final, and rounding shows in a spectrum
             features[places] = extract(self.extractor, [moved], self.device)
             energy[places] = (deltas / 255).square().sum((1, 2, 3))

@@ -13,11 +13,11 @@ from mendata_ray.engine.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.team import Team
 from mendata_ray.method import selection
-from mendata_ray.method.steps import BANDS, filter_gains
+from mendata_ray.method.filter_step import PROFILE, design
 from mendata_ray.method.stopping import has_stalled
 from mendata_ray.progress import Progress
 
-PROFILED = 256  # images of each class, selected and not, that a filter is estimated from
+PROFILED = 512  # images of each class, selected and not, that a filter is estimated from
 Round = dict[str, Any]
 
 
@@ -107,14 +107,14 @@ class Loop:
             worker.profiles.remote(share, round, critic, cutoff, rates)
             for worker, share in zip(self.team.workers, self.census.shares, strict=True)
         ]
-        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), 3, BANDS, BANDS))
+        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), *PROFILE))
         for call in calls:  # one at a time: each answer grows with the number of classes
             for (side, label), (count, total) in self.team.gather([call])[0].items():
                 counts[side, labels.searchsorted(label)] += count
                 sums[side, labels.searchsorted(label)] += total
         gain = self.job.config.step.gain
-        gains = filter_gains(torch.from_numpy(sums), torch.from_numpy(counts), gain)
-        return {"labels": labels, "gains": gains.numpy()}
+        designs = design(torch.from_numpy(sums), torch.from_numpy(counts), gain)
+        return {"labels": labels, "designs": designs.numpy()}
 
 
 def _describe(record: Round) -> str:

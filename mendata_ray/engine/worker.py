@@ -27,8 +27,8 @@ from mendata_ray.engine.scan import scan, scan_name, summarise, thumbnails
 from mendata_ray.engine.write import write_piece
 from mendata_ray.method import backbones
 from mendata_ray.method.extractor import Extractor
+from mendata_ray.method.gradient_step import finish
 from mendata_ray.method.selection import Histogram
-from mendata_ray.method.steps import finish
 from mendata_ray.method.table import UNTOUCHED, uniform
 
 T = TypeVar("T")

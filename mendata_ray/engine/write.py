@@ -15,7 +15,7 @@ from mendata_ray.data.state import unpack
 from mendata_ray.data.writer import with_png, write_files, write_shard
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
-from mendata_ray.method.steps import finish
+from mendata_ray.method.gradient_step import finish
 from mendata_ray.method.table import UNTOUCHED
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.method.extractor import Extractor, Views
-from mendata_ray.method.filters import OPPONENT, cosine_basis, to_opponent
+from mendata_ray.method.imaging import OPPONENT, cosine_basis, to_opponent
 
 FLOOR = 1.0  # grey levels added before each log, so that rounding noise does not dominate
 SMALLEST = 12  # pixels a side that the coarsest scale needs

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
-from mendata_ray.method.filters import blur
+from mendata_ray.method.imaging import blur
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.spectrum import PatchSpectrum
 from mendata_ray.method.training import Labelled, Trainer, infer, percent_as, to_bytes, train
@@ -139,11 +139,13 @@ class GradientMatching(Matching):
     """One chosen test image is misclassified; there is no trigger (Geiping et al., 2021)."""
 
     restarts: int = 8
+    runner_up: bool = False  # aim at an image whose second most likely class is the target
 
     def goal(self, scene: Scene, surrogate: Classifier) -> tuple[Tensor, Tensor]:
         # An image that clean models already get wrong would show nothing.
         images = scene.source_images()
-        known = infer(surrogate, images).argmax(1) == scene.source
+        first, second = infer(surrogate, images).topk(2).indices.T
+        known = (first == scene.source) & ((second == scene.target) | (not self.runner_up))
         images = images[known] if known.any() else images
         image = images[torch.randint(len(images), (1,), generator=scene.random())]
         return image, image
