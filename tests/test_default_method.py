@@ -99,6 +99,12 @@ def test_a_blatant_group_is_acted_on_unless_the_reference_shares_it():
     assert judge(features, labels, reference, trusted=False)[0]
 
 
+def test_a_class_that_the_reference_lacks_is_not_poison():
+    features, labels, reference = world()
+    plant(features, labels == 4, N, 8)
+    assert not judge(features, labels, reference & (labels != 4))[0]
+
+
 def test_a_shifted_source_is_called_a_shift_and_not_poison():
     features, labels, reference = world()
     assert judge(features, labels, reference)[2]["shift"] == 0

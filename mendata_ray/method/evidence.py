@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from mendata_ray.method.groups import Group
+
 Verdict = Literal["confirmed", "blatant", "shared", "none"]
 ACTED_ON = ("confirmed", "blatant")
 
@@ -24,16 +26,28 @@ BLATANT_ENRICHMENT = 15.0
 VOUCHED = 0.1  # a reference inside the group, this unsurprisingly often, speaks for it
 
 
+def _log_choose(n: int, k: torch.Tensor) -> torch.Tensor:
+    return math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
+
+
 def at_most(found: int, drawn: int, marked: int, total: int) -> float:
     """P(X ≤ found) for X marked items among `drawn`, taken from `total` without replacement."""
-
-    def log_choose(n: int, k: torch.Tensor) -> torch.Tensor:
-        return math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
-
     x = torch.arange(max(0, drawn + marked - total), found + 1, dtype=torch.float64)
-    ways = log_choose(marked, x) + log_choose(total - marked, drawn - x)
-    everything = log_choose(total, torch.tensor(drawn, dtype=torch.float64))
+    ways = _log_choose(marked, x) + _log_choose(total - marked, drawn - x)
+    everything = _log_choose(total, torch.tensor(drawn, dtype=torch.float64))
     return min(1.0, float((ways.logsumexp(0) - everything).exp()))
+
+
+def at_most_across(found: int, drawn: int, expected: float) -> float:
+    """The same for a group that spans classes, in which the reference may have unequal shares.
+
+    X is then a sum of hypergeometrics, whose lower tail a binomial's bounds (Hoeffding, 1956).
+    """
+    if found > expected - 1:
+        return 1.0
+    x, chance = torch.arange(found + 1, dtype=torch.float64), min(expected / drawn, 1 - 1e-12)
+    terms = _log_choose(drawn, x) + x * math.log(chance) + (drawn - x) * math.log1p(-chance)
+    return min(1.0, float(terms.logsumexp(0).exp()))
 
 
 def error_shares(enrichment: ndarray, marginal: ndarray) -> ndarray:
@@ -44,29 +58,21 @@ def error_shares(enrichment: ndarray, marginal: ndarray) -> ndarray:
     return share * weights / totals
 
 
-def weigh(
-    inside: ndarray,
-    sizes: ndarray,
-    error_share: float,
-    separation: float,
-    enrichment: float,
-    significance: float,
-    comparable: bool,
-) -> tuple[float, Verdict]:
-    """The corrected p-value and the verdict.
+def verdict(
+    group: Group, members: ndarray, tail: float, significant: bool, trusted: bool
+) -> Verdict:
+    """`members` counts its untrusted and reference samples, and the reference samples expected.
 
-    `inside` and `sizes` count (untrusted, reference) samples in the group and in its class.
-    `comparable` is whether the reference is trusted and from the same source as the rest.
+    `tail` is the chance of so few, before any correction.
     """
-    raw = at_most(int(inside[1]), int(inside.sum()), int(sizes[1]), int(sizes.sum()))
-    p_value = min(1.0, raw / error_share)
+    untrusted, reference, expected = members
     # With enough samples any slight difference is significant; poison is all but absent.
-    scarce = 2 * inside[1] * sizes[0] <= inside[0] * sizes[1]
-    if comparable and p_value <= significance and scarce:
-        return p_value, "confirmed"
-    if separation >= BLATANT_SEPARATION and enrichment >= BLATANT_ENRICHMENT:
-        return p_value, "shared" if inside[1] > 0 and raw > VOUCHED else "blatant"
-    return p_value, "none"
+    scarce = 2 * reference * (untrusted + reference - expected) <= untrusted * expected
+    if significant and scarce:
+        return "confirmed"
+    if group.separation >= BLATANT_SEPARATION and group.enrichment >= BLATANT_ENRICHMENT:
+        return "shared" if trusted and reference > 0 and tail > VOUCHED else "blatant"
+    return "none"
 
 
 def source_shift(untrusted: ndarray, reference: ndarray) -> float:

@@ -8,7 +8,14 @@ import torch
 from numpy import ndarray
 
 from mendata_ray.config import CriticConfig
-from mendata_ray.method.evidence import ACTED_ON, error_shares, source_shift, weigh
+from mendata_ray.method.evidence import (
+    ACTED_ON,
+    at_most,
+    at_most_across,
+    error_shares,
+    source_shift,
+    verdict,
+)
 from mendata_ray.method.groups import SMALLEST_GROUP, Group, find_groups
 from mendata_ray.method.population import Population
 from mendata_ray.method.scoring import MARGINAL, Arrays
@@ -30,30 +37,30 @@ def fit(
     means = (population.class_sums() / counts.sum(0).clip(1)[:, None]).astype(np.float32)
     found = list(_search(population, counts.sum(0), means, config.sample, seed))
     groups = _as_arrays(found, means.shape[1])
-    inside = population.members(groups)
+    inside = population.members(groups, counts[1] / counts.sum(0).clip(1))
     shift = _shift(population, counts, seed) if trusted else 0.0
     comparable = trusted and shift <= SHIFTED
 
     findings = []
     shares = error_shares(groups["enrichment"], groups["label"] == MARGINAL)
     for (label, group), members, share in zip(found, inside.T, shares, strict=True):
-        sizes = counts.sum(1) if label == MARGINAL else counts[:, label]
-        if not trusted:  # a detector's picks cannot speak for a group
-            members, sizes = (np.array([pair.sum(), 0]) for pair in (members, sizes))
-        traits = {"separation": group.separation, "enrichment": group.enrichment}
-        p_value, verdict = weigh(
-            members,
-            sizes,
-            share,
-            group.separation,
-            group.enrichment,
-            config.significance,
-            comparable,
-        )
+        reference, size = int(members[1]), int(members[:2].sum())
+        if label == MARGINAL:
+            tail = at_most_across(reference, size, members[2])
+        else:
+            tail = at_most(reference, size, int(counts[1, label]), int(counts[:, label].sum()))
+        p_value = min(1.0, tail / share) if comparable else None
+        significant = p_value is not None and p_value <= config.significance
         findings.append(
-            {"label": label, "untrusted": int(members[0]), "reference": int(members[1])}
-            | traits
-            | {"p_value": p_value if comparable else None, "verdict": verdict}
+            {
+                "label": label,
+                "untrusted": size - reference * trusted,  # a detector's picks are untrusted too
+                "reference": reference * trusted,
+                "separation": group.separation,
+                "enrichment": group.enrichment,
+                "p_value": p_value,
+                "verdict": verdict(group, members, tail, significant, trusted),
+            }
         )
     groups["acted"][_to_act_on(findings)] = True
     for finding, acted in zip(findings, groups["acted"], strict=True):

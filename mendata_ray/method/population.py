@@ -34,8 +34,8 @@ class Population:
     def score_sums(self, critic: Arrays) -> ndarray:
         return self._total("score_sums", critic)
 
-    def members(self, groups: Arrays) -> ndarray:
-        return self._total("members", groups)
+    def members(self, groups: Arrays, shares: ndarray) -> ndarray:
+        return self._total("members", groups, shares).round(6)  # the order of a sum must not show
 
     def sample(self, rates: ndarray, salt: str, fresh: bool) -> Arrays:
         """In row order, which makes the merged sample the same for any number of tables."""

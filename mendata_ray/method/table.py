@@ -78,11 +78,15 @@ class Table:
         """(2,): summed scores of the untrusted and the reference samples."""
         return np.bincount(self.reference, self.scores(critic), minlength=2)
 
-    def members(self, groups: Arrays) -> ndarray:
-        """(2, groups): untouched untrusted and reference samples inside each group."""
-        counts = np.zeros((2, len(groups["label"])), np.int64)
+    def members(self, groups: Arrays, shares: ndarray) -> ndarray:
+        """(3, groups): untouched members that are untrusted, trusted, and trusted by chance.
+
+        `shares` is the reference's share of each class.
+        """
+        counts = np.zeros((3, len(groups["label"])))
         for at in self.chunks(self._among(fresh=True)):
             for part, which, scores in group_scores(groups, self.features[at], self.labels[at]):
-                inside, trusted = scores > groups["boundary"][which], self.reference[at[part]]
-                counts[:, which] += np.stack([inside[~trusted].sum(0), inside[trusted].sum(0)])
+                trusted = self.reference[at[part]]
+                kinds = np.stack([~trusted, trusted, shares[self.labels[at[part]]]])
+                counts[:, which] += kinds @ (scores > groups["boundary"][which])
         return counts

@@ -1,0 +1,21 @@
+# Every defence against one working backdoor, on 10,000 CIFAR-10 images and a CPU.
+title: Defences against Sleeper Agent
+source: dog
+target: deer
+attacks:
+  sleeper-agent:
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+defences:
+  default: {use: mendata}
+  quarantine: {use: mendata, overrides: {action: quarantine}}
+  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
+  paper-trained: {use: mendata, config: configs/paper-trained.yaml}
+  reference-only:
+  jpeg: {quality: 50}
+  gaussian: {sigma: 16}
+  friendly: {alpha: 16}
+  friendly-b:
+  deep-knn:
+  epic:
+  asd: {epochs: 24, steps: 40}
+  cbd:

@@ -1,0 +1,7 @@
+# Radioactive Data: attack success is the share of victims in which the marks are detected.
+title: Tracing marks
+attacks:
+  radioactive: {budget: 0.2, steps: 30}
+defences:
+  default: {use: mendata, overrides: {selection.rho: 0.3}}
+  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
