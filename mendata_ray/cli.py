@@ -4,6 +4,7 @@ import argparse
 import re
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import mendata_ray
 from mendata_ray.catalogue import ATTACKS, DEFENCES
 from mendata_ray.errors import InputError, MendataError
 
+Outcome = tuple[object, int]  # what to print, and the exit status
 _SOURCE = "a shard, a brace range, a glob, a folder of shards or of class folders; path or URL"
 
 
@@ -23,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         title="commands", dest="command", required=True, metavar="COMMAND"
     )
 
-    def command(name: str, run: Callable[..., int], summary: str, epilog: str = "") -> Any:
+    def command(name: str, run: Callable[..., Outcome], summary: str, epilog: str = "") -> Any:
         sub = commands.add_parser(
             name,
             help=summary,
@@ -127,53 +129,52 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     return parse_overrides(arguments.settings)
 
 
-def _purify(arguments: argparse.Namespace) -> int:
+def _purify(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray.config import load_config
 
     config = load_config(arguments.config, _overrides(arguments))  # before torch: typos fail fast
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
-    print(run(arguments.untrusted, arguments.reference, config=config, **where))
-    return 0
+    return run(arguments.untrusted, arguments.reference, config=config, **where), 0
 
 
-def _evaluate(arguments: argparse.Namespace) -> int:
+def _evaluate(arguments: argparse.Namespace) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("output", "config", "scale", "address")}
     overrides = _overrides(arguments)
-    print(mendata_ray.evaluate(arguments.train, arguments.test, overrides=overrides, **options))
-    return 0
+    return mendata_ray.evaluate(arguments.train, arguments.test, overrides=overrides, **options), 0
 
 
-def _tune(arguments: argparse.Namespace) -> int:
+def _tune(arguments: argparse.Namespace) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("output", "config", "space", "address")}
     overrides = _overrides(arguments)
-    print(
-        mendata_ray.tune(arguments.untrusted, arguments.reference, overrides=overrides, **options)
-    )
-    return 0
+    return mendata_ray.tune(
+        arguments.untrusted, arguments.reference, overrides=overrides, **options
+    ), 0
 
 
-def _verify(arguments: argparse.Namespace) -> int:
+def _verify(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray.result import Result, harmless
 
     result = Result.load(arguments.output, arguments.config)
     problems = result.verify()
-    print("\n".join(map(harmless, problems)) or "Whole: every file matches the manifest.")
-    return 1 if problems else 0
+    summary = "\n".join(map(harmless, problems)) or "Whole: every file matches the manifest."
+    return summary, 1 if problems else 0
 
 
-def _demo(arguments: argparse.Namespace) -> int:
+def _demo(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray.demo import run
 
-    run(arguments.output)
-    return 0
+    return run(arguments.output), 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or settings, 1 anything else."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
-        return arguments.run(arguments)
+        with redirect_stdout(sys.stderr):  # Ray prints its notices on stdout
+            summary, status = arguments.run(arguments)
+        print(summary)
+        return status
     except MendataError as error:
         from mendata_ray.result import harmless
 

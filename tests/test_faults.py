@@ -102,26 +102,21 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
 
 
 NODE_LOSS = """
-import threading, time, ray
+import threading, ray
 from pathlib import Path
 from ray.cluster_utils import Cluster
 from helpers import wait_for
-cluster = Cluster(True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
-nodes = [cluster.add_node(num_cpus=1)]
-ray.init(cluster.address)
-
-def pre_empt():
+cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
+nodes, status = [cluster.add_node(num_cpus=1) for _ in range(2)], []
+threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
+try:
     for phase in {phases!r}:
-        wait_for(Path({folder!r}, phase + ".reached").exists)
-        cluster.remove_node(nodes.pop(), allow_graceful=False)
-        Path({folder!r}, phase + ".go").touch()
+        wait_for(Path({folder!r}, phase + ".reached").exists, 60)
+        cluster.remove_node(nodes.pop(0), allow_graceful=False)
         if phase != "write":  # the last loss is not made good, so the team must shrink
             nodes.append(cluster.add_node(num_cpus=1))
-
-nodes.insert(0, cluster.add_node(num_cpus=1))
-threading.Thread(target=pre_empt, daemon=True).start()
-try:
-    sys.exit(cli.main())
+        Path({folder!r}, phase + ".go").touch()
+    sys.exit(wait_for(lambda: status, 90)[0])
 finally:
     ray.shutdown()
     cluster.shutdown()

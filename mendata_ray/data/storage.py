@@ -213,7 +213,7 @@ def _root(error: BaseException) -> BaseException:
 def _cause(error: BaseException) -> str:
     if isinstance(error, FileNotFoundError):
         return "no such file or folder"
-    return getattr(error, "strerror", None) or f"{type(error).__name__} {error}".strip()
+    return getattr(error, "strerror", None) or " ".join(f"{type(error).__name__} {error}".split())
 
 
 def _damaged(url: str) -> InputError:

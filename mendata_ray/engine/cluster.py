@@ -72,6 +72,7 @@ def _private_ray() -> Iterator[None]:
         private = {
             "HOME": folder,
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_enable_output_error_log_if_still_retry": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
         }
         # Ray read these two from the environment when it was imported.

@@ -1,9 +1,7 @@
 """`tune`: a Ray Tune search over config keys, judged by retraining on planted canaries."""
 
 import os
-import sys
 from collections.abc import Mapping
-from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -182,8 +180,7 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
                 "tune", path, storage_filesystem=remote, verbose=0, callbacks=[Announce()]
             ),
         )
-    with redirect_stdout(sys.stderr):
-        results = tuner.fit()
+    results = tuner.fit()
     trials = []
     for index, trial in enumerate(results._experiment_analysis.trials):
         result: Any = results[index]
