@@ -2,6 +2,7 @@
 title: Defences against Sleeper Agent
 source: dog
 target: deer
+victims: 2
 attacks:
   sleeper-agent:
     {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}

@@ -4,7 +4,7 @@ source: 5
 target: 4
 victims: 2
 attacks:
-  badnets: {budget: 0.02}
+  badnets: {budget: 0.01}
 defences:
   default: {use: mendata}
 scales:
@@ -13,5 +13,10 @@ scales:
   uneven:
     subset.class_sizes: [0.2, 1, 0.5]
   unlabelled:
-    attacks.badnets.budget: 0.01
     defences.default.overrides: {data.label: none}
+  jpeg: # for a set of 64 px JPEG images
+    attacks.badnets: {budget: 0.02, size: 6}
+  overlay: # for a set of 20 classes
+    victims: 3
+    attacks: [narcissus]
+    attacks.narcissus: {budget: 0.01, amplify: 2}

@@ -1,5 +1,6 @@
 # Radioactive Data: attack success is the share of victims in which the marks are detected.
 title: Tracing marks
+victims: 2
 attacks:
   radioactive: {budget: 0.2, steps: 30}
 defences:
