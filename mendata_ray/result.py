@@ -109,7 +109,7 @@ def harmless(text: str) -> str:
 
 def headline(manifest: Mapping[str, Any]) -> str:
     if manifest["evidence"] is None:
-        return "Not tested for tampering: the neural critic acts regardless of evidence."
+        return "Not tested for tampering: this critic acts regardless."
     return "Evidence of tampering found." if manifest["evidence"] else "No evidence found."
 
 

@@ -101,6 +101,16 @@ def test_a_weights_file_reaches_the_workers(ray, poisoned, tmp_path):
     assert result.counts["flagged"] == 60
 
 
+def test_a_module_that_flattens_with_view_works():
+    class Flat(torch.nn.Module):
+        def forward(self, images):
+            return images.view(len(images), -1)
+
+    assert (
+        backbones.Backbone(Flat(), None)(torch.full((2, 3, 4, 4), 255)).tolist() == [[1] * 48] * 2
+    )
+
+
 def weights_for(network, **extractor):
     return load_weights(network, load_config({"extractor": extractor}).extractor, Storage())
 

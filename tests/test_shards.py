@@ -193,8 +193,16 @@ def test_a_touched_image_gets_a_true_name_and_displaces_nothing(tmp_path, member
     ],
 )
 def test_unusable_samples_say_why(tmp_path, members, problem):
-    (sample,) = read(write_tar(tmp_path / "a.tar", members), max_member_mb=1)
+    (sample,) = read(write_tar(tmp_path / "a.tar", members), max_member_mb=1, on_error="skip")
     assert problem in sample.problem
+
+
+def test_an_oversized_member_is_refused_at_its_header(tmp_path):
+    info = tarfile.TarInfo("a.png")
+    info.size = 2**40
+    (tmp_path / "a.tgz").write_bytes(gzip.compress(info.tobuf() + bytes(2**22))[:-20])
+    with pytest.raises(InputError, match=r"a\.tgz: sample `a\.png`.*max_member_mb"):
+        read(tmp_path / "a.tgz")
 
 
 def test_a_link_is_reported_and_never_followed(tmp_path):

@@ -39,6 +39,13 @@ def digest(data: bytes) -> int:
     return int.from_bytes(hashlib.sha256(data).digest()[:8])
 
 
+def refuse(source: str, key: str, problem: str) -> InputError:
+    return InputError(
+        f"{source}: sample `{key}` cannot be used: {problem}. "
+        "Repair it, or set `data.on_error=skip` to leave such samples out and list them."
+    )
+
+
 def changed_since_scan(piece: Piece) -> InputError:
     return InputError(
         f"{piece.name} changed after it was examined. "
@@ -52,20 +59,17 @@ class Reader:
 
     def cuts(self, source: Source, target: int) -> list[int]:
         with self._whole(source.name), self.shards.forward(source.url) as file:
-            return cut_points(tar.members(file), target)
+            return cut_points(self._members(file, source.name), target)
 
     def samples(self, piece: Piece) -> Iterator[Sample]:
         if piece.files:
             yield from self._loose(piece, range(len(piece.files)))
             return
-        with self._whole(piece.name), self.shards.stretch(piece.url, piece.start, piece.stop) as at:
-            file, base = at
-            stop = None if piece.stop is None else piece.stop - base
-            for key, members in group(tar.members(file, piece.start - base, stop)):
+        with self._whole(piece.name), self.shards.stretch(piece.url, piece.start) as file:
+            for key, members in group(self._members(file, piece.name, piece.start, piece.stop)):
                 sample = Sample(key)
                 try:
                     self._fill(sample, file, members, piece)
-                    sample.offset += base
                 except BadSample as problem:
                     sample.problem = str(problem)
                 yield sample
@@ -79,6 +83,18 @@ class Reader:
             for offset, size in zip(offsets, sizes, strict=True):
                 file.seek(offset)
                 yield file.read(size)
+
+    def _members(
+        self, file: IO[bytes], name: str, start: int = 0, stop: int | None = None
+    ) -> Iterator[tar.Member]:
+        """An oversized member stops the run at its header, before any of it is inflated."""
+        for member in tar.members(file, start, stop):
+            try:
+                self._check_size(member.name, member.size)
+            except BadSample as problem:
+                if self.config.on_error == "stop":
+                    raise refuse(name, member.name, str(problem)) from None
+            yield member
 
     @staticmethod
     @contextmanager

@@ -6,7 +6,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from mendata_ray.data.storage import Storage, is_http, is_local
 from mendata_ray.data.tar import DamagedTar
@@ -50,6 +50,28 @@ class _Forward(io.RawIOBase):
         super().close()
 
 
+class _Spool:
+    """Random access to a forward stream, by keeping a copy of what has been read."""
+
+    def __init__(self, stream: IO[bytes], copy: IO[bytes], start: int) -> None:
+        stream.seek(start)
+        self.stream, self.copy, self.start = stream, copy, start
+        self.position = self.end = start
+
+    def seek(self, position: int) -> None:
+        self.position = position
+
+    def read(self, size: int) -> bytes:
+        goal = self.position + size
+        if self.end < goal:
+            self.copy.seek(0, io.SEEK_END)
+            while self.end < goal and (data := self.stream.read(min(CHUNK, goal - self.end))):
+                self.end += self.copy.write(data)
+        self.copy.seek(self.position - self.start)
+        self.position = goal
+        return self.copy.read(size)
+
+
 class Shards:
     """Opens shards. The last stays open, so the pieces of one gzipped shard cost a single pass."""
 
@@ -72,17 +94,14 @@ class Shards:
             raise
 
     @contextmanager
-    def stretch(self, url: str, start: int, stop: int | None) -> Iterator[tuple[IO[bytes], int]]:
-        """A seekable file with bytes `start` to `stop`, and the tar offset of its byte 0."""
+    def stretch(self, url: str, start: int) -> Iterator[IO[bytes]]:
+        """The tar, with random access to everything from `start` on."""
         with self.forward(url, start) as tar:
             if is_local(url) and len(self._files) == 1:
-                yield tar, 0
+                yield tar
                 return
             with tempfile.SpooledTemporaryFile(IN_MEMORY) as copy:
-                tar.seek(start)
-                while data := tar.read(CHUNK if stop is None else min(CHUNK, stop - tar.tell())):
-                    copy.write(data)
-                yield copy, start
+                yield cast(IO[bytes], _Spool(tar, copy, start))
 
     def _open(self, url: str) -> None:
         self.close()

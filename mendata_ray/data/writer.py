@@ -36,13 +36,17 @@ def write_shard(
     storage: Storage, output: str, piece: Piece, samples: Iterable[Sample], classes: Classes
 ) -> list[Record]:
     numbers = {name: number for number, name in enumerate(classes.numbering())}
+    numbered = all(map(str.isdigit, numbers))  # else a folder called 7 is a name like any other
     path, checksum, count = shard_path(piece), hashlib.sha256(), 0
     with storage.publish(f"{output}/{path}") as file:
         for sample in samples:
             fields = sample.fields
             if piece.files and sample.label is not None:
-                number = sample.label if isinstance(sample.label, int) else numbers[sample.label]
-                fields = fields | {"cls": b"%d" % number}
+                own = isinstance(sample.label, int) and (
+                    numbered or sample.label < len(classes.listed)
+                )
+                number = sample.label if own else numbers[classes.name(sample.label)]
+                fields = fields | {"cls": str(number).encode()}
             for field, data in fields.items():
                 entry = tar.entry(f"{sample.key}.{field}" if field else sample.key, data)
                 checksum.update(entry)

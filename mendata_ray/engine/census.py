@@ -1,10 +1,11 @@
 """From sources to a counted, labelled population: the scan, and the checks that follow it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ray
 
 from mendata_ray.data.labels import Classes, Label, match_classes
 from mendata_ray.data.pieces import Piece, make_pieces, needs_cutting, piece_bytes, share_out
@@ -14,7 +15,9 @@ from mendata_ray.errors import InputError
 from mendata_ray.method.backbones import TRAINED
 from mendata_ray.progress import Progress
 
-FEW_PER_CLASS = 0.05  # a reference below this share cannot confirm small groups
+COMPARED = 2**22  # reference images that the untrusted set is checked against
+Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether from class folders
+SMALL_REFERENCE = 0.05  # a reference below this share cannot confirm small groups
 
 
 @dataclass(frozen=True)
@@ -37,22 +40,15 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             trusted = [piece for piece in pieces if piece.role == "reference"]
             team.gather([team.workers[0].train_extractor.remote(trusted)])
 
-    found: dict[int, dict[str, Any]] = {}
-    with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
-        for piece, summary in team.work_through(shares, lambda w, piece: w.scan.remote(piece)):
-            found[piece.index] = summary
-            advance(piece.size)
-    scans = [found[piece.index] for piece in pieces]
-
-    labels = {role: _label_counts(plan, pieces, scans, role) for role in ("reference", "untrusted")}
-    classes, warnings = match_classes(labels["reference"], labels["untrusted"], plan.listed)
-    if any(p.files for p in pieces) and any(not p.files for p in pieces):
-        _check_numbering(classes, pieces, scans)
+    scans, labels = _scan(team, pieces, shares, progress)
+    reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
+    classes, warnings = match_classes(reference, untrusted, plan.listed)
+    _check_numbering(classes, labels)
     census = {
         "counts": [scan["count"] for scan in scans],
         "scans": [scan["scan"] for scan in scans],
         "width": max(scan["width"] for scan in scans),
-        "reference": labels["reference"].total(),
+        "reference": reference.total(),
         "classes": classes.names,
         "listed": classes.listed,
         "shares": [[piece.index for piece in share] for share in shares],
@@ -68,7 +64,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
             "leaves one side empty. Give --reference, or change the `detector` settings."
         )
-    if job.trusted and counts[1].sum() < FEW_PER_CLASS * counts.sum():
+    if job.trusted and counts[1].sum() < SMALL_REFERENCE * counts.sum():
         share = counts[1].sum() / counts.sum()
         needed = np.log(job.config.critic.significance) / np.log1p(-share)
         warnings.append(
@@ -90,39 +86,56 @@ def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
     return make_pieces(plan.sources, cuts, target)
 
 
-def _label_counts(
-    plan: Plan, pieces: list[Piece], scans: list[dict[str, Any]], role: str
-) -> Counter[Label]:
-    labels: Counter[Label] = Counter()
-    for piece, scan in zip(pieces, scans, strict=True):
-        labels.update(dict(scan["labels"]) if piece.role == role else {})
+def _scan(
+    team: Team, pieces: list[Piece], shares: list[list[Piece]], progress: Progress
+) -> tuple[list[dict[str, Any]], Labels]:
+    """Each piece's summary, cut down on arrival so that the driver stays small."""
+    found: dict[int, dict[str, Any]] = {}
+    labels: Labels = defaultdict(Counter)
+    keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
+    with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
+        for piece, summary in team.work_through(shares, lambda w, piece: w.scan.remote(piece)):
+            labels[piece.role, bool(piece.files)].update(dict(summary.pop("labels")))
+            if piece.role == "reference":
+                summary |= {name: summary[name][:keep].copy() for name in ("digests", "key_hashes")}
+            found[piece.index] = summary
+            advance(piece.size)
+    return [found[piece.index] for piece in pieces], labels
+
+
+def _total(plan: Plan, labels: Labels, role: str) -> Counter[Label]:
+    total = labels[role, True] + labels[role, False]
     names = [source.name for source in plan.sources if source.role == role]
-    if names and not labels:
+    if names and not total:
         raise InputError(
             f"The {role} set ({names[0]}{', …' * (len(names) > 1)}) holds no usable images. "
             "Check the path; `data.image` can name an unusual image field."
         )
-    return labels
+    return total
 
 
-def _check_numbering(classes: Classes, pieces: list[Piece], scans: list[dict[str, Any]]) -> None:
-    """Class folders are given numbers on the way out, which must not clash with a shard's own."""
-    numbering = classes.numbering()
-    for piece, scan in zip(pieces, scans, strict=True):
-        for label, _ in () if piece.files else scan["labels"]:
-            named = not all(name.isdigit() for name in numbering)
-            if named and isinstance(label, int) and label >= len(classes.listed):
-                raise InputError(
-                    f"{piece.name} has label {label}, but the class folders have names. "
-                    "List the names in order in `data.classes`."
-                )
+def _check_numbering(classes: Classes, labels: Labels) -> None:
+    """Named class folders get numbers on the way out, which must not clash with other labels."""
+    in_folders = labels["reference", True] + labels["untrusted", True]
+    numbers = (label for counts in labels.values() for label in counts if isinstance(label, int))
+    unnamed = [number for number in numbers if number >= len(classes.listed)]
+    in_shards = labels["reference", False] + labels["untrusted", False]
+    if any(isinstance(label, str) for label in in_folders) and set(unnamed) & set(in_shards):
+        raise InputError(
+            f"The shards have the label {unnamed[0]}, but the class folders have names. "
+            "List the names in order in `data.classes`."
+        )
 
 
 def _check_overlap(team: Team, pieces: list[Piece], scans: list[dict[str, Any]]) -> list[str]:
     trusted = [scan for scan in scans if scan["digests"] is not None]
     digests = np.concatenate([scan["digests"] for scan in trusted])
     marks = digests ^ np.concatenate([scan["key_hashes"] for scan in trusted])
-    copies = sorted(copy for found in team.ask_workers("copies", digests, marks) for copy in found)
+    copies = sorted(
+        copy
+        for found in team.ask_workers("copies", ray.put(digests), ray.put(marks))
+        for copy in found
+    )
     if not copies:
         return []
     piece, key, _, twins = max(copies, key=lambda copy: copy[3] > 0)

@@ -15,7 +15,7 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data.images import BadSample, decode
 from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Sample, digest
+from mendata_ray.data.reader import Sample, digest, refuse
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
@@ -46,13 +46,6 @@ def scan_name(job: Job, piece: Piece) -> str:
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:
     return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
-
-
-def refuse(piece: Piece, key: str, problem: str) -> InputError:
-    return InputError(
-        f"{piece.name}: sample `{key}` cannot be used: {problem}. "
-        "Repair it, or set `data.on_error=skip` to leave such samples out and list them."
-    )
 
 
 def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np.ndarray | None]]:
@@ -105,7 +98,7 @@ def scan(
             waiting.append(image)
             pixels += image.size // 3
         elif sample.problem is not None and config.on_error == "stop":
-            raise refuse(piece, sample.key, sample.problem)
+            raise refuse(piece.name, sample.key, sample.problem)
         else:
             problems[len(keys)] = sample.problem
         keys.append(sample.key)
@@ -133,7 +126,7 @@ def summarise(piece: Piece, arrays: Arrays, config: DataConfig) -> dict[str, Any
     keys, labels, problems = (unpack(arrays[name]) for name in ("keys", "labels", "problems"))
     skipped = [(keys[position], problem) for position, problem in problems if problem]
     if skipped and config.on_error == "stop":
-        raise refuse(piece, *skipped[0])
+        raise refuse(piece.name, *skipped[0])
     return {
         "count": len(arrays["position"]),
         "width": arrays["features"].shape[1],

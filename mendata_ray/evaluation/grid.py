@@ -38,7 +38,7 @@ def check(experiment: Experiment) -> None:
     for name, options in experiment.defences.items():
         arm = build_arm(name, options)
         if isinstance(arm.defence, Mendata):
-            arm.defence.settings()
+            arm.defence.settings.decisive()
         if arm.match and arm.match.defence not in experiment.defences:
             raise InputError(
                 f"`defences.{name}` is matched to `{arm.match.defence}`, which is not run."

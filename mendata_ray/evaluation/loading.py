@@ -14,12 +14,12 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data.images import BadSample
 from mendata_ray.data.labels import Label, listed_classes, match_classes
 from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.reader import Reader
+from mendata_ray.data.reader import Reader, refuse
 from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
 from mendata_ray.data.staging import stage
 from mendata_ray.data.storage import Storage
 from mendata_ray.engine.plan import as_patterns
-from mendata_ray.engine.scan import pixels_of, refuse
+from mendata_ray.engine.scan import pixels_of
 from mendata_ray.errors import InputError
 from mendata_ray.method.training import Labelled, to_bytes
 
@@ -93,7 +93,7 @@ def _examples(
                         yield pixels_of(sample.data, config), sample.label
                 except BadSample as problem:
                     if config.on_error == "stop":
-                        raise refuse(piece, sample.key, str(problem)) from None
+                        raise refuse(piece.name, sample.key, str(problem)) from None
         reader.shards.close()
 
 

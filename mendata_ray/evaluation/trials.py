@@ -60,7 +60,7 @@ class Defended:
     def id(self) -> str:
         defence: Any = self.defence
         if isinstance(defence, Mendata):
-            defence = (__version__, defence.settings().decisive())
+            defence = (__version__, defence.settings.decisive())
         return fingerprint_of(self.case.id, self.reference.model_dump(), defence)
 
 
@@ -119,7 +119,7 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
     split, start = store.load_split(replace(job, defence=None).id, data), time.monotonic()
     facts: dict[str, Any] = {}
     if isinstance(job.defence, Mendata):
-        config = load_config(job.defence.settings(), {"storage": store.storage.config.model_dump()})
+        config = load_config(job.defence.settings, {"storage": store.storage.config.model_dump()})
         after, result = purify_split(split, config, f"{store.output}/scratch")
         facts = {
             "evidence": result.evidence,

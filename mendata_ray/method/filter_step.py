@@ -17,6 +17,7 @@ from mendata_ray.method.imaging import blur, cosine_basis, guided, to_opponent, 
 G = 32
 PROFILE = (3, 3, G, G)  # statistic, opponent colour, vertical and horizontal frequency
 BORROWED = 8  # a class leans on the others' estimate as if that added this many samples
+ENOUGH = 20  # selected images. With fewer, the estimates are mostly their own content
 NATURAL = 0.15  # of the variance: how far the mean of a class's unusual images may stray, squared
 BAND_GAINS = (1, 1 / 3, 1 / 3)  # of `gain`, by opponent colour: step 3 treats colour again
 COLOUR_REACH = 4.0  # pixels within which colour must follow brightness
@@ -52,6 +53,8 @@ def design(sums: Tensor, counts: Tensor, gain: float) -> Tensor:
     def borrowing(values: Tensor) -> Tensor:
         pooled = (weight * values).sum(0) / weight.sum().clamp(min=1)
         return ((weight * values + BORROWED * pooled) / (weight + BORROWED)).float()
+
+    gain *= min(1.0, float(weight.sum()) / ENOUGH) ** 2
 
     # Keep of the mean difference what stands above sampling noise and natural differences.
     shared = borrowing(means[1, :, 1] - means[0, :, 1])

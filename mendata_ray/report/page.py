@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from os.path import commonprefix
 from typing import Any
 
 import jinja2
@@ -32,6 +33,7 @@ def render(
         manifest["classes"], key=lambda c: (-c["selected"], c["p_value"] is None, c["p_value"])
     )
     sources = sorted(tally.by_source.items(), key=lambda item: -item[1]["selected"])
+    shared = commonprefix([name for name, _ in sources]).rfind("/") + 1
     charted = [c["name"] for c in classes if c["selected"] and c["name"]][: CHARTS - 1]
     return templates.get_template("page.html").render(
         run=manifest,
@@ -39,7 +41,7 @@ def render(
         account=result.account(manifest),
         findings=[result.describe(finding) for finding in manifest["findings"] if finding["acted"]],
         classes=classes,
-        sources=[(name, counts) for name, counts in sources if counts["selected"]],
+        sources=[(name[shared:], counts) for name, counts in sources if counts["selected"]],
         charts=[_chart(tally, name, manifest["evidence"] is not None) for name in (*charted, None)],
         examples=[row | _pictures(*pair) for row, pair in zip(tally.top, previews, strict=True)],
         unusable=tally.unusable[:TABLE_ROWS],

@@ -2,6 +2,7 @@
 
 import uuid
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -23,7 +24,9 @@ class Mendata(Defence):
     config: str = "default"
     overrides: dict[str, Any] = field(default_factory=dict)
 
+    @cached_property
     def settings(self) -> Config:
+        """Read once, by the driver: the workers may not have the file."""
         return load_config(self.config, self.overrides)
 
 
