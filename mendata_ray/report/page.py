@@ -33,7 +33,7 @@ def render(
         manifest["classes"], key=lambda c: (-c["selected"], c["p_value"] is None, c["p_value"])
     )
     sources = sorted(tally.by_source.items(), key=lambda item: -item[1]["selected"])
-    shared = commonprefix([name for name, _ in sources]).rfind("/") + 1
+    shared = commonprefix([name for name, _ in sources]).rfind("/") + 1  # noqa: RUF071
     charted = [c["name"] for c in classes if c["selected"] and c["name"]][: CHARTS - 1]
     return templates.get_template("page.html").render(
         run=manifest,

@@ -180,18 +180,16 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
                 "tune", path, storage_filesystem=remote, verbose=0, callbacks=[Announce()]
             ),
         )
-    results = tuner.fit()
+    results: Any = tuner.fit()
     trials = []
-    for index, trial in enumerate(results._experiment_analysis.trials):
-        result: Any = results[index]
-        if trial.status not in ("TERMINATED", "ERROR"):
+    for result in results:
+        metrics = result.metrics or {}
+        if result.error:  # `fit` does not raise for these
+            trials.append({"params": result.config, "error": _cause(result.error)})
+        elif metrics.get("done"):
+            trials.append({"params": result.config} | {name: metrics[name] for name in METRICS})
+        else:
             raise MendataError("The search was interrupted. Repeat the command to resume.")
-        outcome = (
-            {"error": _cause(result.error)}
-            if result.error
-            else {k: result.metrics[k] for k in METRICS}
-        )
-        trials.append({"params": trial.config, **outcome})
     return trials
 
 
