@@ -15,7 +15,7 @@ CSV_COLUMNS = [
     *("attack_success_sd", "floor", "attack_works", "poisons_changed", "clean_changed", "seconds"),
     *("precision", "recall", "log10_p"),
 ]
-MARKERS = "oD^v<>PXph"
+MARKERS = "oD^v<>PXp"  # nine, against ten colours, so that no pair of them repeats
 
 
 def _spread(entry: Entry, name: str) -> str:

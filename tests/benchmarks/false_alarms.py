@@ -14,6 +14,7 @@ import sets
 import mendata_ray
 from mendata_ray.engine.cluster import connected
 
+ONE_CORE = {"engine": {"workers": 1, "cpus_per_worker": 1}}
 runs, patterns = int(sys.argv[1]), [Path(pattern) for pattern in sys.argv[2:]]
 pools = [
     [(s.key, s.fields) for shard in sorted(p.parent.glob(p.name)) for s in sets.read(shard)]
@@ -31,7 +32,7 @@ with connected():
             sets.write(reference, drawn[: len(drawn) // 10])
             sets.write(untrusted, drawn[len(drawn) // 10 :])
             result = mendata_ray.scan(
-                untrusted, reference, output=output, workers=1, progress=False
+                untrusted, reference, output=output, config=ONE_CORE, progress=False
             )
         alarms += bool(result.evidence)
         shares.append(100 * result.counts["flagged"] / len(drawn))
