@@ -102,6 +102,7 @@ def test_clean_data_in_memory_is_untouched_unless_strength_says_otherwise(tmp_pa
     assert str(result).startswith("No evidence found")
     cautious = purify(tmp_path / "b", *sets, config={"strength": 0.05})
     assert (cautious.evidence, cautious.counts["perturbed"]) == (False, 40)
+    assert cautious.manifest["change_rms"] < 15
 
 
 def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(poisoned, tmp_path):

@@ -13,7 +13,8 @@ from mendata_ray.engine.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.team import Team
 from mendata_ray.method import selection
-from mendata_ray.method.filter_step import PROFILE, design
+from mendata_ray.method.filter_step import PROFILE, design, restrained
+from mendata_ray.method.scoring import has_evidence
 from mendata_ray.method.stopping import has_stalled
 from mendata_ray.progress import Progress
 
@@ -114,6 +115,8 @@ class Loop:
                 sums[side, labels.searchsorted(label)] += total
         gain = self.job.config.step.gain
         designs = design(torch.from_numpy(sums), torch.from_numpy(counts), gain)
+        doubted = torch.from_numpy(~has_evidence(ray.get(critic), labels))
+        designs[doubted] = restrained(designs[doubted])
         return {"labels": labels, "designs": designs.numpy()}
 
 

@@ -70,6 +70,16 @@ def design(sums: Tensor, counts: Tensor, gain: float) -> Tensor:
     return torch.stack([pattern, keep], 1)
 
 
+def restrained(designs: Tensor) -> Tensor:
+    """For images selected without evidence: no pattern, and no worse than a one-pixel blur.
+
+    They are mostly unusual photographs, and their "excess" is their content.
+    """
+    passed = torch.exp(-((torch.pi * torch.arange(G) / G) ** 2) / 2)
+    keep = designs[:, 1].maximum(passed[:, None] * passed)
+    return torch.stack([torch.zeros_like(keep), keep], 1)
+
+
 def filter_step(images: Tensor, filters: Tensor) -> Tensor:
     """`filters` holds each image's entry of `design`."""
     height, width = images.shape[2:]

@@ -22,6 +22,12 @@ def is_neural(critic: Arrays) -> bool:
     return "W" in critic
 
 
+def has_evidence(critic: Arrays, labels: ndarray) -> ndarray:
+    """For each of these classes, whether a group that is acted on covers it."""
+    covered = [] if is_neural(critic) else critic["label"][critic["acted"]].tolist()
+    return np.isin(labels, covered) | (MARGINAL in covered)
+
+
 def _tensors(critic: Arrays, like: Tensor) -> dict[str, Tensor]:
     return {name: torch.tensor(critic[name]).to(like) for name in ("W", "b", "v", "centre")}
 
