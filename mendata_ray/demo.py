@@ -18,6 +18,7 @@ SOURCE, TARGET = 0, 3
 
 def run(output: str) -> str:
     """Returns the story of what happened."""
+    torch.set_num_threads(1)  # the model is too small to gain from more, and they stall if busy
     recipe, test = Recipe(epochs=10, batch=64), shapes(TEST, seed=1)
     clean, config = shapes(TRUSTED + UNTRUSTED, seed=0), load_config({"data.classes": CLASSES})
     scene = Scene(clean[TRUSTED:], test, SOURCE, TARGET, recipe, seed=0)
