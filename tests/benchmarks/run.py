@@ -20,6 +20,8 @@ import sets
 HERE = Path(__file__).parent
 WORK = Path(sys.argv[2]).resolve()
 OUT = WORK / "out"
+# The large images are eight copies of each, which would make chance groups look significant.
+REPEATED = "critic.significance=1e-300"
 
 
 def timed(*command, **options):
@@ -72,8 +74,8 @@ def pillow(task, name, processes=2):
     return timed(HERE / "pillow_loop.py", task, processes, WORK / "sets" / name, OUT).seconds
 
 
-def against_pillow(name):
-    ours, loop, floor = purify(name), pillow("jpeg", name), pillow("floor", name)
+def against_pillow(name, *settings):
+    ours, loop, floor = purify(name, *settings), pillow("jpeg", name), pillow("floor", name)
     print(
         f"{name}: {ours.seconds:.1f} s, Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; floor {floor:.1f} s"
     )
@@ -89,7 +91,7 @@ def speed():
 
 
 def large():
-    against_pillow("large")
+    against_pillow("large", REPEATED)
 
 
 def workers():
@@ -110,7 +112,9 @@ def layouts():
 def cap():
     limit, size = 3 * 2**29, (WORK / "sets/large-huge/untrusted/all.tar").stat().st_size
     run = purify(
-        "large-huge", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+        "large-huge",
+        REPEATED,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (limit, limit)),
     )
     print(
         f"cap: one shard of {size / 2**30:.1f} GiB, 1.5 GiB a process; all together peaked at {run.peak / 2**30:.1f} GiB"
