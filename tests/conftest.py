@@ -1,6 +1,7 @@
 """Fixtures. One Ray serves the whole session; tests that need their own run a subprocess."""
 
 import os
+import signal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +17,9 @@ from mendata_ray.synthetic import shapes
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# A background job inherits an ignored Ctrl-C, and would pass that on to the drivers we interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy machine
 # Ray's workers and our subprocesses import the test plug-ins from here.
 os.environ["PYTHONPATH"] = os.pathsep.join(
     [str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")]
