@@ -148,7 +148,7 @@ def test_folders_in_and_out_match_the_tidy_run(poisoned, purified, tmp_path):
         written = (tmp_path / "out/data" / path.parent.name / path.name).read_bytes()
         if written != path.read_bytes():
             changed.add(path.name[:6])
-            assert np.abs(pixels(written) - pixels(tidy[f"{path.name[:6]}.png"])).mean() < 1
+            assert np.abs(pixels(written) - pixels(tidy[f"{path.name[:6]}.png"])).max() <= 1
     assert changed == poisoned.keys
     assert len(list((tmp_path / "out/data").glob("*/*"))) == len(inputs)
 

@@ -29,3 +29,9 @@ def prepare(threads: int, credentials: Mapping[str, str]) -> torch.device:
         if torch.backends.mps.is_available():
             return torch.device("mps")
     return torch.device("cpu")
+
+
+def release_memory() -> None:
+    """Hand back what `prepare` lets the allocator keep, when one phase's buffers are done with."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

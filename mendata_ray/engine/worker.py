@@ -58,6 +58,7 @@ class Worker:
 
     def _at(self, round: int) -> Holding:
         if self._holding is None or self._holding.round > max(round, 0):
+            process.release_memory()
             self._holding = Holding(self.job, self.index)
         if round != BEFORE_PICKING:
             self._holding.advance_to(round)
@@ -127,7 +128,8 @@ class Worker:
         """Summed power profiles of a sample of the selected images and of their classmates."""
         holding, selected = self._at(round), self._ranked(round, critic).selected(cutoff)
         table = holding.table
-        chance = uniform(table.rows, "profile", self.job.config.seed, round)
+        # Drawn by content, so that the same images in another order give the same filter.
+        chance = uniform(holding.stored["digest"], "profile", self.job.config.seed, round)
         wanted = chance < rates[selected.astype(np.intp), table.labels]
         wanted &= selected | (table.touched == UNTOUCHED)
         spans = ((piece, holding.spans[piece.index]) for piece in pieces)

@@ -71,12 +71,14 @@ def design(sums: Tensor, counts: Tensor, gain: float) -> Tensor:
 
 
 def restrained(designs: Tensor) -> Tensor:
-    """For images selected without evidence: no pattern, and no worse than a one-pixel blur.
+    """For images selected without evidence: no pattern, and a blur of half a pixel to one.
 
-    They are mostly unusual photographs, and their "excess" is their content.
+    They are mostly unusual photographs, whose "excess" is their content. Where they have none,
+    the user has still asked for a precaution.
     """
     passed = torch.exp(-((torch.pi * torch.arange(G) / G) ** 2) / 2)
-    keep = designs[:, 1].maximum(passed[:, None] * passed)
+    one_pixel = passed[:, None] * passed
+    keep = designs[:, 1].clamp(one_pixel, one_pixel**0.25)
     return torch.stack([torch.zeros_like(keep), keep], 1)
 
 
