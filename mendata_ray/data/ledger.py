@@ -25,7 +25,7 @@ SCHEMA = pa.schema(
         ("position", pa.int32()),
     ]
 )
-ROW_GROUP = 2**16
+ROW_GROUP = 2**15
 
 
 def printable(text: str) -> str:

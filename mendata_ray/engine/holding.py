@@ -13,10 +13,9 @@ from torch import Tensor
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.state import unpack
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.scan import LOCATORS
 from mendata_ray.method.detectors import random_share
 from mendata_ray.method.table import UNTOUCHED, Table
-
-_LOCATORS = ("position", "offset", "size", "digest", "key_hash")
 
 
 class Holding:
@@ -40,7 +39,7 @@ class Holding:
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
         features = np.empty((total, census["width"]), np.float32)
         rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
-        self.stored = {name: np.empty(total, np.uint64) for name in _LOCATORS}
+        self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
         for piece in pieces:
             self.scans[piece] = self.state.cached(census["scans"][piece])
             arrays = self.state.storage.read_arrays(self.scans[piece])
@@ -49,7 +48,7 @@ class Holding:
             rows[span] = np.arange(first_rows[piece], first_rows[piece + 1])
             labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
             features[span] = arrays["features"].reshape(-1, census["width"])
-            for name in _LOCATORS:
+            for name in LOCATORS:
                 self.stored[name][span] = arrays[name]
         reference = rows < census["reference"]
         touched = np.full(total, UNTOUCHED, np.int16)

@@ -28,7 +28,7 @@ from mendata_ray.method.training import to_bytes
 WAITING_IMAGES = 512
 WAITING_PIXELS = 2**22
 WORTH_A_THREAD = 2**14  # stored bytes
-_COLUMNS = {
+LOCATORS = {  # what is kept of each image, to find and recognise it again
     "position": np.int32,
     "offset": np.int64,
     "size": np.int64,
@@ -109,8 +109,8 @@ def scan(
     if waiting:
         features.append(_features(waiting, extractor, device))
 
-    table = np.array(rows, list(_COLUMNS.items()))
-    arrays: Arrays = {name: table[name] for name in _COLUMNS}
+    table = np.array(rows, list(LOCATORS.items()))
+    arrays: Arrays = {name: table[name] for name in LOCATORS}
     arrays["features"] = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
     if not (finite := np.isfinite(arrays["features"]).all(1)).all():
         raise InputError(

@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from mendata_ray.method.scoring import Arrays, group_scores, score
 
-CHUNK = 2**14
+CHUNK = 2**12
 UNTOUCHED = -1
 
 
