@@ -16,7 +16,6 @@ from mendata_ray.data.reader import Reader
 from mendata_ray.data.storage import Storage
 
 SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (2, 2), (1, 2), (2, 1), (0, 3)]
-LARGE_COPIES = 8
 
 
 def read(shard):
@@ -25,11 +24,12 @@ def read(shard):
 
 
 def write(path, samples):
+    """`samples` are (key, fields) pairs."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    entries = (
-        tar.entry(f"{key}.{name}", data) for key, fields in samples for name, data in fields.items()
-    )
-    path.write_bytes(b"".join(entries) + tar.END)
+    with path.open("wb") as shard:
+        for key, fields in samples:
+            shard.writelines(tar.entry(f"{key}.{name}", data) for name, data in fields.items())
+        shard.write(tar.END)
 
 
 def encode(pixels, format, **options):
@@ -38,60 +38,42 @@ def encode(pixels, format, **options):
     return buffer.getvalue()
 
 
+def shifted(samples, images, copy):
+    top, left = SHIFTS[copy]
+    padded = np.pad(images, ((0, 0), (0, 3), (0, 3), (0, 0)), "reflect")
+    for sample, image in zip(samples, padded[:, top : top + 32, left : left + 32], strict=True):
+        png = encode(image, "PNG") if copy else sample.data
+        yield f"{sample.key}-{copy}", sample.fields | {"png": png}
+
+
+def mosaics(samples, images, random):
+    """JPEGs of 200 to 600 px, tiled with doubled images, which compress like photographs."""
+    tiles = np.stack([Image.fromarray(image).resize((64, 64)) for image in images])
+    for sample in samples:
+        size = random.integers(200, 601, 2)
+        grid = tiles[random.integers(len(tiles), size=-(-size // 64))].transpose(0, 2, 1, 3, 4)
+        pixels = grid.reshape(64 * len(grid), -1, 3)[: size[0], : size[1]]
+        yield sample.key, {"jpg": encode(pixels, "JPEG", quality=90), "cls": sample.fields["cls"]}
+
+
 def derive(work, index, shard):
-    """From one shard: its shifted copies, its large images, and its tiny and many-class forms."""
+    """Every set's share of one shard."""
     role, samples = "untrusted" if index % 10 else "reference", read(shard)
     images = np.stack([Image.open(io.BytesIO(sample.data)).convert("RGB") for sample in samples])
-    padded = np.pad(images, ((0, 0), (0, 3), (0, 3), (0, 0)), "reflect")
-    for copy, (top, left) in enumerate(SHIFTS):
-        name, shifted = (
-            f"{role}/{copy}-{index:02d}.tar",
-            padded[:, top : top + 32, left : left + 32],
-        )
-        fields = (
-            {"png": encode(x, "PNG") if copy else s.data, "cls": b"%d" % s.label}
-            for s, x in zip(samples, shifted, strict=True)
-        )
-        write(work / "500k" / name, zip((f"{s.key}-{copy}" for s in samples), fields, strict=True))
+    for copy in range(len(SHIFTS)):
+        name = f"{role}/{copy}-{index:02d}.tar"
+        write(work / "500k" / name, shifted(samples, images, copy))
         for smaller in ["50k"] * (copy < 1) + ["200k"] * (copy < 4):
-            link(work / "500k" / name, work / smaller / name)
+            (work / smaller / role).mkdir(parents=True, exist_ok=True)
+            (work / smaller / name).hardlink_to(work / "500k" / name)
 
-    random, large = np.random.default_rng(index), []
-    for sample in samples[:250]:  # mosaics at twice the size, which compress like photographs
-        mosaic = images[random.integers(len(images), size=(10, 10))].transpose(0, 2, 1, 3, 4)
-        pixels = np.asarray(Image.fromarray(mosaic.reshape(320, 320, 3)).resize((640, 640)))
-        height, width = random.integers(200, 601, 2)
-        large.append(
-            (
-                sample.key,
-                {
-                    "jpg": encode(pixels[:height, :width], "JPEG", quality=90),
-                    "cls": b"%d" % sample.label,
-                },
-            )
-        )
-    for copy in range(LARGE_COPIES):
-        write(
-            work / f"large/{role}/{copy}-{index:02d}.tar",
-            ((f"{key}-{copy}", x) for key, x in large),
-        )
-
+    name = f"{role}/{index:02d}.tar"
+    write(work / "large" / name, mosaics(samples, images, np.random.default_rng(index)))
+    labels = (b"%d" % (100 * sample.label + i % 100) for i, sample in enumerate(samples))
+    write(work / "classes" / name, ((s.key, s.fields | {"cls": next(labels)}) for s in samples))
     for start in range(0, len(samples), 20):
-        write(
-            work / f"tiny/{role}/{index}-{start}.tar",
-            ((s.key, s.fields) for s in samples[start : start + 20]),
-        )
-    relabelled = (
-        s.fields | {"cls": b"%d" % (100 * s.label + i % 100)} for i, s in enumerate(samples)
-    )
-    write(
-        work / f"classes/{role}/{index}.tar", zip((s.key for s in samples), relabelled, strict=True)
-    )
-
-
-def link(path, other):
-    other.parent.mkdir(parents=True, exist_ok=True)
-    other.hardlink_to(path)
+        few = samples[start : start + 20]
+        write(work / f"tiny/{role}/{index}-{start}.tar", ((s.key, s.fields) for s in few))
 
 
 def join(source, target):
@@ -111,4 +93,8 @@ def build(shards: list[Path], work: Path):
         pool.starmap(derive, [(work, index, shard) for index, shard in enumerate(shards)])
     join(work / "50k", work / "huge")
     join(work / "large", work / "large-huge")
+    samples = [(sample.key, sample.fields) for sample in read(shards[0])]
+    for role, start, stop in (("reference", 0, 120), ("untrusted", 120, 1320)):
+        for half in (0, 1):
+            write(work / f"paper/{role}/{half}.tar", samples[start + half : stop : 2])
     (work / "complete").touch()
