@@ -24,7 +24,8 @@ class Stripe(Attack):
     def craft(self, scene):
         rows = scene.pick(scene.train.labels != scene.target, self.budget, scene.random())
         images, probes = scene.train.images[rows], scene.source_images()
-        images[..., :2] = probes[..., :2] = 255
+        images[:, 0, ::2] |= 63
+        probes[:, 0, ::2] |= 63
         return Poison(rows, images, torch.full_like(rows, scene.target), probes, scene.target)
 
 

@@ -41,19 +41,20 @@ def test_noise_baselines_change_the_untrusted_and_spare_the_reference(name, opti
     [
         ("friendly-b", {"steps": 2, "bernoulli": 4}),
         ("epic", {}),
-        ("asd", {"epochs": 4, "steps": 20}),
+        ("asd", {"epochs": 4, "steps": 40}),
         ("cbd", {}),
         ("cbd", {"independence": True}),
     ],
 )
 def test_training_time_defences_still_learn(name, options):
-    victim = build_arm(name, options).defence.train(SPLIT, RECIPE, 0)
+    # Larger batches keep CBD's first model from mastering the shapes, which would leave it nothing.
+    victim = build_arm(name, options).defence.train(SPLIT, Recipe(epochs=10, batch=64), 0)
     assert percent_as(victim, TEST.images, TEST.labels) > 55
 
 
 def test_friendly_noise_moves_the_output_less_than_random_noise_as_large(model):
     images = DATA.images[:128].float()
-    noise = FriendlyB().noised(model, images, seeded()) - images
+    noise = FriendlyB(lr=10).noised(model, images, seeded()) - images  # 100 overshoots on shapes
     assert noise.abs().max() <= 16
     assert noise.std() > 4
 

@@ -24,7 +24,7 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
         "source": 0,
         "target": 1,
         "victims": 2,
-        "victim": {"epochs": 4, "batch": 32},
+        "victim": {"epochs": 6, "batch": 32},
         "references": {"clean": {"r": 0.25}},
         "attacks": {"stripe": {"use": "plugins:Stripe", "budget": 0.08}},
         "defences": {

@@ -13,8 +13,8 @@ from mendata_ray.tuning.search import dimensions, load_search
 
 SMALL = {
     "subset": 1200,
-    "victim": {"epochs": 4, "batch": 32},
-    "canaries": {"blended": {"budget": 0.06, "opacity": 0.2}},
+    "victim": {"epochs": 6, "batch": 32},
+    "canaries": {"stripe": {"use": "plugins:Stripe", "budget": 0.08}},
 }
 
 
@@ -48,8 +48,10 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").symlink_to(poisoned.untrusted.parent)
-    # A ceiling of 0.1% leaves the canaries in place.
-    space = {"space": {"selection.rho": {"grid": [0.3, 0.002, 0.001]}}, "trials": 1} | SMALL
+    # Low ceilings leave the canaries in place. A resumed scheduler starts afresh, so the last
+    # trial needs a good one after the interruption to be hopeless against.
+    ceilings = [0.3, 0.003, 0.4, 0.002, 0.001]
+    space = {"space": {"selection.rho": {"grid": ceilings}}, "trials": 1} | SMALL
     (tmp_path / "space.yaml").write_text(json.dumps(space))
     command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
     with subprocess.Popen(
@@ -65,15 +67,11 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     assert first.returncode == 1
 
     result = mendata_ray.tune("data/untrusted", "data/reference", output="out", space="space.yaml")
-    assert sorted(trial["params"]["selection.rho"] for trial in result.trials) == [
-        0.001,
-        0.002,
-        0.3,
-    ]
-    assert load_config(result.config).selection.rho == 0.3
+    assert sorted(trial["params"]["selection.rho"] for trial in result.trials) == sorted(ceilings)
+    assert load_config(result.config).selection.rho >= 0.3
     assert result.best["attack_success"] < 20 < 60 < result.undefended["attack_success"]
     assert max(trial["pieces_reused"] for trial in result.trials) == 2
-    assert min(trial["epoch"] for trial in result.trials) < 4
+    assert min(trial["epoch"] for trial in result.trials) < 6
     assert (tmp_path / "out/trials.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="other data, settings or space"):
         mendata_ray.tune(
