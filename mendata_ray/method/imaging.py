@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 # Brightness, red against blue, green against magenta. Orthonormal, so its transpose undoes it.
 OPPONENT = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1)
+WIDEST_BLUR = 4.0  # σ, in pixels
 
 
 def to_opponent(rgb: Tensor) -> Tensor:
@@ -26,20 +27,32 @@ def cosine_basis(size: int) -> Tensor:
 
 def blur(images: Tensor, sigma: float) -> Tensor:
     """Gaussian blur that repeats the border, so it works at any image size."""
-    radius, channels = math.ceil(3 * sigma), images.shape[1]
-    taps = torch.arange(-radius, radius + 1).to(images)
-    taps = torch.softmax(-(taps**2) / (2 * sigma**2), 0).expand(channels, 1, 1, -1)
-    images = F.pad(images, (radius,) * 4, mode="replicate")
-    return F.conv2d(F.conv2d(images, taps, groups=channels), taps.mT, groups=channels)
+    radius = math.ceil(3 * sigma)
+    taps = torch.softmax(-(torch.arange(-radius, radius + 1.0) ** 2) / (2 * sigma**2), 0).tolist()
+    # Not a convolution: the CPU's would compile, and keep, a kernel for every image size.
+    for axis, padding in ((2, (0, 0, radius, radius)), (3, (radius, radius, 0, 0))):
+        padded, images = F.pad(images, padding, mode="replicate"), torch.zeros_like(images)
+        for shift, tap in enumerate(taps):
+            images.add_(padded.narrow(axis, shift, images.shape[axis]), alpha=tap)
+    return images
 
 
 def guided(images: Tensor, guide: Tensor, sigma: float, contrast: float) -> Tensor:
     """What of `images` is locally a linear function of `guide` (He et al., 2010).
 
     Edges of the guide that are well above `contrast` pass; everything else is blurred away.
+    A wide window is fitted on a coarser grid, so that the cost per pixel does not grow with it.
     """
-    guide_mean, mean = blur(guide, sigma), blur(images, sigma)
-    covariance = blur(guide * images, sigma) - guide_mean * mean
-    variance = blur(guide * guide, sigma) - guide_mean**2
+    cell = math.ceil(sigma / WIDEST_BLUR)
+
+    def local_mean(values: Tensor) -> Tensor:
+        return blur(F.avg_pool2d(values, cell, ceil_mode=True), sigma / cell)
+
+    def spread_out(values: Tensor) -> Tensor:
+        return F.interpolate(blur(values, sigma / cell), images.shape[2:], mode="bilinear")
+
+    guide_mean, mean = local_mean(guide), local_mean(images)
+    covariance = local_mean(guide * images) - guide_mean * mean
+    variance = local_mean(guide * guide) - guide_mean**2
     slope = covariance / (variance + contrast**2)
-    return blur(slope, sigma) * guide + blur(mean - slope * guide_mean, sigma)
+    return spread_out(slope) * guide + spread_out(mean - slope * guide_mean)

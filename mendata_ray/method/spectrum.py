@@ -46,8 +46,9 @@ class PatchSpectrum(Extractor):
             return (images,)
         count = self.side // TILE
         rows, columns = (_tile_pixels(size, count, images.device) for size in images.shape[2:])
-        tiles = images[:, :, rows][..., columns].unflatten(3, (count, TILE))
-        tiles = tiles.unflatten(2, (count, TILE)).permute(0, 2, 4, 1, 3, 5).flatten(1, 2)
+        wanted = rows[:, None, :, None] * images.shape[3] + columns[:, None]
+        tiles = images.permute(0, 2, 3, 1).flatten(1, 2).index_select(1, wanted.flatten())
+        tiles = tiles.view(len(images), -1, TILE, TILE, 3).permute(0, 1, 4, 2, 3)
         # Bytes take torch's much faster integer kernel, which only the CPU has.
         exact = images if images.device.type == "cpu" else images.float()
         return tiles, F.interpolate(exact, (self.side,) * 2, mode="bilinear", antialias=True)
@@ -74,9 +75,9 @@ class PatchSpectrum(Extractor):
 
 
 def _tile_pixels(size: int, count: int, device: torch.device) -> Tensor:
-    """Indices of `count` evenly spaced tiles along a side, both borders included."""
+    """(count, TILE) indices of `count` evenly spaced tiles along a side, both borders included."""
     starts = torch.arange(count, device=device) * (size - TILE) // max(count - 1, 1)
-    return (starts[:, None] + torch.arange(TILE, device=device)).flatten()
+    return starts[:, None] + torch.arange(TILE, device=device)
 
 
 def _batch_last(images: Tensor) -> Tensor:

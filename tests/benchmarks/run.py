@@ -98,7 +98,7 @@ def layouts():
 def cap():
     limit, size = 3 * GIB // 2, (SETS / "large-huge/untrusted/all.tar").stat().st_size
     capped = partial(resource.setrlimit, resource.RLIMIT_DATA, (limit, limit))
-    run = purify("large-huge", preexec_fn=capped)
+    run = purify("large-huge", "strength=0.005", preexec_fn=capped)
     print(
         f"cap: one shard of {size / GIB:.1f} GiB, {limit / GIB:.1f} GiB a process; "
         f"all together peaked at {run.peak / GIB:.1f} GiB"
@@ -124,7 +124,7 @@ def paper():
 
 
 def crowd():
-    """What a round costs when the workers have next to nothing to do."""
+    """What a round costs when the workers have next to nothing to do. Takes some 20 GB."""
     import ray
 
     from mendata_ray import scan
