@@ -2,7 +2,7 @@
 title: Weaker references and fainter poison
 source: dog
 target: deer
-victims: 2
+victims: 3
 attacks:
   sleeper-agent:
     {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
@@ -10,6 +10,7 @@ references:
   clean: {r: 0.1}
   small: {r: 0.025}
   dirty: {r: 0.1, q: 0.99}
+  knn: {detector: knn-kappa, r: 0.1}
 defences:
   default: {use: mendata}
   paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}

@@ -1,8 +1,9 @@
 # Radioactive Data: attack success is the share of victims in which the marks are detected.
 title: Tracing marks
-victims: 2
+victims: 3
 attacks:
   radioactive: {budget: 0.2, steps: 30}
 defences:
-  default: {use: mendata, overrides: {selection.rho: 0.3}}
+  default: {use: mendata}
+  default-wide: {use: mendata, overrides: {selection.rho: 0.3}}
   paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
