@@ -93,8 +93,8 @@ def build(shards: list[Path], work: Path):
         pool.starmap(derive, [(work, index, shard) for index, shard in enumerate(shards)])
     join(work / "50k", work / "huge")
     join(work / "large", work / "large-huge")
-    samples = [(sample.key, sample.fields) for sample in read(shards[0])]
-    for role, start, stop in (("reference", 0, 120), ("untrusted", 120, 1320)):
+    samples = [(sample.key, sample.fields) for shard in shards[:2] for sample in read(shard)]
+    for role, start, stop in (("reference", 0, 500), ("untrusted", 500, 5000)):
         for half in (0, 1):
             write(work / f"paper/{role}/{half}.tar", samples[start + half : stop : 2])
     (work / "complete").touch()
