@@ -84,6 +84,7 @@ def plot(entries: Sequence[Entry]) -> bytes:
     }
     styles[FLOOR] = {"marker": "*", "color": "black", "markersize": 13, "fillstyle": "none"}
     styles[UNDEFENDED] = {"marker": "s", "color": "black"}
+    named = 1 < len({entry["reference"] for entry in entries} - {None}) <= 5  # more would overlap
     across = min(len(attacks), 4)
     down = -(-len(attacks) // across)
     figure = Figure((3.4 * across + 2, 3.4 * down), layout="constrained")
@@ -93,9 +94,10 @@ def plot(entries: Sequence[Entry]) -> bytes:
         own = [entry for entry in entries if entry["attack"] == attack]
         for e in own:
             spread = {"xerr": e["accuracy_sd"], "yerr": e["attack_success_sd"], "elinewidth": 0.8}
-            handles[e["defence"]] = axes.errorbar(
-                e["accuracy"], e["attack_success"], linestyle="", **spread, **styles[e["defence"]]
-            )
+            point, style = (e["accuracy"], e["attack_success"]), styles[e["defence"]]
+            handles[e["defence"]] = axes.errorbar(*point, linestyle="", **spread, **style)
+            if e["reference"] and named:
+                axes.text(*point, f" {e['reference']}", size=7, va="bottom", parse_math=False)
         axes.set_title(attack + " (does not work)" * (not own[0]["attack_works"]), parse_math=False)
         axes.set(xlabel="accuracy, %", ylabel="attack success, %", ylim=(-4, 104))
         axes.grid(alpha=0.3)
