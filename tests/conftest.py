@@ -2,6 +2,7 @@
 
 import os
 import signal
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,10 @@ torch.set_num_threads(1)
 # A background job inherits an ignored Ctrl-C, and would pass that on to the drivers we interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy machine
+# A head leaves its address in Ray's folder, where the next plain `ray.init()` would wait for it.
+# The path must be short, since sockets live under it.
+RAY_FOLDER = tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True)
+os.environ["RAY_TMPDIR"] = RAY_FOLDER.name
 # Ray's workers and our subprocesses import the test plug-ins from here.
 os.environ["PYTHONPATH"] = os.pathsep.join(
     [str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")]
