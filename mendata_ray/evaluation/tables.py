@@ -94,10 +94,10 @@ def plot(entries: Sequence[Entry]) -> bytes:
         own = [entry for entry in entries if entry["attack"] == attack]
         for e in own:
             spread = {"xerr": e["accuracy_sd"], "yerr": e["attack_success_sd"], "elinewidth": 0.8}
-            point, style = (e["accuracy"], e["attack_success"]), styles[e["defence"]]
-            handles[e["defence"]] = axes.errorbar(*point, linestyle="", **spread, **style)
+            x, y, style = e["accuracy"], e["attack_success"], styles[e["defence"]]
+            handles[e["defence"]] = axes.errorbar(x, y, linestyle="", **spread, **style)
             if e["reference"] and named:
-                axes.text(*point, f" {e['reference']}", size=7, va="bottom", parse_math=False)
+                axes.text(x, y, f" {e['reference']}", size=7, va="bottom", parse_math=False)
         axes.set_title(attack + " (does not work)" * (not own[0]["attack_works"]), parse_math=False)
         axes.set(xlabel="accuracy, %", ylabel="attack success, %", ylim=(-4, 104))
         axes.grid(alpha=0.3)
