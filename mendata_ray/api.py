@@ -15,8 +15,8 @@ from mendata_ray.data.lock import exclusive
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.driver import drive
-from mendata_ray.engine.manifest import build_manifest, publish_listings
 from mendata_ray.engine.plan import Mode, Plan, make_plan
+from mendata_ray.engine.summary import build_manifest, publish_listings
 from mendata_ray.errors import InputError
 from mendata_ray.progress import Progress
 from mendata_ray.report.page import render
@@ -110,10 +110,10 @@ def _run(
             except InputError:
                 folder.release(storage, url)
                 raise
-            manifest = build_manifest(plan, outcome) | {"resumed": resumed}
+            manifest = build_manifest(plan, outcome, resumed)
             page = render(manifest, outcome.tally, outcome.previews)
             storage.write(f"{url}/{folder.REPORT}", page.encode())
-            manifest |= {"files": publish_listings(plan, outcome), "seconds": progress.seconds}
+            manifest.update({"files": publish_listings(plan, outcome), "seconds": progress.seconds})
             check_lock()
             storage.write_json(f"{url}/{folder.MANIFEST}", manifest)
     return Result(url, manifest, storage)

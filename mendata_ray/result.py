@@ -2,14 +2,14 @@
 
 import html
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.errors import InputError
+from mendata_ray.manifest import FindingEntry, Manifest
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -22,7 +22,7 @@ class Result:
     """A finished output folder. Everything here is read from its manifest."""
 
     output: str
-    manifest: Mapping[str, Any] = field(repr=False)
+    manifest: Manifest = field(repr=False)
     _storage: Storage = field(default_factory=Storage, repr=False, compare=False)
 
     @classmethod
@@ -43,7 +43,7 @@ class Result:
         return self.manifest["evidence"]
 
     @property
-    def findings(self) -> list[dict[str, Any]]:
+    def findings(self) -> list[FindingEntry]:
         """The groups that were acted on."""
         return [finding for finding in self.manifest["findings"] if finding["acted"]]
 
@@ -73,7 +73,7 @@ class Result:
 
     def samples(self) -> "pa.Table":
         """samples.parquet: one row for each input sample."""
-        from mendata_ray.data.ledger import read_rows
+        from mendata_ray.data.sample_table import read_rows
 
         return read_rows(self._storage, f"{self.output}/{folder.SAMPLES}")
 
@@ -107,23 +107,22 @@ def harmless(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def headline(manifest: Mapping[str, Any]) -> str:
+def headline(manifest: Manifest) -> str:
     if manifest["evidence"] is None:
         return "Not tested for tampering: this critic acts regardless."
     return "Evidence of tampering found." if manifest["evidence"] else "No evidence found."
 
 
-def describe(finding: Mapping[str, Any]) -> str:
+def describe(finding: FindingEntry) -> str:
     where = f"class {finding['label']}" if finding["label"] else "across the set"
     basis = "blatant, though the reference cannot confirm it"
-    if finding["verdict"] == "confirmed":
-        p_value = finding["p_value"]
+    if finding["verdict"] == "confirmed" and (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
     size, distance = finding["untrusted"], finding["separation"]
     return f"{where}: {size:,} samples lie {distance:.0f} deviations from the rest ({basis})"
 
 
-def account(manifest: Mapping[str, Any]) -> str:
+def account(manifest: Manifest) -> str:
     counts = manifest["counts"]
     fates = ("perturbed", "quarantined", "flagged", "skipped", "ignored")
     parts = [f"{counts[fate]:,} {fate}" for fate in fates if counts[fate]]

@@ -6,14 +6,18 @@ import torch
 from scipy import stats
 from tables import table_of
 
-from mendata_ray.config import CriticConfig
-from mendata_ray.method import group_critic
-from mendata_ray.method.evidence import at_most, error_shares
-from mendata_ray.method.extractor import extract
-from mendata_ray.method.filter_step import design, filter_step, profile
-from mendata_ray.method.population import Population
-from mendata_ray.method.scoring import MARGINAL
-from mendata_ray.method.spectrum import PatchSpectrum
+from mendata_ray.config import load_config
+from mendata_ray.method.critics.base import Brief
+from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.evidence.base import Candidate, Context
+from mendata_ray.method.evidence.reference import ReferenceTest
+from mendata_ray.method.evidence.shift import SHIFTED
+from mendata_ray.method.evidence.tails import at_most
+from mendata_ray.method.extraction import extract
+from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.remedies.filtering import design, filter_step, profile
+from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.synthetic import shapes
 
 N, D = 2000, 12
@@ -29,10 +33,9 @@ def world(seed=0):
 
 def judge(features, labels, reference, trusted=True, **settings):
     table = table_of(features, reference, labels)
-    critic, record = group_critic.fit(
-        Population.of(table), None, CriticConfig(**settings), 0, trusted
-    )
-    return [g for g in record["groups"] if g["acted"]], table.scores(critic) >= 1, record
+    brief = Brief(load_config({"critic": settings, "extractor.name": "spectrum"}), trusted)
+    critic, record = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
+    return [g for g in record.groups if g.acted], critic.scores(table) >= 1, record
 
 
 def plant(features, among, count, distance):
@@ -49,9 +52,11 @@ def test_tail_is_hypergeometric(case):
     assert at_most(*case) == pytest.approx(stats.hypergeom.cdf(found, total, marked, drawn))
 
 
-def test_error_shares_never_exceed_the_whole():
-    for marginal in ([True, True], [False, False], [True, False]):
-        assert 0.79 < error_shares(np.array([3.0, 40.0]), np.array(marginal)).sum() <= 1 + 1e-9
+def test_claims_on_the_allowed_error_never_exceed_the_whole():
+    test = ReferenceTest(Context(np.ones((2, 2)), trusted=True, comparable=True))
+    for labels in ([MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]):
+        groups = [Candidate(label, 5, 3 + 37 * i, 50, 0, 5) for i, label in enumerate(labels)]
+        assert 0.79 < test.claims(groups).sum() <= 1 + 1e-9
 
 
 @pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
@@ -59,7 +64,7 @@ def test_a_group_in_one_class_is_confirmed_and_flagged(count, distance):
     features, labels, reference = world()
     poison = plant(features, (labels == 3) & ~reference, count, distance)
     (group,), flagged, _ = judge(features, labels, reference)
-    assert (group["label"], group["verdict"]) == (3, "confirmed")
+    assert (group.label, group.verdict) == (3, "confirmed")
     assert flagged[poison].mean() > 0.97
     assert flagged[~poison].mean() < 0.01
 
@@ -69,7 +74,7 @@ def test_marks_spread_over_every_class_are_found_by_the_marginal_search(labelled
     features, labels, reference = world()
     poison = plant(features, ~reference, 150, 12)
     (group,), flagged, _ = judge(features, labels * labelled, reference)
-    assert group["label"] == MARGINAL
+    assert group.label == MARGINAL
     assert flagged[poison].mean() > 0.97
 
 
@@ -79,8 +84,8 @@ def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
     smallest = []
     for seed in range(40):
         reference = np.random.default_rng(seed).permutation(N) < N // 10
-        groups = judge(features, labels, reference)[2]["groups"]
-        smallest.append(min(group["p_value"] or 1 for group in groups))
+        groups = judge(features, labels, reference)[2].groups
+        smallest.append(min(group.p_value or 1 for group in groups))
     assert np.mean(np.array(smallest) <= 0.1) <= 0.2
     assert min(smallest) < 1
 
@@ -89,13 +94,13 @@ def test_a_blatant_group_is_acted_on_unless_the_reference_shares_it():
     features, labels, reference = world()
     poison = plant(features, (labels == 3) & ~reference, 15, 25)
     (group,), flagged, _ = judge(features, labels, reference)
-    assert group["verdict"] == "blatant"
+    assert group.verdict == "blatant"
     assert flagged[poison].all()
     plant(features, (labels == 3) & reference, 2, 25)
     acted, flagged, record = judge(features, labels, reference)
     assert not acted
     assert not flagged.any()
-    assert "shared" in [group["verdict"] for group in record["groups"]]
+    assert "shared" in [group.verdict for group in record.groups]
     assert judge(features, labels, reference, trusted=False)[0]
 
 
@@ -107,10 +112,10 @@ def test_a_class_that_the_reference_lacks_is_not_poison():
 
 def test_a_shifted_source_is_called_a_shift_and_not_poison():
     features, labels, reference = world()
-    assert judge(features, labels, reference)[2]["shift"] == 0
+    assert judge(features, labels, reference)[2].shift == 0
     features[~reference] += 3
     acted, _, record = judge(features, labels, reference)
-    assert record["shift"] > group_critic.SHIFTED
+    assert record.shift > SHIFTED
     assert not acted
 
 
@@ -119,7 +124,8 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     plant(features, (labels == 3) & ~reference, 70, 9)
     parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
     tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
-    _, record = group_critic.fit(Population.of(*tables), None, CriticConfig(sample=256), 0, True)
+    brief = Brief(load_config({"critic.sample": 256, "extractor.name": "spectrum"}), True)
+    _, record = GroupCritic.fit(LocalPopulation(*tables), None, brief, 0)
     assert record == judge(features, labels, reference, sample=256)[2]
 
 

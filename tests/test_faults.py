@@ -24,9 +24,9 @@ team.Worker = holding(team.Worker, {folder!r}, {phases!r})
 
 
 def test_workers_and_the_critic_die_in_every_phase(ray, poisoned, purified, tmp_path, monkeypatch):
-    methods = ["scan", "ask", "histogram", "profiles", "step", "write"]
+    methods = ["scan", "ask", "histogram", "survey", "step", "write"]
     monkeypatch.setattr(team, "Worker", dying(team.Worker, tmp_path, methods))
-    monkeypatch.setattr(team, "Critic", dying(team.Critic, tmp_path, ["counts", "fit"]))
+    monkeypatch.setattr(team, "CriticActor", dying(team.CriticActor, tmp_path, ["counts", "fit"]))
     mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", workers=2)
     assert all((tmp_path / name).exists() for name in [*methods, "counts", "fit"])
     assert_same_data(tmp_path / "out", purified.output)

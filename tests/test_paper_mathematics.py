@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from tables import table_of
 
 from mendata_ray.config import CriticConfig, DetectorConfig, load_config
-from mendata_ray.method import detectors, neural_critic, selection
-from mendata_ray.method.extractor import halving
-from mendata_ray.method.gradient_step import finish, gradient_step
-from mendata_ray.method.population import Population
-from mendata_ray.method.stopping import has_stalled
+from mendata_ray.method import detectors, selection
+from mendata_ray.method.critics.neural import gradient_penalty, has_settled, has_stalled, train
+from mendata_ray.method.extraction import halving
+from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.remedies.gradient import finish, gradient_step
 
 
 def estimate(shift, **settings):
@@ -20,7 +20,7 @@ def estimate(shift, **settings):
     features = np.concatenate([reference, reference + np.float32(shift)])
     table = table_of(features, reference=np.arange(2000) < 1000)
     config = CriticConfig(kind="neural", hidden=64, **settings)
-    return neural_critic.fit(Population.of(table), None, config, seed=0, round=0)[1]
+    return train(LocalPopulation(table), None, config, seed=0, round=0)[1]
 
 
 @pytest.mark.parametrize("shift", [[1, 0, 0, 0], [-1, 1, -1, 1]])
@@ -28,28 +28,26 @@ def test_critic_recovers_the_distance_of_a_shift(shift):
     # W1 is exactly ‖shift‖. A soft penalty ν has its optimum at slope 1 + W1 / 2ν.
     distance = np.linalg.norm(shift)
     record = estimate(shift)
-    assert record["settled"]
-    assert record["distance"] == pytest.approx(distance * (1 + distance / 20), rel=0.08)
+    assert record.settled
+    assert record.distance == pytest.approx(distance * (1 + distance / 20), rel=0.08)
 
 
 def test_a_set_is_at_no_distance_from_itself_and_the_critic_still_stops():
     record = estimate([0, 0, 0, 0], max_steps=200)
-    assert abs(record["distance"]) < 1e-4
-    assert record["critic_steps"] <= 200
+    assert abs(record.distance) < 1e-4
+    assert record.critic_steps <= 200
 
 
 @pytest.mark.parametrize(("slope", "penalty"), [(1, 0), (3, 4), (0.5, 0.25)])
 def test_penalty_is_two_sided(slope, penalty):
     w, a, b = slope * torch.tensor([0.6, 0.8]), torch.rand(9, 2), torch.rand(9, 2)
-    found = neural_critic.gradient_penalty(lambda v: v @ w, a, b, torch.rand(9, 1))
+    found = gradient_penalty(lambda v: v @ w, a, b, torch.rand(9, 1))
     assert found.item() == pytest.approx(penalty, abs=1e-5)
 
 
 def test_penalty_is_taken_between_the_pair():
     a, b, eta = torch.tensor([[8.0]]), torch.tensor([[0.0]]), torch.tensor([[0.5]])
-    assert (
-        neural_critic.gradient_penalty(lambda v: v.square().sum(1) / 2, a, b, eta) == (4 - 1) ** 2
-    )
+    assert gradient_penalty(lambda v: v.square().sum(1) / 2, a, b, eta) == (4 - 1) ** 2
 
 
 @pytest.mark.parametrize(
@@ -63,7 +61,7 @@ def test_penalty_is_taken_between_the_pair():
     ],
 )
 def test_critic_stops_within_one_percent_of_the_five_before(records, settled):
-    assert neural_critic.has_settled(records, 0.01) is settled
+    assert has_settled(records, 0.01) is settled
 
 
 def test_rounds_stop_when_five_in_a_row_exceed_the_best():
@@ -90,7 +88,7 @@ def test_selection_is_the_exact_global_top(scores, k, holders):
     assert set(np.flatnonzero(keys >= cutoff)) == set(np.argsort(-scores, kind="stable")[:k])
 
 
-def test_quota_is_the_floor():
+def test_quota_rounds_down():
     assert [selection.quota(0.29, 100), selection.quota(0.05, 39)] == [29, 1]
 
 

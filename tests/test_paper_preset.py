@@ -13,9 +13,10 @@ from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.weights import load_weights
-from mendata_ray.method import backbones, neural_critic
-from mendata_ray.method.population import Population
-from mendata_ray.method.scoring import neural
+from mendata_ray.method import views
+from mendata_ray.method.critics.neural import neural, train
+from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.views import backbones
 
 QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120}
 
@@ -30,8 +31,8 @@ def plain_loop(images, trusted, network, config):
     delta, reference = torch.zeros_like(x), np.arange(len(trusted) + len(x)) < len(trusted)
     for round in range(config.rounds.limit):
         features = f(torch.cat([trusted / 255, x + delta])).detach()
-        population = Population.of(table_of(features.numpy(), reference))
-        state, _ = neural_critic.fit(population, state, config.critic, config.seed, round)
+        population = LocalPopulation(table_of(features.numpy(), reference))
+        state, _ = train(population, state, config.critic, config.seed, round)
         weights = {name: torch.tensor(value) for name, value in state.items()}
         top = (
             neural(weights, features[len(trusted) :])
@@ -150,5 +151,5 @@ def test_wrong_weights_are_refused_and_never_padded_with_random_ones(tmp_path):
 )
 def test_other_networks_serve_as_extractors(settings, width):
     config = load_config({"extractor": settings | {"size": 32}}).extractor
-    extractor = backbones.build(config, backbones.architecture(config).state_dict(), None)
-    assert extractor(*extractor.view(torch.zeros(2, 3, 50, 70))).shape == (2, width)
+    extractor = views.build(config, backbones.architecture(config).state_dict(), None)
+    assert extractor(*extractor.condense(torch.zeros(2, 3, 50, 70))).shape == (2, width)

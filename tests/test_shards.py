@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 
 from mendata_ray import InputError
 from mendata_ray.config import DataConfig
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.labels import Classes, match_classes
-from mendata_ray.data.pieces import make_pieces, share_out
-from mendata_ray.data.reader import Reader
+from mendata_ray.data.pieces import assign, make_pieces
+from mendata_ray.data.sample import with_png
 from mendata_ray.data.sources import Inputs, check_distinct, resolve
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.writer import with_png, write_files, write_shard
 
 PNG, JPG = encoded(picture()), encoded(picture(), "JPEG")
 
@@ -32,12 +32,14 @@ def sources(*patterns):
 
 def pieces_of(path, target=None):
     found = sources(path)
-    cuts = {0: Reader(Storage(), DataConfig()).cuts(found[0], target)} if target else {}
+    cuts = (
+        {0: Containers(Storage(), DataConfig())["shards"].cuts(found[0], target)} if target else {}
+    )
     return make_pieces(found, cuts, 2**20)
 
 
 def read(path, target=None, **settings):
-    reader = Reader(Storage(), DataConfig(**settings))
+    reader = Containers(Storage(), DataConfig(**settings))
     return [sample for piece in pieces_of(path, target) for sample in reader.samples(piece)]
 
 
@@ -74,10 +76,10 @@ def members_of(samples):
 def test_any_valid_shard_round_trips(tmp_path_factory, samples, format, name, target, random):
     folder, members = tmp_path_factory.mktemp("trip"), members_of(samples)
     given = random.sample(members, len(members)) if random.random() < 0.5 else members
-    reader, records = Reader(Storage(), DataConfig()), []
+    reader, records = Containers(Storage(), DataConfig()), []
     for piece in pieces_of(write_tar(folder / name, given, format), target):
-        records += write_shard(
-            Storage(), str(folder), piece, reader.samples(piece), Classes([], [])
+        records += reader["shards"].write(
+            str(folder), piece, reader.samples(piece), Classes([], [])
         )
     written = read_members(*(folder / record["path"] for record in records))
     assert sum(record["samples"] for record in records) == len(samples)
@@ -233,7 +235,9 @@ def test_labels_and_keys_cannot_steer_a_folder_output(tmp_path):
         ("b" * 400 + ".cls", b".."),
     ]
     path = write_tar(tmp_path / "a.tar", members)
-    write_files(Storage(), str(tmp_path / "o/ut"), pieces_of(path)[0], read(path), Classes([], []))
+    Containers(Storage(), DataConfig())["folder"].write(
+        str(tmp_path / "o/ut"), pieces_of(path)[0], read(path), Classes([], [])
+    )
     written = [file for file in tmp_path.rglob("*") if file.is_file() and file != path]
     assert [file.parent.parent for file in written] == [tmp_path / "o/ut/data"] * 4
 
@@ -273,12 +277,12 @@ def test_a_file_given_twice_or_an_output_among_inputs_is_refused(tmp_path):
         check_distinct(sources(path), str(tmp_path))
 
 
-def test_one_huge_shard_or_many_tiny_ones_share_out_evenly(tmp_path):
+def test_one_huge_shard_or_many_tiny_ones_are_assigned_evenly(tmp_path):
     huge = write_tar(tmp_path / "huge.tar", [(f"{i}.png", PNG) for i in range(600)])
     for i in range(300):
         write_tar(tmp_path / f"tiny/{i}.tar", [("a.png", PNG)])
     for pieces in (pieces_of(huge, 20_000), pieces_of(tmp_path / "tiny")):
-        loads = [len(share) for share in share_out(pieces, 7)]
+        loads = [len(load) for load in assign(pieces, 7)]
         assert min(loads) >= max(1, max(loads) - 1)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.storage import Storage, is_http, is_local, redact
-from mendata_ray.data.writer import Record
 from mendata_ray.errors import InputError
+from mendata_ray.manifest import Identity, Manifest, Record
 
+TOOL = "mendata_ray"
 FORMAT = 1  # of the manifest, samples.parquet and everything under state/
 MANIFEST, SAMPLES, REPORT, LISTING = (
     "manifest.json",
@@ -17,17 +18,16 @@ MANIFEST, SAMPLES, REPORT, LISTING = (
     "report.html",
     "files.jsonl",
 )
-Identity = Mapping[str, Any]  # mode, settings and inputs: what a run is a run of
 
 
-def read_manifest(storage: Storage, output: str) -> dict[str, Any] | None:
+def read_manifest(storage: Storage, output: str) -> Manifest | None:
     url = f"{output}/{MANIFEST}"
     return read_versioned(storage, url) if storage.exists(url) else None
 
 
-def read_versioned(storage: Storage, url: str) -> dict[str, Any]:
+def read_versioned(storage: Storage, url: str) -> Any:
     record = storage.read_json(url)
-    if not isinstance(record, dict) or record.get("tool") != "mendata_ray":
+    if not isinstance(record, dict) or record.get("tool") != TOOL:
         raise InputError(
             f"{redact(url)} was not written by mendata. Choose an empty output folder."
         )
@@ -37,7 +37,7 @@ def read_versioned(storage: Storage, url: str) -> dict[str, Any]:
 
 
 def stamped(record: Mapping[str, Any]) -> dict[str, Any]:
-    return {"tool": "mendata_ray", "format": FORMAT, **record}
+    return {"tool": TOOL, "format": FORMAT, **record}
 
 
 def check_usable(storage: Storage, output: str) -> None:
@@ -86,7 +86,7 @@ def check_same_run(output: str, before: Identity, now: Identity) -> None:
 def begin(storage: Storage, output: str, identity: Identity) -> bool:
     """Record the run, or check it against the unfinished one. Returns whether it resumes."""
     url = f"{output}/state/plan.json"
-    before = read_versioned(storage, url) if storage.exists(url) else {}
+    before: Any = read_versioned(storage, url) if storage.exists(url) else {}
     if "mode" in before:
         check_same_run(output, before, identity)
         _remove_partial_files(storage, output)
@@ -125,9 +125,7 @@ def is_in_place(storage: Storage, output: str, record: Record) -> bool:
     return storage.exists(url) and storage.call("size", url) == record["bytes"]
 
 
-def problems(
-    storage: Storage, output: str, manifest: Mapping[str, Any], deep: bool
-) -> Iterator[str]:
+def problems(storage: Storage, output: str, manifest: Manifest, deep: bool) -> Iterator[str]:
     """What is missing, cut, added or, if `deep`, altered."""
     root = storage.locate(output)[1].rstrip("/")
     present = {}

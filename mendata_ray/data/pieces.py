@@ -22,10 +22,11 @@ class Piece:
     url: str
     name: str
     fingerprint: str  # of its source
-    size: int  # stored bytes, roughly: only used to share out the work
+    size: int  # stored bytes, roughly: only used to balance the workers
     start: int = 0  # in the uncompressed tar
     stop: int | None = None
     files: tuple[File, ...] = ()
+    container: str = "shards"
 
 
 def piece_bytes(sources: Sequence[Source], piece_mb: float | None) -> int:
@@ -47,12 +48,15 @@ def make_pieces(
     for position, source in enumerate(sources):
         place = (source.role, source.url, source.name, source.fingerprint)
         for files in _runs(source.files, target):
-            pieces.append(Piece(len(pieces), *place, sum(f.size for f in files), files=files))
+            size = sum(file.size for file in files)
+            pieces.append(Piece(len(pieces), *place, size, 0, None, files, source.container))
         if not source.files:
             offsets = cuts.get(position, [])
             size = source.size // (len(offsets) + 1)
             for start, stop in pairwise([0, *offsets, None]):
-                pieces.append(Piece(len(pieces), *place, size, start or 0, stop))
+                pieces.append(
+                    Piece(len(pieces), *place, size, start or 0, stop, (), source.container)
+                )
     return pieces
 
 
@@ -65,12 +69,12 @@ def _runs(files: Sequence[File], target: int) -> Iterator[tuple[File, ...]]:
             start, size = stop, 0
 
 
-def share_out(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
-    """Largest first, each to the least loaded worker. Shares come back in input order."""
-    loads = [(0, worker) for worker in range(workers)]
-    shares: list[list[Piece]] = [[] for _ in range(workers)]
+def assign(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
+    """Largest first, each to the least loaded worker. Loads come back in input order."""
+    totals = [(0, worker) for worker in range(workers)]
+    loads: list[list[Piece]] = [[] for _ in range(workers)]
     for piece in sorted(pieces, key=lambda piece: -piece.size):
-        load, worker = loads[0]
-        shares[worker].append(piece)
-        heapq.heapreplace(loads, (load + max(piece.size, 1), worker))
-    return [sorted(share, key=lambda piece: piece.index) for share in shares]
+        total, worker = totals[0]
+        loads[worker].append(piece)
+        heapq.heapreplace(totals, (total + max(piece.size, 1), worker))
+    return [sorted(load, key=lambda piece: piece.index) for load in loads]

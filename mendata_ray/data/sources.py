@@ -41,6 +41,7 @@ class Source:
     size: int
     fingerprint: str
     files: tuple[File, ...] = ()
+    container: str = "shards"
 
 
 @dataclass
@@ -205,7 +206,7 @@ class _Finder:
             )
             size = sum(file.size for file in files)
             self.inputs.sources.append(
-                Source(self.role, url, redact(url), size, fingerprint, files)
+                Source(self.role, url, redact(url), size, fingerprint, files, "folder")
             )
         if strays := sorted(set(paths) - {*(shards or images), CLASSES_FILE}):
             self.inputs.warnings.append(

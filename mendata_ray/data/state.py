@@ -18,11 +18,22 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
 from mendata_ray.data.storage import Storage
+from mendata_ray.method.records import Round
+
+
+class StoredCensus(TypedDict):
+    counts: list[int]  # of usable samples, by piece
+    scans: list[str]  # names of the stored scans, by piece
+    width: int  # of the features
+    reference: int  # samples; they have the first rows
+    classes: list[str]
+    listed: list[str]
+    shares: list[list[int]]  # each worker's load: the pieces that it holds
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,7 @@ class State:
     def step(self, round: int, piece: int) -> str:
         return self.url(f"rounds/{round}/{piece}.npz")
 
-    def ledger(self, round: int) -> str:
+    def round_record(self, round: int) -> str:
         return self.url(f"rounds/{round}.json")
 
     def rows(self, piece: int) -> str:
@@ -52,10 +63,13 @@ class State:
     def receipt(self, piece: int) -> str:
         return self.url(f"written/{piece}.json")
 
-    def finished_rounds(self) -> list[dict[str, Any]]:
-        rounds: list[dict[str, Any]] = []
-        while self.storage.exists(self.ledger(len(rounds))):
-            rounds.append(self.storage.read_json(self.ledger(len(rounds))))
+    def read_round(self, round: int) -> Round:
+        return Round.from_json(self.storage.read_json(self.round_record(round)))
+
+    def finished_rounds(self) -> list[Round]:
+        rounds: list[Round] = []
+        while self.storage.exists(self.round_record(len(rounds))):
+            rounds.append(self.read_round(len(rounds)))
         return rounds
 
     @contextmanager

@@ -72,7 +72,7 @@ class _Spool:
         return self.copy.read(size)
 
 
-class Shards:
+class Streams:
     """Opens shards. The last stays open, so the pieces of one gzipped shard cost a single pass."""
 
     def __init__(self, storage: Storage) -> None:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.data.storage import Arrays, Storage, absolute, redact
 from mendata_ray.errors import InputError
+from mendata_ray.method import views
+from mendata_ray.method.views import backbones
 
 IMAGENET = "imagenet"
 _HEADS = ("fc.", "classifier.", "heads.", "head.")
@@ -17,6 +19,19 @@ _OPTIONS = """You can:
   extractor.weights=FILE   read a state dict that you fetched elsewhere
   extractor.name=spectrum  use the patch spectrum, which has no weights
   extractor.name=trained   train a ResNet-18 on your reference first"""
+
+
+def weights_of(config: ExtractorConfig, storage: Storage) -> Arrays:
+    """What the configured view needs, unless it has no weights or is yet to be trained."""
+    if views.kind_of(config).weights != "configured":
+        return {}
+    network = backbones.architecture(config)
+    backbones.Backbone(network, None, config.layer)  # refuses an unknown layer
+    return load_weights(network, config, storage)
+
+
+def to_tensors(arrays: Arrays) -> dict[str, Tensor]:
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def load_weights(network: nn.Module, config: ExtractorConfig, storage: Storage) -> Arrays:

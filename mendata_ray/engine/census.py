@@ -2,17 +2,19 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import ray
 
 from mendata_ray.data.labels import Classes, Label, match_classes
-from mendata_ray.data.pieces import Piece, make_pieces, needs_cutting, piece_bytes, share_out
+from mendata_ray.data.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
+from mendata_ray.data.state import StoredCensus
+from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.remote import sent_once
+from mendata_ray.engine.scan import Summary
 from mendata_ray.engine.team import Team
+from mendata_ray.engine.worker import Worker
 from mendata_ray.errors import InputError
-from mendata_ray.method.backbones import TRAINED
 from mendata_ray.progress import Progress
 
 COMPARED = 2**22  # reference images that the untrusted set is checked against
@@ -23,7 +25,7 @@ SMALL_REFERENCE = 0.05  # a reference below this share cannot confirm small grou
 @dataclass(frozen=True)
 class Census:
     pieces: list[Piece]
-    shares: list[list[Piece]]  # by worker
+    loads: list[list[Piece]]  # by worker
     classes: Classes
     counts: np.ndarray  # (2, classes): untrusted and reference samples
     reused: int  # pieces whose features were already there
@@ -33,32 +35,32 @@ class Census:
 def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     job, state = plan.job, plan.job.state()
     pieces = _divide(plan, team, progress)
-    shares = share_out(pieces, len(team.workers))
-    if job.module is None and job.config.extractor.name == TRAINED:
+    loads = assign(pieces, len(team.workers))
+    if job.view.weights == "trained":
         progress.say("Training the extractor on the reference")
         with progress.timing("train"):
             trusted = [piece for piece in pieces if piece.role == "reference"]
-            team.gather([team.workers[0].train_extractor.remote(trusted)])
+            team.gather([team.workers[0].call(Worker.train_extractor, trusted)])
 
-    scans, labels = _scan(team, pieces, shares, progress)
+    scans, labels = _scan(team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     classes, warnings = match_classes(reference, untrusted, plan.listed)
     _check_numbering(classes, labels)
-    census = {
-        "counts": [scan["count"] for scan in scans],
-        "scans": [scan["scan"] for scan in scans],
-        "width": max(scan["width"] for scan in scans),
+    census: StoredCensus = {
+        "counts": [scan.count for scan in scans],
+        "scans": [scan.name for scan in scans],
+        "width": max(scan.width for scan in scans),
         "reference": reference.total(),
         "classes": classes.names,
         "listed": classes.listed,
-        "shares": [[piece.index for piece in share] for share in shares],
+        "shares": [[piece.index for piece in load] for load in loads],
     }
     state.storage.write_json(state.url("census.json"), census)
     with progress.timing("reference"):
         warnings += (
             _check_overlap(team, pieces, scans) if job.trusted else _pick(plan, team, classes)
         )
-        counts = team.ask_critic("counts")
+        counts = team.ask_critic(CriticActor.counts)
     if not counts.sum(1).all():
         raise InputError(
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
@@ -71,33 +73,45 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             f"The reference is {share:.1%} of the set, so it cannot confirm a group of fewer than "
             f"about {needed:,.0f} samples. Smaller groups are acted on only if they are blatant."
         )
-    for kind, what in (("skipped", "could not be used"), ("ignored", "have no image")):
-        if count := sum(scan[kind] for scan in scans):
-            warnings.append(f"{count:,} sample(s) {what} and were left out: see fate `{kind}`.")
-    return Census(pieces, shares, classes, counts, sum(s["reused"] for s in scans), warnings)
+    for count, what in (
+        (
+            sum(scan.skipped for scan in scans),
+            "could not be used and were left out: see fate `skipped`",
+        ),
+        (
+            sum(scan.ignored for scan in scans),
+            "have no image and were left out: see fate `ignored`",
+        ),
+    ):
+        if count:
+            warnings.append(f"{count:,} sample(s) {what}.")
+    return Census(pieces, loads, classes, counts, sum(scan.reused for scan in scans), warnings)
 
 
 def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
     target = piece_bytes(plan.sources, plan.job.config.engine.piece_mb)
     large = [i for i, source in enumerate(plan.sources) if needs_cutting(source, target)]
-    shares = [large[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    loads = [large[worker :: len(team.workers)] for worker in range(len(team.workers))]
     with progress.timing("cut"):
-        cuts = dict(team.work_through(shares, lambda w, i: w.cut.remote(plan.sources[i], target)))
+        cuts = dict(
+            team.work_through(loads, lambda w, i: w.call(Worker.cut, plan.sources[i], target))
+        )
     return make_pieces(plan.sources, cuts, target)
 
 
 def _scan(
-    team: Team, pieces: list[Piece], shares: list[list[Piece]], progress: Progress
-) -> tuple[list[dict[str, Any]], Labels]:
+    team: Team, pieces: list[Piece], loads: list[list[Piece]], progress: Progress
+) -> tuple[list[Summary], Labels]:
     """Each piece's summary, cut down on arrival so that the driver stays small."""
-    found: dict[int, dict[str, Any]] = {}
+    found: dict[int, Summary] = {}
     labels: Labels = defaultdict(Counter)
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
-        for piece, summary in team.work_through(shares, lambda w, piece: w.scan.remote(piece)):
-            labels[piece.role, bool(piece.files)].update(dict(summary.pop("labels")))
-            if piece.role == "reference":
-                summary |= {name: summary[name][:keep].copy() for name in ("digests", "key_hashes")}
+        for piece, summary in team.work_through(loads, lambda w, piece: w.call(Worker.scan, piece)):
+            labels[piece.role, bool(piece.files)].update(summary.labels)
+            summary.labels.clear()
+            summary.digests = summary.digests[:keep].copy()
+            summary.key_hashes = summary.key_hashes[:keep].copy()
             found[piece.index] = summary
             advance(piece.size)
     return [found[piece.index] for piece in pieces], labels
@@ -127,25 +141,24 @@ def _check_numbering(classes: Classes, labels: Labels) -> None:
         )
 
 
-def _check_overlap(team: Team, pieces: list[Piece], scans: list[dict[str, Any]]) -> list[str]:
-    trusted = [scan for scan in scans if scan["digests"] is not None]
-    digests = np.concatenate([scan["digests"] for scan in trusted])
-    marks = digests ^ np.concatenate([scan["key_hashes"] for scan in trusted])
+def _check_overlap(team: Team, pieces: list[Piece], scans: list[Summary]) -> list[str]:
+    digests = np.concatenate([scan.digests for scan in scans])
+    marks = digests ^ np.concatenate([scan.key_hashes for scan in scans])
     copies = sorted(
         copy
-        for found in team.ask_workers("copies", ray.put(digests), ray.put(marks))
+        for found in team.ask_workers(Worker.copies, sent_once(digests), sent_once(marks))
         for copy in found
     )
     if not copies:
         return []
-    piece, key, _, twins = max(copies, key=lambda copy: copy[3] > 0)
-    count = sum(copy[2] for copy in copies)
+    example = max(copies, key=lambda copy: copy.with_same_key > 0)
+    count = sum(copy.images for copy in copies)
     message = (
         f"{count:,} untrusted image(s) are also in the reference, "
-        f"such as `{key}` in {pieces[piece].name}."
+        f"such as `{example.key}` in {pieces[example.piece].name}."
     )
     # Real sets hold the odd duplicate; the same key too, or many, means that the sources overlap.
-    if twins or count > max(2, 0.05 * len(digests)):
+    if example.with_same_key or count > max(2, 0.05 * len(digests)):
         raise InputError(f"{message} The two must not overlap: remove them from the untrusted set.")
     return [message]
 
@@ -155,7 +168,7 @@ def _pick(plan: Plan, team: Team, classes: Classes) -> list[str]:
     if len(classes.names) < 2:
         method = "random"  # neighbours have nothing to vote on
     if method != "random" and not state.storage.exists(state.url("picked.npz")):
-        rows = team.ask_critic("pick_reference", len(classes.names))
+        rows = team.ask_critic(CriticActor.pick_reference, len(classes.names))
         state.storage.write_arrays(state.url("picked.npz"), {"rows": rows})
     return [
         f"No reference was given, so the `{method}` detector picked one from the untrusted set. "

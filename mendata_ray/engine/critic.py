@@ -5,51 +5,61 @@ restarted critic simply does the call again.
 """
 
 import os
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Concatenate
 
 import numpy as np
 import ray
 import torch
 
-from mendata_ray.data.storage import Arrays
 from mendata_ray.engine import process
 from mendata_ray.engine.plan import Job
-from mendata_ray.engine.worker import BEFORE_PICKING
-from mendata_ray.method import detectors, group_critic, neural_critic
-from mendata_ray.method.population import Population
+from mendata_ray.engine.remote import Remote, sent_once
+from mendata_ray.engine.worker import BEFORE_PICKING, Worker
+from mendata_ray.method import detectors
+from mendata_ray.method.critics.base import Critic
+from mendata_ray.method.population import P, Population, T
+from mendata_ray.method.records import Round
+from mendata_ray.method.table import Table
 
 
-class Critic:
+@dataclass(frozen=True)
+class RemotePopulation(Population):
+    """The workers' tables, as they stand before this round."""
+
+    workers: list[Remote[Worker]]
+    round: int
+
+    def ask(
+        self, question: Callable[Concatenate[Table, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        posed: Callable[[Table], Any] = sent_once(lambda table: question(table, *args, **kwargs))
+        return ray.get([worker.call(Worker.ask, self.round, posed).ref for worker in self.workers])
+
+
+class CriticActor:
     def __init__(self, job: Job) -> None:
         self.job = job
         process.prepare(1, {})
 
-    @staticmethod
-    def _population(workers: list[Any], round: int) -> Population:
-        def ask(question: str, *arguments: Any) -> list[Any]:
-            shared = [ray.put(x) if isinstance(x, dict | np.ndarray) else x for x in arguments]
-            return ray.get([worker.ask.remote(round, question, *shared) for worker in workers])
+    def counts(self, workers: list[Remote[Worker]]) -> np.ndarray:
+        return RemotePopulation(workers, 0).counts(fresh=False)
 
-        return Population(ask)
-
-    def counts(self, workers: list[Any]) -> np.ndarray:
-        return self._population(workers, 0).counts(fresh=False)
-
-    def pick_reference(self, workers: list[Any], classes: int) -> np.ndarray:
+    def pick_reference(self, workers: list[Remote[Worker]], classes: int) -> np.ndarray:
         """The rows that a k-NN detector trusts. It needs every feature in one place."""
-        everyone = self._population(workers, BEFORE_PICKING).sample(
-            np.ones((2, classes)), "", fresh=False
-        )
+        population = RemotePopulation(workers, BEFORE_PICKING)
+        everyone = population.sample(np.ones((2, classes)), "", fresh=False)
         torch.set_num_threads(os.cpu_count() or 1)  # the workers are idle
-        config = self.job.config.detector
-        picked = detectors.by_neighbours(everyone["features"], everyone["labels"], config)
+        picked = detectors.by_neighbours(
+            everyone.features, everyone.labels, self.job.config.detector
+        )
         torch.set_num_threads(1)
-        return everyone["rows"][picked]
+        return everyone.rows[picked]
 
     def fit(
-        self, workers: list[Any], round: int, previous: Arrays | None
-    ) -> tuple[Arrays, dict[str, Any]]:
-        config, population = self.job.config, self._population(workers, round)
-        if config.critic.kind == "neural":
-            return neural_critic.fit(population, previous, config.critic, config.seed, round)
-        return group_critic.fit(population, previous, config.critic, config.seed, self.job.trusted)
+        self, workers: list[Remote[Worker]], round: int, previous: Critic | None
+    ) -> tuple[Critic, Round]:
+        return self.job.critic.fit(
+            RemotePopulation(workers, round), previous, self.job.brief, round
+        )

@@ -3,20 +3,22 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from mendata_ray.data import ledger
+from mendata_ray.data import sample_table
 from mendata_ray.data.output import SAMPLES
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.engine.census import Census, take_census
 from mendata_ray.engine.cluster import Shape, choose_shape, live_nodes
 from mendata_ray.engine.plan import Plan
-from mendata_ray.engine.rounds import Loop, Round
+from mendata_ray.engine.rounds import run_rounds
 from mendata_ray.engine.tally import BINS, Tally
 from mendata_ray.engine.team import Team, TeamLost
+from mendata_ray.engine.worker import Worker
+from mendata_ray.engine.write import Receipt
 from mendata_ray.errors import MendataError
+from mendata_ray.method.records import Round
 from mendata_ray.progress import Progress
 
 
@@ -24,7 +26,7 @@ from mendata_ray.progress import Progress
 class Outcome:
     census: Census
     rounds: list[Round]
-    receipts: list[dict[str, Any]]  # by piece
+    receipts: list[Receipt]  # by piece
     tally: Tally
     previews: list[tuple[np.ndarray, np.ndarray]]  # before and after, for `tally.top`
     shape: Shape
@@ -41,6 +43,7 @@ def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Out
         try:
             return _attempt(plan, team, progress, check_lock)
         except TeamLost as loss:
+            # A loss counts against the retries only if nothing was saved since the last one.
             saved = len(plan.job.state().storage.call("find", plan.job.state().url("")))
             setbacks, furthest = 1 if saved > furthest else setbacks + 1, saved
             if setbacks > config.retries:
@@ -75,16 +78,16 @@ def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[]
         devices = team.start()
     progress.say(f"Running {team.shape}")
     census = take_census(plan, team, progress)
-    rounds = Loop(plan.job, team, census, progress, check_lock).run()
+    rounds = run_rounds(plan.job, team, census, progress, check_lock)
     receipts = _write(plan, team, census, len(rounds), progress)
     with progress.timing("account"):
         tally = _account(plan, census)
         owners = {
-            p.index: w for w, share in zip(team.workers, census.shares, strict=True) for p in share
+            p.index: w for w, load in zip(team.workers, census.loads, strict=True) for p in load
         }
         calls = [
-            owners[row["piece"]].preview.remote(
-                census.pieces[row["piece"]], len(rounds), row["position"]
+            owners[row["piece"]].call(
+                Worker.preview, census.pieces[row["piece"]], len(rounds), row["position"]
             )
             for row in tally.top
         ]
@@ -93,11 +96,11 @@ def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[]
 
 def _write(
     plan: Plan, team: Team, census: Census, rounds: int, progress: Progress
-) -> list[dict[str, Any]]:
+) -> list[Receipt]:
     with progress.phase("write", sum(piece.size for piece in census.pieces), "B") as advance:
         receipts = {}
         for piece, receipt in team.work_through(
-            census.shares, lambda w, p: w.write.remote(p, rounds)
+            census.loads, lambda w, p: w.call(Worker.write, p, rounds)
         ):
             receipts[piece.index] = receipt
             advance(piece.size)
@@ -109,14 +112,18 @@ def _account(plan: Plan, census: Census) -> Tally:
     state = plan.job.state()
     parts, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
     low, high = -1.0, 4.0
-    if plan.job.config.critic.kind == "neural":  # its scores have no fixed scale
-        tables = (ledger.read_rows(state.storage, part) for part in parts[:: len(parts) // 16 + 1])
+    if not plan.job.critic.weighs_evidence:  # its scores have no fixed scale
+        tables = (
+            sample_table.read_rows(state.storage, part) for part in parts[:: len(parts) // 16 + 1]
+        )
         scores = np.concatenate([[0], *(table["score"].drop_null().to_numpy() for table in tables)])
         low, high = np.quantile(scores, [0.001, 0.999]).tolist()
 
     def attempt() -> Tally:
         tally = Tally(np.linspace(low, high + 1e-9, BINS + 1))
-        ledger.join(state.storage, url, map(tally.add, ledger.batches(state.storage, parts)))
+        sample_table.join(
+            state.storage, url, map(tally.add, sample_table.batches(state.storage, parts))
+        )
         return tally
 
     return state.storage.retrying(url, attempt)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +11,20 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.data.labels import Classes
-from mendata_ray.data.state import unpack
+from mendata_ray.data.state import StoredCensus, unpack
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.scan import LOCATORS
 from mendata_ray.method.detectors import random_share
 from mendata_ray.method.table import UNTOUCHED, Table
+
+
+class Copies(NamedTuple):
+    """A piece's images that are in the reference too."""
+
+    piece: int
+    key: str  # of one of them
+    images: int
+    with_same_key: int
 
 
 class Holding:
@@ -23,7 +32,7 @@ class Holding:
 
     def __init__(self, job: Job, worker: int) -> None:
         self.job, self.state, self.round = job, job.state(), 0
-        census = self.state.storage.read_json(self.state.url("census.json"))
+        census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
         self.classes = Classes(census["classes"], census["listed"])
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
@@ -33,7 +42,7 @@ class Holding:
         self.first_selected = np.full_like(self.table.touched, UNTOUCHED)
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
 
-    def _load(self, census: dict[str, Any], pieces: list[int]) -> Table:
+    def _load(self, census: StoredCensus, pieces: list[int]) -> Table:
         numbers = {name: number for number, name in enumerate(self.classes.names)}
         first_rows = np.cumsum([0, *census["counts"]])
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
@@ -60,13 +69,15 @@ class Holding:
             table.reference = np.isin(table.rows, self.state.storage.read_arrays(url)["rows"])
         else:
             table.reference = random_share(table.rows, config.detector.share, config.seed)
-        # The paper spares whatever was picked. Evidence of poison outranks a detector's guess.
-        table.eligible = ~table.reference | (config.critic.kind == "groups")
+        # The paper never changes what the detector picked. But that was only a guess, so a critic
+        # that has evidence against a picked sample may treat it.
+        table.eligible = ~table.reference | self.job.critic.weighs_evidence
 
     @cached_property
     def scores(self) -> ndarray:
         """For the record: by the first critic, or by the one that first selected the sample."""
-        return self.table.scores(self.state.storage.read_arrays(self.state.critic(0)))
+        first = self.job.critic.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
+        return first.scores(self.table)
 
     def advance_to(self, round: int) -> None:
         """Take in the finished rounds before this one."""
@@ -76,7 +87,7 @@ class Holding:
             self._awaits_reference = False
         while self.round < round:
             scores = self.scores  # taken before any features are replaced
-            for piece in storage.read_json(self.state.ledger(self.round))["pieces"]:
+            for piece in self.state.read_round(self.round).pieces:
                 if piece in self.spans:
                     url = self.state.step(self.round, piece)
                     storage.retrying(url, partial(self._take_in, url, piece, scores))
@@ -88,7 +99,7 @@ class Holding:
             new = self.first_selected[at] == UNTOUCHED
             scores[at[new]], self.first_selected[at[new]] = step["scores"][new], self.round
             self.table.touched[at] = self.round
-            if self.job.perturbs:
+            if self.job.brief.alters:
                 self.table.features[at], self.energy[at] = step["features"], step["energy"]
             else:
                 self.table.eligible[at] = False
@@ -99,7 +110,7 @@ class Holding:
             steps = {}
             for row in at:
                 last = int(self.table.touched[row])
-                if last == UNTOUCHED or not self.job.perturbs:
+                if last == UNTOUCHED or not self.job.brief.alters:
                     yield None
                     continue
                 if last not in steps:
@@ -107,11 +118,8 @@ class Holding:
                     steps[last] = files.enter_context(self.state.archive_reader(url))
                 yield torch.from_numpy(steps[last][f"delta-{row - self.spans[piece].start}"])
 
-    def copies(self, digests: ndarray, marks: ndarray) -> list[tuple[int, str, int, int]]:
-        """Pieces that hold images of the reference: a key, how many, and how many by key too.
-
-        `marks` are the reference's digests, each XORed with the hash of its key.
-        """
+    def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
+        """`marks` are the reference's digests, each XORed with the hash of its key."""
         stored, found = self.stored, []
         copied = np.isin(stored["digest"], digests) & ~self.table.reference
         twin = copied & np.isin(stored["digest"] ^ stored["key_hash"], marks)
@@ -120,5 +128,5 @@ class Holding:
                 keys = unpack(self.state.storage.read_arrays(self.scans[piece])["keys"])
                 example = (twin if twin[span].any() else copied)[span].argmax()
                 key = keys[stored["position"][span][example]]
-                found.append((piece, key, int(copied[span].sum()), int(twin[span].sum())))
+                found.append(Copies(piece, key, int(copied[span].sum()), int(twin[span].sum())))
         return found

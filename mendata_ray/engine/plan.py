@@ -25,9 +25,16 @@ from mendata_ray.data.sources import (
 from mendata_ray.data.staging import stage
 from mendata_ray.data.state import State
 from mendata_ray.data.storage import Arrays, Storage, absolute, credentials
-from mendata_ray.data.weights import load_weights, to_arrays
+from mendata_ray.data.weights import to_arrays, weights_of
 from mendata_ray.errors import InputError
-from mendata_ray.method import backbones
+from mendata_ray.manifest import Identity, Input
+from mendata_ray.method import critics, views
+from mendata_ray.method.critics.base import Brief, Critic
+from mendata_ray.method.remedies import remedies_for
+from mendata_ray.method.remedies.base import Remedy
+from mendata_ray.method.remedies.leave_out import Flag
+from mendata_ray.method.views.backbones import Backbone
+from mendata_ray.method.views.base import View
 
 Mode = Literal["purify", "scan"]
 
@@ -45,8 +52,20 @@ class Job:
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     @property
-    def perturbs(self) -> bool:
-        return self.mode == "purify" and self.config.action == "perturb"
+    def critic(self) -> type[Critic]:
+        return critics.KINDS[self.config.critic.kind]
+
+    @property
+    def remedies(self) -> list[Remedy]:
+        return [Flag(self.config)] if self.mode == "scan" else remedies_for(self.config)
+
+    @property
+    def view(self) -> type[View]:
+        return views.kind_of(self.config.extractor) if self.module is None else Backbone
+
+    @property
+    def brief(self) -> Brief:
+        return Brief(self.config, self.trusted, any(remedy.alters for remedy in self.remedies))
 
     def state(self) -> State:
         return State(Storage(self.config.storage), self.output, self.config.engine.feature_cache)
@@ -64,9 +83,9 @@ class Plan:
     staged: dict[str, Path]  # URL under state/ ← local shard made from data in memory
     warnings: list[str]
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Identity:
         job = self.job
-        inputs = [
+        inputs: list[Input] = [
             {"role": s.role, "name": s.name, "bytes": s.size, "fingerprint": s.fingerprint}
             for s in self.sources
         ]
@@ -145,7 +164,7 @@ def _extractor(
     if module is not None:
         weights = to_arrays(module.state_dict())
         facts.append(repr(module))
-    elif settings.name == backbones.TRAINED:
+    elif views.kind_of(settings).weights == "trained":
         reference = [source.fingerprint for source in sources if source.role == "reference"]
         if not reference:
             raise InputError(
@@ -153,9 +172,7 @@ def _extractor(
                 "Give --reference, or set `extractor.name=spectrum`."
             )
         facts += [reference, config.seed, config.data.model_dump()]
-    elif settings.name != backbones.SPECTRUM:
-        network = backbones.architecture(settings)
-        backbones.Backbone(network, None, settings.layer)  # refuses an unknown layer
-        weights = load_weights(network, settings, storage)
+    else:
+        weights = weights_of(settings, storage)
     facts += [hashlib.sha256(array.tobytes()).hexdigest() for array in weights.values()]
     return weights, fingerprint_of(*facts)

@@ -3,29 +3,28 @@
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.holding import Holding
 from mendata_ray.method import selection
-from mendata_ray.method.scoring import FLAGGED, is_neural
+from mendata_ray.method.critics.base import FLAGGED, Critic, Standing
 from mendata_ray.method.table import UNTOUCHED
 
 
 class Ranking:
-    def __init__(self, holding: Holding, critic: Arrays) -> None:
+    def __init__(self, holding: Holding, critic: Critic) -> None:
         self.holding, self.round, table = holding, holding.round, holding.table
-        self.scores, candidates = table.scores(critic), table.eligible
-        if not is_neural(critic) and holding.job.config.step.kind == "filter":
-            candidates = candidates & (table.touched == UNTOUCHED)  # twice would only lose detail
+        self.scores, candidates = critic.scores(table), table.eligible
+        if critic.weighs_evidence and not any(r.repeatable for r in holding.job.remedies):
+            candidates = candidates & (table.touched == UNTOUCHED)
         self.keys = np.where(candidates, selection.keys(self.scores, table.rows), 0)
 
-    def standing(self) -> dict[str, float]:
-        """Samples flagged now, others selected before, and Σ‖δ‖²."""
-        flagged = (self.scores >= FLAGGED) & (self.keys > 0)
-        return {
-            "flagged": int(flagged.sum()),
-            "spent": int(((self.holding.table.touched != UNTOUCHED) & ~flagged).sum()),
-            "energy": float(self.holding.energy.sum(dtype=np.float64)),
-        }
+    def standing(self) -> Standing:
+        table, flagged = self.holding.table, (self.scores >= FLAGGED) & (self.keys > 0)
+        return Standing(
+            untrusted=int((~table.reference).sum()),
+            flagged=int(flagged.sum()),
+            treated=int(((table.touched != UNTOUCHED) & ~flagged).sum()),
+            energy=float(self.holding.energy.sum(dtype=np.float64)),
+        )
 
     def histogram(self, prefix: int, shift: int) -> selection.Histogram:
         return selection.histogram(self.keys[self.keys > 0], prefix, shift)

@@ -1,127 +1,115 @@
-"""Mendata's loop: train the critic, select, perturb, repeat."""
+"""Mendata's loop: train the critic, select, treat, repeat."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import ray
 import torch
+from numpy import ndarray
+from torch import Tensor
 
-from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.census import Census
+from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.remote import sent_once
 from mendata_ray.engine.team import Team
+from mendata_ray.engine.worker import Worker
 from mendata_ray.method import selection
-from mendata_ray.method.filter_step import PROFILE, design, restrained
-from mendata_ray.method.scoring import has_evidence
-from mendata_ray.method.stopping import has_stalled
+from mendata_ray.method.critics.base import Arrays, Critic, Standing
+from mendata_ray.method.records import Round
 from mendata_ray.progress import Progress
 
-PROFILED = 512  # images of each class, selected and not, that a filter is estimated from
-Round = dict[str, Any]
+
+def run_rounds(
+    job: Job, team: Team, census: Census, progress: Progress, check_lock: Callable[[], None]
+) -> list[Round]:
+    """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
+    state, limit = job.state(), job.config.rounds.limit
+    rounds, critic = state.finished_rounds(), None
+    if rounds:
+        critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
+    with progress.counter("rounds", limit, len(rounds)) as report:
+        while not rounds or not rounds[-1].stop:
+            number = len(rounds)
+            with progress.timing("critic"):
+                critic, round = team.ask_critic(CriticActor.fit, number, critic)
+            rounds.append(round)
+            with progress.timing("select"):
+                sent = sent_once(critic)
+                count, stop = critic.decide(rounds, _standing(team, number, sent), job.brief)
+                chosen = Selection.of_top(count, team, census, number, sent)
+            with progress.timing("perturb"):
+                if chosen.by_piece:
+                    chosen.treat([remedy.plan(chosen, critic) for remedy in job.remedies])
+            round.stop = stop or ("limit" if len(rounds) == limit else None)
+            round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
+            check_lock()
+            state.storage.write_arrays(state.critic(number), critic.to_arrays())
+            state.storage.write_json(state.round_record(number), round.to_json())
+            report(_describe(round))
+    return rounds
+
+
+def _standing(team: Team, round: int, critic: Critic) -> Standing:
+    answers = team.ask_workers(Worker.standing, round, critic)
+    return Standing._make(map(sum, zip(*answers, strict=True)))
 
 
 @dataclass(frozen=True)
-class Loop:
-    job: Job
+class Selection:
+    """The samples that one round selected, wherever they are held. It is a remedy's `Survey`."""
+
     team: Team
     census: Census
-    progress: Progress
-    check_lock: Callable[[], None]
+    round: int
+    critic: Critic
+    cutoff: int
+    by_piece: dict[int, int]
+    cells: ndarray
 
-    def run(self) -> list[Round]:
-        """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
-        state, timing = self.job.state(), self.progress.timing
-        rounds = state.finished_rounds()
-        critic = state.storage.read_arrays(state.critic(len(rounds) - 1)) if rounds else None
-        with self.progress.counter("rounds", self.job.config.rounds.limit, len(rounds)) as report:
-            while not rounds or not rounds[-1]["stop"]:
-                round = len(rounds)
-                with timing("critic"):
-                    critic, record = self.team.ask_critic("fit", round, critic)
-                shared = ray.put(critic)
-                with timing("select"):
-                    count, record["stop"] = self._decide(rounds, record, shared)
-                    cutoff = selection.cutoff(self._histograms(round, shared), count)
-                with timing("perturb"):
-                    pieces = self._perturb(round, shared, cutoff)
-                record |= {"selected": sum(pieces.values()), "pieces": sorted(pieces)}
-                self.check_lock()
-                state.storage.write_arrays(state.critic(round), critic)
-                state.storage.write_json(state.ledger(round), record)
-                rounds.append(record)
-                report(_describe(record))
-        return rounds
+    @classmethod
+    def of_top(
+        cls, count: int, team: Team, census: Census, round: int, critic: Critic
+    ) -> "Selection":
+        def histograms(prefix: int, shift: int) -> list[selection.Histogram]:
+            return team.ask_workers(Worker.histogram, round, critic, prefix, shift)
 
-    def _decide(self, rounds: list[Round], record: Round, critic: Any) -> tuple[int, str | None]:
-        """How many samples this round selects, and why it is the last, if it is."""
-        config, round = self.job.config, len(rounds)
-        standings = self.team.ask_workers("standing", round, critic)
-        flagged, spent, energy = (
-            sum(s[k] for s in standings) for k in ("flagged", "spent", "energy")
-        )
-        untrusted = int(self.census.counts[0].sum())
-        ceiling = selection.quota(config.selection.rho, untrusted)
-        regardless = 0 if rounds else selection.quota(config.strength, untrusted)
-        last = "limit" if round + 1 == config.rounds.limit else None
-        if config.critic.kind == "neural":
-            record["objective"] = record["distance"] + config.step.decay * energy
-            if has_stalled([r["objective"] for r in (*rounds, record)], config.rounds.patience):
-                return 0, "stalled"
-            return max(ceiling, regardless), last if self.job.perturbs else "single"
-        record["flagged"] = flagged
-        allowed = max(0, ceiling - spent, regardless)
-        if flagged > allowed:
-            return allowed, "ceiling"
-        return max(flagged, regardless), last if flagged else "nothing left"
+        cutoff = selection.cutoff(histograms, count)
+        found = team.ask_workers(Worker.selection, round, critic, cutoff)
+        by_piece = {piece: count for own, _ in found for piece, count in own.items()}
+        cells = np.sum([cells for _, cells in found], 0)
+        return cls(team, census, round, critic, cutoff, by_piece, cells)
 
-    def _histograms(self, round: int, critic: Any) -> Callable[[int, int], list[Any]]:
-        return lambda prefix, shift: self.team.ask_workers(
-            "histogram", round, critic, prefix, shift
-        )
-
-    def _perturb(self, round: int, critic: Any, cutoff: int) -> dict[int, int]:
-        """Step every selected sample. Returns their number by piece."""
-        found = self.team.ask_workers("selection", round, critic, cutoff)
-        counts = {piece: count for by_piece, _ in found for piece, count in by_piece.items()}
-        filters = None
-        if counts and self.job.perturbs and self.job.config.step.kind == "filter":
-            filters = ray.put(
-                self._filters(round, critic, cutoff, np.sum([cells for _, cells in found], 0))
-            )
-        shares = [
-            [piece for piece in share if piece.index in counts] for share in self.census.shares
-        ]
-        list(
-            self.team.work_through(
-                shares, lambda w, p: w.step.remote(p, round, critic, cutoff, filters)
-            )
-        )
-        return counts
-
-    def _filters(self, round: int, critic: Any, cutoff: int, cells: np.ndarray) -> Arrays:
-        """For each class with selected samples, the filter that takes out their excess."""
-        labels = np.flatnonzero(cells[1])
-        rates = np.minimum(PROFILED, 4 * cells[1] + 16) * (cells[1] > 0) / cells.clip(1)
+    def sums(
+        self, statistic: Callable[[Tensor], Tensor], rates: ndarray
+    ) -> tuple[ndarray, ndarray]:
         calls = [
-            worker.profiles.remote(share, round, critic, cutoff, rates)
-            for worker, share in zip(self.team.workers, self.census.shares, strict=True)
+            worker.call(Worker.survey, load, self.round, self.critic, self.cutoff, statistic, rates)
+            for worker, load in zip(self.team.workers, self.census.loads, strict=True)
         ]
-        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), *PROFILE))
+        labels, shape = np.flatnonzero(self.cells[1]), statistic(torch.zeros(1, 3, 1, 1)).shape[1:]
+        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), *shape))
         for call in calls:  # one at a time: each answer grows with the number of classes
             for (side, label), (count, total) in self.team.gather([call])[0].items():
                 counts[side, labels.searchsorted(label)] += count
                 sums[side, labels.searchsorted(label)] += total
-        gain = self.job.config.step.gain
-        designs = design(torch.from_numpy(sums), torch.from_numpy(counts), gain)
-        doubted = torch.from_numpy(~has_evidence(ray.get(critic), labels))
-        designs[doubted] = restrained(designs[doubted])
-        return {"labels": labels, "designs": designs.numpy()}
+        return counts, sums
+
+    def treat(self, plans: list[Arrays]) -> None:
+        sent = sent_once(plans)
+        loads = [[p for p in load if p.index in self.by_piece] for load in self.census.loads]
+        list(
+            self.team.work_through(
+                loads,
+                lambda w, piece: w.call(
+                    Worker.step, piece, self.round, self.critic, self.cutoff, sent
+                ),
+            )
+        )
 
 
-def _describe(record: Round) -> str:
-    if "distance" in record:
-        return f"distance {record['distance']:.4g}, {record['selected']:,} selected"
-    acted = sum(group["acted"] for group in record["groups"])
-    return f"{acted} new group(s), {record['selected']:,} selected"
+def _describe(round: Round) -> str:
+    if round.groups is None:
+        return f"distance {round.distance:.4g}, {round.selected:,} selected"
+    acted = sum(group.acted for group in round.groups)
+    return f"{acted} new group(s), {round.selected:,} selected"

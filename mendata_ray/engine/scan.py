@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,19 +15,20 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data.images import BadSample, decode
 from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Sample, digest, refuse
+from mendata_ray.data.sample import Sample, digest, refuse
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
-from mendata_ray.method.backbones import resize
-from mendata_ray.method.extractor import Extractor, by_shape, extract
+from mendata_ray.method.extraction import by_shape, extract
 from mendata_ray.method.training import to_bytes
+from mendata_ray.method.views.backbones import resize
+from mendata_ray.method.views.base import View
 
 WAITING_IMAGES = 512
 WAITING_PIXELS = 2**22
-WORTH_A_THREAD = 2**14  # stored bytes
+WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes
 LOCATORS = {  # what is kept of each image, to find and recognise it again
     "position": np.int32,
     "offset": np.int64,
@@ -35,6 +36,21 @@ LOCATORS = {  # what is kept of each image, to find and recognise it again
     "digest": np.uint64,
     "key_hash": np.uint32,
 }
+
+
+@dataclass
+class Summary:
+    """What the driver needs to know of a piece's scan."""
+
+    name: str  # of the stored scan
+    reused: bool
+    count: int
+    width: int  # of the features
+    labels: Counter[Label]
+    skipped: int
+    ignored: int
+    digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
+    key_hashes: np.ndarray
 
 
 def scan_name(job: Job, piece: Piece) -> str:
@@ -72,17 +88,17 @@ def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np
         yield from (future.result() for future in waiting)
 
 
-def _features(images: list[np.ndarray], extractor: Extractor, device: torch.device) -> np.ndarray:
+def _features(images: list[np.ndarray], view: View, device: torch.device) -> np.ndarray:
     groups = by_shape(image.shape for image in images)
     stacks = (np.stack([images[i] for i in alike]) for alike in groups)
-    features = extract(extractor, [torch.from_numpy(x).permute(0, 3, 1, 2) for x in stacks], device)
+    features = extract(view, [torch.from_numpy(x).permute(0, 3, 1, 2) for x in stacks], device)
     return features.numpy()[np.concatenate(groups).argsort()]
 
 
 def scan(
     piece: Piece,
     samples: Iterable[Sample],
-    extractor: Extractor,
+    view: View,
     device: torch.device,
     config: DataConfig,
 ) -> Arrays:
@@ -104,10 +120,10 @@ def scan(
         keys.append(sample.key)
         labels.append(sample.label)
         if len(waiting) == WAITING_IMAGES or pixels >= WAITING_PIXELS:
-            features.append(_features(waiting, extractor, device))
+            features.append(_features(waiting, view, device))
             waiting, pixels = [], 0
     if waiting:
-        features.append(_features(waiting, extractor, device))
+        features.append(_features(waiting, view, device))
 
     table = np.array(rows, list(LOCATORS.items()))
     arrays: Arrays = {name: table[name] for name in LOCATORS}
@@ -121,21 +137,23 @@ def scan(
     return arrays | {name: pack(value) for name, value in notes.items()}
 
 
-def summarise(piece: Piece, arrays: Arrays, config: DataConfig) -> dict[str, Any]:
-    """What the driver needs to know of a scan."""
-    keys, labels, problems = (unpack(arrays[name]) for name in ("keys", "labels", "problems"))
+def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
+    keys, labels, problems = (unpack(arrays[note]) for note in ("keys", "labels", "problems"))
     skipped = [(keys[position], problem) for position, problem in problems if problem]
     if skipped and config.on_error == "stop":
         raise refuse(piece.name, *skipped[0])
-    return {
-        "count": len(arrays["position"]),
-        "width": arrays["features"].shape[1],
-        "labels": list(Counter(labels[position] for position in arrays["position"]).items()),
-        "skipped": len(skipped),
-        "ignored": len(problems) - len(skipped),
-        "digests": arrays["digest"] if piece.role == "reference" else None,
-        "key_hashes": arrays["key_hash"] if piece.role == "reference" else None,
-    }
+    wanted = slice(None if piece.role == "reference" else 0)
+    return Summary(
+        name,
+        reused,
+        count=len(arrays["position"]),
+        width=arrays["features"].shape[1],
+        labels=Counter(labels[position] for position in arrays["position"]),
+        skipped=len(skipped),
+        ignored=len(problems) - len(skipped),
+        digests=arrays["digest"][wanted],
+        key_hashes=arrays["key_hash"][wanted],
+    )
 
 
 def thumbnails(

@@ -14,11 +14,6 @@ K = TypeVar("K")
 Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
 
-def share(value: Any) -> Any:
-    """A stand-in for a large argument, so that it is sent once. Tasks receive the value."""
-    return ray.put(value)
-
-
 def _run(environment: Mapping[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments, device=str(process.prepare(1, environment)))
 

@@ -3,18 +3,24 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
 from mendata_ray.engine.cluster import Shape, live_nodes
-from mendata_ray.engine.critic import Critic
+from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.remote import Pending, Remote
 from mendata_ray.engine.worker import Worker
 from mendata_ray.errors import InputError, MendataError
 
-IN_FLIGHT = 2  # calls per worker: one running, one ready. Each death costs them all a retry
+P = ParamSpec("P")
+T = TypeVar("T")
+Item = TypeVar("Item")
+# Calls per worker: one running and one ready. No more, because when a worker dies, Ray counts a
+# retry against every call that was waiting for it.
+IN_FLIGHT = 2
 PATIENCE = 2.0  # seconds between looks at the cluster
 
 
@@ -42,15 +48,21 @@ class Team:
         recovery: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
         worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **recovery)(Worker)
         threads = max(1, int(shape.cpus))
-        self.workers = [worker.remote(job, index, threads) for index in range(shape.workers)]
+        self.workers = [
+            Remote[Worker](worker.remote(job, index, threads)) for index in range(shape.workers)
+        ]
         # The critic works while the workers wait, so it reserves no CPU.
-        critic: Any = ray.remote(num_cpus=0, **recovery)(Critic)
-        self.critic = critic.remote(job)
+        critic: Any = ray.remote(num_cpus=0, **recovery)(CriticActor)
+        self.critic = Remote[CriticActor](critic.remote(job))
 
     def start(self) -> list[str]:
         """The workers' devices. Ray would let an actor that fits nowhere wait for ever."""
-        calls = [worker.ready.remote() for worker in self.workers]
-        _, late = ray.wait(calls, num_returns=len(calls), timeout=self.config.startup_seconds)
+        calls = [worker.call(Worker.ready) for worker in self.workers]
+        _, late = ray.wait(
+            [call.ref for call in calls],
+            num_returns=len(calls),
+            timeout=self.config.startup_seconds,
+        )
         if late:
             raise InputError(
                 f"{len(late)} of {self.shape} did not start within {self.config.startup_seconds:g} "
@@ -60,8 +72,9 @@ class Team:
         return self.gather(calls)
 
     def close(self) -> None:
-        for actor in (self.critic, *self.workers) if ray.is_initialized() else ():
-            ray.kill(actor)
+        if ray.is_initialized():
+            for handle in (self.critic.handle, *(worker.handle for worker in self.workers)):
+                ray.kill(handle)
 
     def _wait(self, calls: list[Any], count: int) -> list[Any]:
         while True:
@@ -71,39 +84,47 @@ class Team:
             if self.shape.room(live_nodes()) < self.shape.workers:
                 raise TeamLost("the cluster lost a node")
 
-    def gather(self, calls: list[Any]) -> list[Any]:
-        self._wait(calls, len(calls))
+    def gather(self, calls: Sequence[Pending[T]]) -> list[T]:
+        refs = [call.ref for call in calls]
+        self._wait(refs, len(refs))
         try:
             with plain_errors():
-                return ray.get(calls)
+                return ray.get(refs)
         except RayTaskError:
             raise
         except RayError as error:
             raise TeamLost(str(error).strip().splitlines()[-1]) from None
 
-    def ask_critic(self, method: str, *arguments: Any) -> Any:
-        return self.gather([getattr(self.critic, method).remote(self.workers, *arguments)])[0]
+    def ask_critic(
+        self,
+        method: Callable[Concatenate[CriticActor, list[Remote[Worker]], P], T],
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> T:
+        return self.gather([self.critic.call(method, self.workers, *args, **kwargs)])[0]
 
-    def ask_workers(self, method: str, *arguments: Any) -> list[Any]:
-        return self.gather([getattr(w, method).remote(*arguments) for w in self.workers])
+    def ask_workers(
+        self, method: Callable[Concatenate[Worker, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        return self.gather([worker.call(method, *args, **kwargs) for worker in self.workers])
 
     def work_through(
-        self, shares: Sequence[Iterable[Any]], call: Callable[[Any, Any], Any]
-    ) -> Iterator[tuple[Any, Any]]:
-        """`call(worker, item)` for each worker's share. Yields (item, result) as they finish."""
-        queues = [deque(share) for share in shares]
-        running: dict[Any, tuple[int, Any]] = {}
+        self, loads: Sequence[Iterable[Item]], call: Callable[[Remote[Worker], Item], Pending[T]]
+    ) -> Iterator[tuple[Item, T]]:
+        """`call(worker, item)` for each worker's load. Yields (item, result) as they finish."""
+        queues = [deque(load) for load in loads]
+        running: dict[Any, tuple[int, Item]] = {}
 
         def feed(index: int) -> None:
             if queues[index]:
                 item = queues[index].popleft()
-                running[call(self.workers[index], item)] = (index, item)
+                running[call(self.workers[index], item).ref] = (index, item)
 
         for index in list(range(len(queues))) * IN_FLIGHT:
             feed(index)
         while running:
             (done,) = self._wait(list(running), 1)
             index, item = running.pop(done)
-            (result,) = self.gather([done])
+            (result,) = self.gather([Pending[T](done)])
             feed(index)
             yield item, result

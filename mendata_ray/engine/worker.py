@@ -9,27 +9,29 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from numpy import ndarray
+from torch import Tensor
 
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.output import is_in_place
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Reader
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Arrays
-from mendata_ray.data.weights import to_arrays
+from mendata_ray.data.weights import to_arrays, to_tensors
 from mendata_ray.engine import process
-from mendata_ray.engine.holding import Holding
-from mendata_ray.engine.perturb import Perturber, Profiles
+from mendata_ray.engine.holding import Copies, Holding
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.ranking import Ranking
-from mendata_ray.engine.scan import scan, scan_name, summarise, thumbnails
-from mendata_ray.engine.write import write_piece
-from mendata_ray.method import backbones
-from mendata_ray.method.extractor import Extractor
-from mendata_ray.method.gradient_step import finish
+from mendata_ray.engine.scan import Summary, scan, scan_name, summarise, thumbnails
+from mendata_ray.engine.treatment import Sums, Treatment
+from mendata_ray.engine.write import Receipt, write_piece
+from mendata_ray.method import views
+from mendata_ray.method.critics.base import Critic, Standing
+from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.selection import Histogram
-from mendata_ray.method.table import UNTOUCHED, uniform
+from mendata_ray.method.table import UNTOUCHED, Table, uniform
+from mendata_ray.method.views import backbones
+from mendata_ray.method.views.base import View
 
 T = TypeVar("T")
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
@@ -41,7 +43,7 @@ class Worker:
         self.job, self.index, self.state = job, index, job.state()
         self.device = process.prepare(threads, job.credentials)
         self.storage = self.state.storage
-        self.reader = Reader(self.storage, job.config.data)
+        self.containers = Containers(self.storage, job.config.data)
         self._holding: Holding | None = None
         self._ranking: Ranking | None = None
 
@@ -49,12 +51,11 @@ class Worker:
         return str(self.device)
 
     @cached_property
-    def extractor(self) -> Extractor:
-        job, weights = self.job, {}
-        if job.module is None and job.config.extractor.name != backbones.SPECTRUM:
-            arrays = self.storage.read_arrays(job.weights_url())
-            weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return backbones.build(job.config.extractor, weights, job.module).to(self.device)
+    def view(self) -> View:
+        job = self.job
+        stored = job.module is None and job.view.weights != "none"
+        weights = to_tensors(self.storage.read_arrays(job.weights_url())) if stored else {}
+        return views.build(job.config.extractor, weights, job.module).to(self.device)
 
     def _at(self, round: int) -> Holding:
         if self._holding is None or self._holding.round > max(round, 0):
@@ -64,18 +65,18 @@ class Worker:
             self._holding.advance_to(round)
         return self._holding
 
-    def _ranked(self, round: int, critic: Arrays) -> Ranking:
+    def _ranked(self, round: int, critic: Critic) -> Ranking:
         if self._ranking is None or self._ranking.round != round:
             self._ranking = Ranking(self._at(round), critic)
         return self._ranking
 
-    def _perturber(self, round: int) -> Perturber:
-        return Perturber(self._at(round), self.reader, self.extractor, self.device)
+    def _treatment(self, round: int) -> Treatment:
+        return Treatment(self._at(round), self.containers, self.view, self.device)
 
     def _reading(self, piece: Piece, work: Callable[..., T], *arguments: Any) -> T:
         """`work(piece, its samples, *arguments)`, from the start again if the store fails."""
         return self.storage.retrying(
-            piece.name, lambda: work(piece, self.reader.samples(piece), *arguments)
+            piece.name, lambda: work(piece, self.containers.samples(piece), *arguments)
         )
 
     # Scan
@@ -83,49 +84,56 @@ class Worker:
     def cut(self, source: Source, target: int) -> list[int]:
         url = self.state.cached(f"cuts-{source.fingerprint}-{target}.json")
         if not self.storage.exists(url):
-            cuts = self.storage.retrying(source.name, lambda: self.reader.cuts(source, target))
+            container = self.containers[source.container]
+            cuts = self.storage.retrying(source.name, lambda: container.cuts(source, target))
             self.storage.write_json(url, cuts)
         return self.storage.read_json(url)
 
     def train_extractor(self, pieces: Sequence[Piece]) -> None:
         config, url = self.job.config, self.job.weights_url()
         if not self.storage.exists(url):
-            side = backbones.input_side(config.extractor)
+            side = backbones.Trained.input_side(config.extractor)
             examples = [x for p in pieces for x in self._reading(p, thumbnails, side, config.data)]
             model = backbones.train_on(examples, config.extractor.epochs, config.seed, self.device)
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
-    def scan(self, piece: Piece) -> dict[str, Any]:
+    def scan(self, piece: Piece) -> Summary:
         name, config = scan_name(self.job, piece), self.job.config.data
         url = self.state.cached(name)
         if reused := self.storage.exists(url):
             arrays = self.storage.read_arrays(url)
         else:
-            arrays = self._reading(piece, scan, self.extractor, self.device, config)
+            arrays = self._reading(piece, scan, self.view, self.device, config)
             self.storage.write_arrays(url, arrays)
-        return summarise(piece, arrays, config) | {"scan": name, "reused": reused}
+        return summarise(piece, name, reused, arrays, config)
 
-    def copies(self, digests: ndarray, marks: ndarray) -> list[tuple[int, str, int, int]]:
+    def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
         return self._at(0).copies(digests, marks)
 
     # Rounds
 
-    def ask(self, round: int, question: str, *arguments: Any) -> Any:
-        return getattr(self._at(round).table, question)(*arguments)
+    def ask(self, round: int, question: Callable[[Table], T]) -> T:
+        return question(self._at(round).table)
 
-    def standing(self, round: int, critic: Arrays) -> dict[str, float]:
+    def standing(self, round: int, critic: Critic) -> Standing:
         return self._ranked(round, critic).standing()
 
-    def histogram(self, round: int, critic: Arrays, prefix: int, shift: int) -> Histogram:
+    def histogram(self, round: int, critic: Critic, prefix: int, shift: int) -> Histogram:
         return self._ranked(round, critic).histogram(prefix, shift)
 
-    def selection(self, round: int, critic: Arrays, cutoff: int) -> tuple[dict[int, int], ndarray]:
+    def selection(self, round: int, critic: Critic, cutoff: int) -> tuple[dict[int, int], ndarray]:
         return self._ranked(round, critic).counts(cutoff)
 
-    def profiles(
-        self, pieces: Sequence[Piece], round: int, critic: Arrays, cutoff: int, rates: ndarray
-    ) -> Profiles:
-        """Summed power profiles of a sample of the selected images and of their classmates."""
+    def survey(
+        self,
+        pieces: Sequence[Piece],
+        round: int,
+        critic: Critic,
+        cutoff: int,
+        statistic: Callable[[Tensor], Tensor],
+        rates: ndarray,
+    ) -> Sums:
+        """A statistic, summed over a sample of the selected images and of their classmates."""
         holding, selected = self._at(round), self._ranked(round, critic).selected(cutoff)
         table = holding.table
         # Drawn by content, so that the same images in another order give the same filter.
@@ -134,13 +142,13 @@ class Worker:
         wanted &= selected | (table.touched == UNTOUCHED)
         spans = ((piece, holding.spans[piece.index]) for piece in pieces)
         work = [(p, s.start + np.flatnonzero(wanted[s])) for p, s in spans if wanted[s].any()]
-        perturber = self._perturber(round)
-        return self.storage.retrying("An input", lambda: perturber.profiles(work, selected))
+        treatment = self._treatment(round)
+        return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, selected))
 
     def step(
-        self, piece: Piece, round: int, critic: Arrays, cutoff: int, filters: Arrays | None
+        self, piece: Piece, round: int, critic: Critic, cutoff: int, plans: Sequence[Arrays]
     ) -> None:
-        """Store the selected samples' new δ and features. They count once the round is recorded."""
+        """Store the selected samples' edits. They count once the round is recorded."""
         ranking, span = self._ranked(round, critic), self._at(round).spans[piece.index]
         members = np.flatnonzero(ranking.selected(cutoff, span))
 
@@ -148,26 +156,25 @@ class Worker:
             with self.state.archive_writer(self.state.step(round, piece.index)) as store:
                 store("members", members)
                 store("scores", ranking.scores[span][members])
-                if self.job.perturbs:
-                    self._perturber(round).step(piece, span.start + members, critic, filters, store)
+                self._treatment(round).apply(piece, span.start + members, critic, plans, store)
 
         self.storage.retrying(piece.name, attempt)
 
     # Write
 
-    def write(self, piece: Piece, rounds: int) -> dict[str, Any]:
+    def write(self, piece: Piece, rounds: int) -> Receipt:
         url = self.state.receipt(piece.index)
         if self.storage.exists(url):
             receipt = self.storage.read_json(url)
             if all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
-        receipt = self._reading(piece, write_piece, self._at(rounds))
+        receipt = self._reading(piece, write_piece, self._at(rounds), self.containers)
         self.storage.write_json(url, receipt)
         return receipt
 
     def preview(self, piece: Piece, rounds: int, position: int) -> tuple[ndarray, ndarray]:
         """A sample before and after, as small (height, width, 3) arrays."""
-        holding, fetch = self._at(rounds), self._perturber(rounds).fetch
+        holding, fetch = self._at(rounds), self._treatment(rounds).fetch
         span = holding.spans[piece.index]
         at = span.start + np.flatnonzero(holding.stored["position"][span] == position)
         ((_, image, delta),) = self.storage.retrying(piece.name, lambda: list(fetch(piece, at)))

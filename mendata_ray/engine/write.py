@@ -2,34 +2,40 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 
-from mendata_ray.data import ledger
+from mendata_ray.data import sample_table
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import encode_like
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Sample, changed_since_scan, digest
+from mendata_ray.data.sample import Sample, changed_since_scan, digest, with_png
 from mendata_ray.data.state import unpack
-from mendata_ray.data.writer import with_png, write_files, write_shard
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
-from mendata_ray.method.gradient_step import finish
+from mendata_ray.manifest import Record
+from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.table import UNTOUCHED
 
 
-def write_piece(piece: Piece, samples: Iterable[Sample], holding: Holding) -> dict[str, Any]:
-    """Returns the piece's receipt: the files that it became, and a hash of its input images."""
+class Receipt(TypedDict):
+    files: list[Record]  # that the piece became
+    images_hash: str  # of its input
+
+
+def write_piece(
+    piece: Piece, samples: Iterable[Sample], holding: Holding, containers: Containers
+) -> Receipt:
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
     scan = storage.read_arrays(holding.scans[piece.index])
     columns = _columns(holding, piece, scan)
     files = []
     if job.mode == "purify":
-        write = write_shard if job.config.output.format == "shards" else write_files
         kept = _purified(holding, samples, piece, scan, columns)
-        files = write(storage, job.output, piece, kept, holding.classes)
-    ledger.write_rows(storage, holding.state.rows(piece.index), columns)
+        files = containers[job.config.output.format].write(job.output, piece, kept, holding.classes)
+    sample_table.write_rows(storage, holding.state.rows(piece.index), columns)
     images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
     return {"files": files, "images_hash": images}
 
@@ -46,17 +52,19 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
     first = holding.first_selected[span]
     selected = "quarantined" if holding.job.mode == "purify" else "flagged"
     fate = spread(
-        np.where((first != UNTOUCHED) & (not holding.job.perturbs), selected, "unchanged")
+        np.where((first != UNTOUCHED) & (not holding.job.brief.alters), selected, "unchanged")
     )
     note: list[str | None] = [None] * count
     for position, problem in problems:
         fate[position] = "skipped" if problem else "ignored"
-        note[position] = ledger.printable(problem or "it has no image")
-    names = {label: ledger.printable(holding.classes.name(label)) or None for label in set(labels)}
+        note[position] = sample_table.printable(problem or "it has no image")
+    names = {
+        label: sample_table.printable(holding.classes.name(label)) or None for label in set(labels)
+    }
     trusted = "reference" if holding.job.trusted else "picked"
     return {
-        "source": [ledger.printable(piece.name)] * count,
-        "key": [ledger.printable(key) for key in keys],
+        "source": [sample_table.printable(piece.name)] * count,
+        "key": [sample_table.printable(key) for key in keys],
         "label": [names[label] for label in labels],
         "role": spread(np.where(holding.table.reference[span], trusted, "untrusted"), piece.role),
         "score": spread(holding.scores[span]),

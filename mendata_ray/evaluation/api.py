@@ -10,6 +10,7 @@ from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.engine import tasks
 from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.remote import sent_once
 from mendata_ray.errors import require
 from mendata_ray.evaluation import grid, trials
 from mendata_ray.evaluation.defences.purifier import Mendata
@@ -92,7 +93,7 @@ def _load(
 
 
 def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) -> None:
-    shared = tasks.share(bench)
+    sent = sent_once(bench)
 
     def stage(
         name: str,
@@ -107,7 +108,7 @@ def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) ->
         with progress.phase(name, len(missing), "job") as advance:
             done: Iterable[Any] = (work(bench, job, "cpu") for job in missing.values())
             if not here:
-                done = tasks.run_all({id: (work, shared, job) for id, job in missing.items()})
+                done = tasks.run_all({id: (work, sent, job) for id, job in missing.items()})
             for _ in done:
                 advance(1)
 

@@ -13,8 +13,8 @@ from mendata_ray.config import DataConfig, Share, StorageConfig
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Attack
 from mendata_ray.evaluation.defences import Defence
-from mendata_ray.method.backbones import load_object
 from mendata_ray.method.training import Recipe
+from mendata_ray.method.views.backbones import load_object
 from mendata_ray.settings import Section, Tree, merge, read_yaml, suggest, validate
 
 T = TypeVar("T")

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import BadSample
 from mendata_ray.data.labels import Label, listed_classes, match_classes
 from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.reader import Reader, refuse
+from mendata_ray.data.sample import refuse
 from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
 from mendata_ray.data.staging import stage
 from mendata_ray.data.storage import Storage
@@ -77,15 +78,17 @@ def _square(image: Tensor, side: int) -> Tensor:
 def _examples(
     data: Any, config: DataConfig, storage: Storage, inputs: Inputs
 ) -> Iterator[tuple[Tensor, Label]]:
-    with tempfile.TemporaryDirectory(prefix="mendata-") as scratch:
+    with (
+        tempfile.TemporaryDirectory(prefix="mendata-") as scratch,
+        Containers(storage, config) as containers,
+    ):
         inputs.sources = []
         if (patterns := as_patterns(data)) is None:
             inputs.sources = stage(data, "untrusted", Path(scratch))
         else:
             resolve(patterns, "untrusted", storage, inputs)
-        reader = Reader(storage, config)
         for piece in make_pieces(with_unique_stems(inputs.sources), {}, 2**26):
-            for sample in storage.retrying(piece.name, lambda: list(reader.samples(piece))):  # noqa: B023
+            for sample in storage.retrying(piece.name, lambda: list(containers.samples(piece))):  # noqa: B023
                 try:
                     if sample.problem:
                         raise BadSample(sample.problem)
@@ -94,7 +97,6 @@ def _examples(
                 except BadSample as problem:
                     if config.on_error == "stop":
                         raise refuse(piece.name, sample.key, str(problem)) from None
-        reader.shards.close()
 
 
 def hold_out(data: Labelled, seed: int) -> tuple[Labelled, Labelled]:

@@ -1,44 +1,44 @@
 """All the samples, seen through the tables that hold them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Concatenate, ParamSpec, TypeVar
 
-import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.scoring import Arrays
-from mendata_ray.method.table import Table
+from mendata_ray.method.table import Samples, Table
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Population:
-    """`ask(question, *arguments)` calls that method of every table, wherever it lives."""
+class Population(ABC):
+    @abstractmethod
+    def ask(
+        self, question: Callable[Concatenate[Table, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        """`question(table, …)` of every table, wherever it lives."""
 
-    ask: Callable[..., list[Any]]
-
-    @classmethod
-    def of(cls, *tables: Table) -> Self:
-        return cls(lambda question, *args: [getattr(table, question)(*args) for table in tables])
-
-    def _total(self, question: str, *arguments: Any) -> ndarray:
-        first, *rest = self.ask(question, *arguments)
+    def total(
+        self, question: Callable[Concatenate[Table, P], ndarray], *args: P.args, **kwargs: P.kwargs
+    ) -> ndarray:
+        first, *rest = self.ask(question, *args, **kwargs)
         return sum(rest, start=first)
 
     def counts(self, fresh: bool) -> ndarray:
-        return self._total("counts", fresh)
+        return self.total(Table.counts, fresh)
 
-    def class_sums(self) -> ndarray:
-        return self._total("class_sums")
+    def sample(self, rates: ndarray, salt: str, fresh: bool) -> Samples:
+        return Samples.merged(self.ask(Table.sample, rates, salt, fresh))
 
-    def score_sums(self, critic: Arrays) -> ndarray:
-        return self._total("score_sums", critic)
 
-    def members(self, groups: Arrays, shares: ndarray) -> ndarray:
-        return self._total("members", groups, shares).round(6)  # the order of a sum must not show
+class LocalPopulation(Population):
+    """Tables in this process, for running the method without Ray."""
 
-    def sample(self, rates: ndarray, salt: str, fresh: bool) -> Arrays:
-        """In row order, which makes the merged sample the same for any number of tables."""
-        parts = self.ask("sample", rates, salt, fresh)
-        order = np.concatenate([part["rows"] for part in parts]).argsort()
-        return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+    def __init__(self, *tables: Table) -> None:
+        self.tables = tables
+
+    def ask(
+        self, question: Callable[Concatenate[Table, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> list[T]:
+        return [question(table, *args, **kwargs) for table in self.tables]

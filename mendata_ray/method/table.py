@@ -1,18 +1,17 @@
-"""One worker's share of the features, and the questions that can be put to it.
+"""One worker's features, and the questions that can be put to it.
 
 Every sample has a row number that depends on the inputs alone. All randomness is a hash of that
-number, so no answer depends on how the samples are shared out.
+number, so no answer depends on how the samples are divided among workers.
 """
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 import torch
 from numpy import ndarray
-
-from mendata_ray.method.scoring import Arrays, group_scores, score
 
 CHUNK = 2**12
 UNTOUCHED = -1
@@ -28,11 +27,28 @@ def uniform(rows: ndarray, *salt: object) -> ndarray:
 
 
 @dataclass
-class Table:
+class Samples:
     rows: ndarray  # (n,) ascending
     features: ndarray  # (n, d), of the images as they now are
     labels: ndarray  # (n,) class numbers
     reference: ndarray  # (n,) bool
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, at: ndarray | slice) -> "Samples":
+        return Samples(self.rows[at], self.features[at], self.labels[at], self.reference[at])
+
+    @classmethod
+    def merged(cls, parts: list["Samples"]) -> Self:
+        """In row order, so that the result does not depend on how the parts were divided."""
+        order = np.concatenate([part.rows for part in parts]).argsort()
+        columns = ([getattr(part, column.name) for part in parts] for column in fields(Samples))
+        return cls(*(np.concatenate(column)[order] for column in columns))
+
+
+@dataclass
+class Table(Samples):
     eligible: ndarray  # (n,) bool: may be selected
     touched: ndarray  # (n,) the last round that selected it, or UNTOUCHED
     classes: int
@@ -43,50 +59,24 @@ class Table:
         positions = positions[np.argsort(self.labels[positions], kind="stable")]
         return (positions[i : i + CHUNK] for i in range(0, len(positions), CHUNK))
 
-    def _among(self, fresh: bool) -> ndarray:
+    def among(self, fresh: bool) -> ndarray:
         return self.touched == UNTOUCHED if fresh else np.ones(len(self.rows), bool)
 
     def counts(self, fresh: bool) -> ndarray:
         """(2, classes): untrusted and reference samples. `fresh` leaves out the touched ones."""
-        cell = (self.reference * self.classes + self.labels)[self._among(fresh)]
+        cell = (self.reference * self.classes + self.labels)[self.among(fresh)]
         return np.bincount(cell, minlength=2 * self.classes).reshape(2, -1)
 
     def class_sums(self) -> ndarray:
         """(classes, d): summed features of the untouched samples."""
         sums = torch.zeros(self.classes, self.features.shape[1], dtype=torch.float64)
-        for at in self.chunks(self._among(fresh=True)):
+        for at in self.chunks(self.among(fresh=True)):
             features = torch.from_numpy(self.features[at]).double()
             sums.index_add_(0, torch.from_numpy(self.labels[at]), features)
         return sums.numpy()
 
-    def sample(self, rates: ndarray, salt: str, fresh: bool) -> Arrays:
+    def sample(self, rates: ndarray, salt: str, fresh: bool) -> Samples:
         """Each sample with the probability that `rates` (2, classes) gives its role and class."""
         rate = rates[self.reference.astype(np.intp), self.labels]
-        at = np.flatnonzero((rate > 0) & self._among(fresh))
-        at = at[uniform(self.rows[at], salt) < rate[at]]
-        return {
-            name: getattr(self, name)[at] for name in ("rows", "features", "labels", "reference")
-        }
-
-    def scores(self, critic: Arrays, mask: ndarray | None = None) -> ndarray:
-        scores = np.zeros(len(self.rows), np.float32)
-        for at in self.chunks(mask):
-            scores[at] = score(critic, self.features[at], self.labels[at])
-        return scores
-
-    def score_sums(self, critic: Arrays) -> ndarray:
-        """(2,): summed scores of the untrusted and the reference samples."""
-        return np.bincount(self.reference, self.scores(critic), minlength=2)
-
-    def members(self, groups: Arrays, shares: ndarray) -> ndarray:
-        """(3, groups): untouched members that are untrusted, trusted, and trusted by chance.
-
-        `shares` is the reference's share of each class.
-        """
-        counts = np.zeros((3, len(groups["label"])))
-        for at in self.chunks(self._among(fresh=True)):
-            for part, which, scores in group_scores(groups, self.features[at], self.labels[at]):
-                trusted = self.reference[at[part]]
-                kinds = np.stack([~trusted, trusted, shares[self.labels[at[part]]]])
-                counts[:, which] += kinds @ (scores > groups["boundary"][which])
-        return counts
+        at = np.flatnonzero((rate > 0) & self.among(fresh))
+        return self[at[uniform(self.rows[at], salt) < rate[at]]]

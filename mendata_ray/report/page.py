@@ -12,6 +12,7 @@ from PIL import Image
 from mendata_ray import result
 from mendata_ray.data.images import encode
 from mendata_ray.engine.tally import BINS, Tally
+from mendata_ray.manifest import Manifest
 
 TABLE_ROWS = 20
 CHARTS = 6
@@ -19,7 +20,7 @@ AMPLIFY = 4
 
 
 def render(
-    manifest: Mapping[str, Any], tally: Tally, previews: Sequence[tuple[np.ndarray, np.ndarray]]
+    manifest: Manifest, tally: Tally, previews: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mendata_ray.report", "."),
@@ -33,7 +34,7 @@ def render(
         manifest["classes"], key=lambda c: (-c["selected"], c["p_value"] is None, c["p_value"])
     )
     sources = sorted(tally.by_source.items(), key=lambda item: -item[1]["selected"])
-    shared = commonprefix([name for name, _ in sources]).rfind("/") + 1  # noqa: RUF071
+    folder = commonprefix([name for name, _ in sources]).rfind("/") + 1  # noqa: RUF071
     charted = [c["name"] for c in classes if c["selected"] and c["name"]][: CHARTS - 1]
     return templates.get_template("page.html").render(
         run=manifest,
@@ -41,7 +42,7 @@ def render(
         account=result.account(manifest),
         findings=[result.describe(finding) for finding in manifest["findings"] if finding["acted"]],
         classes=classes,
-        sources=[(name[shared:], counts) for name, counts in sources if counts["selected"]],
+        sources=[(name[folder:], counts) for name, counts in sources if counts["selected"]],
         charts=[_chart(tally, name, manifest["evidence"] is not None) for name in (*charted, None)],
         examples=[row | _pictures(*pair) for row, pair in zip(tally.top, previews, strict=True)],
         unusable=tally.unusable[:TABLE_ROWS],

@@ -11,8 +11,8 @@ from PIL import Image
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data import tar
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Reader
 from mendata_ray.data.storage import Storage
 
 SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (2, 2), (1, 2), (2, 1), (0, 3)]
@@ -20,7 +20,7 @@ SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (2, 2), (1, 2), (2, 1)
 
 def read(shard):
     piece = Piece(0, "untrusted", str(shard), str(shard), "", 0)
-    return list(Reader(Storage(), DataConfig()).samples(piece))
+    return list(Containers(Storage(), DataConfig()).samples(piece))
 
 
 def write(path, samples):

@@ -13,9 +13,8 @@ from sets import read
 from torch.nn import functional as F
 
 from mendata_ray.config import load_config
-from mendata_ray.method import neural_critic
-from mendata_ray.method.population import Population
-from mendata_ray.method.scoring import neural
+from mendata_ray.method.critics.neural import neural, train
+from mendata_ray.method.population import LocalPopulation
 from mendata_ray.method.table import Table
 
 
@@ -74,7 +73,7 @@ def seconds_per_round(folder, rounds):
             np.full(n, -1),
             1,
         )
-        state, _ = neural_critic.fit(Population.of(table), state, config.critic, 0, round)
+        state, _ = train(LocalPopulation(table), state, config.critic, 0, round)
         weights = {name: torch.tensor(value) for name, value in state.items()}
         for top in (
             neural(weights, features).topk(int(config.selection.rho * len(x))).indices.split(20)

@@ -17,8 +17,8 @@ from torch.nn import functional as F
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.method.imaging import blur
 from mendata_ray.method.networks import Classifier
-from mendata_ray.method.spectrum import PatchSpectrum
 from mendata_ray.method.training import Labelled, Trainer, infer, percent_as, to_bytes, train
+from mendata_ray.method.views.spectrum import PatchSpectrum
 
 POISON_BATCH = 512
 
@@ -203,7 +203,7 @@ class Evasive(SleeperAgent):
         spectrum = PatchSpectrum().to(scene.recipe.device)
 
         def features(images: Tensor) -> Tensor:
-            return spectrum(*spectrum.view(images.to(scene.recipe.device)))
+            return spectrum(*spectrum.condense(images.to(scene.recipe.device)))
 
         covariance = infer(features, scene.train.images[:5000]).T.double().cov()
         ridge = 1e-5 * torch.eye(len(covariance))

@@ -9,8 +9,8 @@ import torch
 
 from mendata_ray.api import purify
 from mendata_ray.config import Config, load_config
+from mendata_ray.data.containers import Containers
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.reader import Reader
 from mendata_ray.data.storage import Storage
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.evaluation.defences.base import Defence, Split
@@ -46,15 +46,14 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
         samples = result.samples().to_pydict()
         fates = dict(zip(samples["key"], samples["fate"], strict=True))
         images, kept = split.data.images.clone(), torch.zeros_like(split.kept)
-        reader = Reader(storage, config.data)
-        for shard in result.shards:
-            for sample in reader.samples(Piece(0, "untrusted", shard, shard, "", 0)):
-                role, _, index = sample.key.partition("-")
-                row = rows[role][int(index)]
-                kept[row] = True
-                if fates[sample.key] == "perturbed":
-                    images[row] = pixels_of(sample.data, config.data)
-        reader.shards.close()
+        with Containers(storage, config.data) as containers:
+            for shard in result.shards:
+                for sample in containers.samples(Piece(0, "untrusted", shard, shard, "", 0)):
+                    role, _, index = sample.key.partition("-")
+                    row = rows[role][int(index)]
+                    kept[row] = True
+                    if fates[sample.key] == "perturbed":
+                        images[row] = pixels_of(sample.data, config.data)
     finally:
         storage.remove(output)
     return Split(replace(split.data, images=images), split.reference, kept), result

@@ -1,80 +1,99 @@
-"""The manifest: a run's outcome as plain data. docs/output.md describes it."""
+"""From a run's outcome to its manifest, and the listings beside it."""
 
 import json
 import platform
+from collections import Counter
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any
+from typing import cast, get_args
 
 from mendata_ray.data import output
 from mendata_ray.data.labels import UNLABELLED
-from mendata_ray.data.ledger import printable
+from mendata_ray.data.sample_table import printable
 from mendata_ray.data.sources import CLASSES_FILE
-from mendata_ray.data.writer import Record
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
-from mendata_ray.method.group_critic import SHIFTED
-from mendata_ray.method.scoring import MARGINAL
+from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Record
+from mendata_ray.method.evidence.shift import SHIFTED
+from mendata_ray.method.records import MARGINAL, Finding, Round
+from mendata_ray.method.remedies.base import Fate
 from mendata_ray.version import __version__
 
-FATES = ("unchanged", "perturbed", "quarantined", "flagged", "skipped", "ignored")
 
-
-def build_manifest(plan: Plan, outcome: Outcome) -> dict[str, Any]:
-    """All but `files` and `seconds`, which are known only once the report is written."""
+def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
+    """`files` and `seconds` stay empty: they are known only once the report is written."""
     census, tally, rounds = outcome.census, outcome.tally, outcome.rounds
     names = [printable(name) for name in census.classes.names]
     groups = [
-        group
-        | {"label": None if group["label"] == MARGINAL else names[group["label"]], "round": number}
+        _entry(group, number, names)
         for number, round in enumerate(rounds, 1)
-        for group in round.get("groups", ())
+        for group in round.groups or ()
     ]
     findings = [g for g in groups if g["acted"] or (g["verdict"] == "shared" and g["round"] == 1)]
     p_values: dict[str | None, float] = {}
     for group in groups:
         if group["p_value"] is not None and (group["round"] == 1 or group["acted"]):
             p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
-    tested = "groups" in rounds[0]
-    changed = tally.fates["perturbed"]
+    tested, changed = plan.job.critic.weighs_evidence, tally.fates["perturbed"]
     untrusted, reference = census.counts.sum(1).tolist()
-    manifest = plan.identity() | {
-        "config": plan.job.config.shareable(),
-        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"mendata_ray": __version__, "python": platform.python_version()}
+    warnings = plan.warnings + census.warnings + _warnings(plan, rounds, findings)
+    return Manifest(
+        tool=output.TOOL,
+        format=output.FORMAT,
+        **plan.identity(),
+        config=plan.job.config.shareable(),
+        finished=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions={"mendata_ray": __version__, "python": platform.python_version()}
         | {name: version(name) for name in ("ray", "torch", "numpy", "pillow")},
-        "workers": {"count": outcome.shape.workers, "devices": sorted(set(outcome.devices))},
-        "counts": {"untrusted": untrusted, "reference": reference}
-        | {fate: tally.fates[fate] for fate in FATES},
-        "change_rms": (tally.squared_change / changed) ** 0.5 if changed else 0.0,
-        "evidence": any(finding["acted"] for finding in findings) if tested else None,
-        "findings": findings,
-        "source_shift": rounds[0].get("shift"),
-        "classes": [
-            {"name": name, "p_value": p_values.get(name)}
-            | {key: tally.by_class[name][key] for key in ("untrusted", "reference", "selected")}
-            for name in names
+        workers={"count": outcome.shape.workers, "devices": sorted(set(outcome.devices))},
+        counts={"untrusted": untrusted, "reference": reference}
+        | {fate: tally.fates[fate] for fate in get_args(Fate)},
+        change_rms=(tally.squared_change / changed) ** 0.5 if changed else 0.0,
+        evidence=any(finding["acted"] for finding in findings) if tested else None,
+        findings=findings,
+        source_shift=rounds[0].shift,
+        classes=[_class_entry(name, p_values.get(name), tally.by_class[name]) for name in names],
+        rounds=[
+            {k: v for k, v in round.to_json().items() if k not in ("groups", "pieces")}
+            for round in rounds
         ],
-        "rounds": [{k: v for k, v in r.items() if k not in ("groups", "pieces")} for r in rounds],
-        "pieces": [
+        pieces=[
             {"source": piece.name, "start": piece.start, "images_hash": receipt["images_hash"]}
             for piece, receipt in zip(census.pieces, outcome.receipts, strict=True)
         ],
-        "pieces_reused": census.reused,
-    }
-    warnings = plan.warnings + census.warnings + _warnings(plan, manifest)
-    return output.stamped(manifest | {"warnings": [printable(line) for line in warnings]})
+        pieces_reused=census.reused,
+        resumed=resumed,
+        warnings=[printable(line) for line in warnings],
+        files=[],
+        seconds={},
+    )
 
 
-def _warnings(plan: Plan, manifest: dict[str, Any]) -> list[str]:
-    warnings, last = [], manifest["rounds"][-1]
-    if (manifest["source_shift"] or 0) > SHIFTED:
+def _entry(finding: Finding, round: int, names: list[str]) -> FindingEntry:
+    label = None if finding.label == MARGINAL else names[finding.label]
+    return cast(FindingEntry, asdict(finding) | {"label": label, "round": round})
+
+
+def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> ClassEntry:
+    return ClassEntry(
+        name=name,
+        p_value=p_value,
+        untrusted=counts["untrusted"],
+        reference=counts["reference"],
+        selected=counts["selected"],
+    )
+
+
+def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> list[str]:
+    warnings, last = [], rounds[-1]
+    if (rounds[0].shift or 0) > SHIFTED:
         warnings.append(
             "The reference differs from the whole untrusted set, as with another camera, codec "
             "or size. That is not poison, but such a reference can confirm nothing, so only "
             "blatant groups are acted on. Use trusted images that came the same way as the rest."
         )
-    for finding in manifest["findings"]:
+    for finding in findings:
         where = f"class `{finding['label']}`" if finding["label"] else "the set"
         if finding["verdict"] == "shared":
             warnings.append(
@@ -87,12 +106,12 @@ def _warnings(plan: Plan, manifest: dict[str, Any]) -> list[str]:
                 f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
                 "The reference is never changed: check those with a score of 1 or more."
             )
-    if last["stop"] == "ceiling":
+    if last.stop == "ceiling":
         warnings.append(
             f"More samples were flagged than `selection.rho` ({plan.job.config.selection.rho:g}) "
-            f"allows, so {last['flagged'] - last['selected']:,} were left as they are. Raise it."
+            f"allows, so {(last.flagged or 0) - last.selected:,} were left as they are. Raise it."
         )
-    if last["stop"] == "limit" and "flagged" in last:
+    if last.stop == "limit" and last.flagged is not None:
         warnings.append("The last round still found something. Raise `rounds.limit`.")
     return warnings
 

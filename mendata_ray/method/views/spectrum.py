@@ -7,29 +7,33 @@ any small region. Crafted perturbations respect neither. The features measure bo
     colours   spread of local colour gradients along and off that line, at 3 scales, in 3 windows
 """
 
+from typing import Self
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.extractor import Extractor, Views
+from mendata_ray.config import ExtractorConfig
 from mendata_ray.method.imaging import OPPONENT, cosine_basis, to_opponent
+from mendata_ray.method.views.base import View, Weights
 
-FLOOR = 1.0  # grey levels added before each log, so that rounding noise does not dominate
+NOISE = 1.0  # grey levels added before each log, so that rounding noise does not dominate
 SMALLEST = 12  # pixels a side that the coarsest scale needs
+SIDE = 64
 TILE = 8
 LANES = 32  # the 27 patterns are padded to a width that vector instructions divide
 
 
-class PatchSpectrum(Extractor):
+class PatchSpectrum(View):
     """An image of more than `side`² pixels is read through tiles and a thumbnail of that size.
 
     The tiles keep native pixels for the fine scale and the thumbnail covers the whole image, so
-    the cost per image is bounded and images of all sizes share a batch.
+    the cost per image is bounded and images of all sizes fit one batch.
     """
 
     patterns: Tensor
 
-    def __init__(self, side: int = 64) -> None:
+    def __init__(self, side: int = SIDE) -> None:
         super().__init__()
         self.side = side
         cosines = cosine_basis(3)
@@ -37,7 +41,11 @@ class PatchSpectrum(Extractor):
         patterns = F.pad(patterns.reshape(27, 27), (0, 0, 0, LANES - 27)).view(LANES, 3, 3, 3)
         self.register_buffer("patterns", patterns, persistent=False)
 
-    def view(self, images: Tensor) -> Views:
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        return cls(config.size or SIDE)
+
+    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
         height, width = images.shape[2:]
         if min(height, width) < SMALLEST:
             grow = (0, max(SMALLEST - width, 0), 0, max(SMALLEST - height, 0))
@@ -53,9 +61,9 @@ class PatchSpectrum(Extractor):
         exact = images if images.device.type == "cpu" else images.float()
         return tiles, F.interpolate(exact, (self.side,) * 2, mode="bilinear", antialias=True)
 
-    def forward(self, *views: Tensor) -> Tensor:
-        n = len(views[0])  # each tile counts as an image until its features are pooled
-        fine, *thumbnail = (view.flatten(0, -4) for view in views)
+    def forward(self, *parts: Tensor) -> Tensor:
+        n = len(parts[0])  # each tile counts as an image until its features are pooled
+        fine, *thumbnail = (part.flatten(0, -4) for part in parts)
         scales = [_batch_last(image) for image in (fine, *thumbnail)]
         while len(scales) < 3:
             scales.append(_halve(scales[-1]))
@@ -66,8 +74,8 @@ class PatchSpectrum(Extractor):
     def _patterns(self, images: Tensor, n: int, stride: int) -> Tensor:
         images = images.contiguous(memory_format=torch.channels_last).float()
         response = F.conv2d(images, self.patterns, stride=stride).permute(0, 2, 3, 1)
-        energy = response.reshape(n, -1, LANES).abs_().add_(FLOOR)
-        # Logs are the dearest part, so take one for each product of four.
+        energy = response.reshape(n, -1, LANES).abs_().add_(NOISE)
+        # Logs take most of the time, and log(abcd) needs one where the sum of logs needs four.
         count = energy.shape[1]
         a, b, c, d, rest = energy.split([count // 4] * 4 + [count % 4], 1)
         mean = ((a * b).mul_(c).mul_(d).log_().sum(1) + rest.log().sum(1)) / count
@@ -101,8 +109,8 @@ def _colours(images: Tensor, n: int) -> Tensor:
     wide = _halve(narrow)
     features = []
     for aa, ab, ac, bb, bc, cc in (narrow, wide, wide.mean((1, 2), keepdim=True)):
-        aa = aa + FLOOR  # the three pivots of a Cholesky factorisation, written out
-        bb, bc = (bb - ab * ab / aa).clamp(min=0) + FLOOR, bc - ab * ac / aa
-        cc = (cc - ac * ac / aa - bc * bc / bb).clamp(min=0) + FLOOR
+        aa = aa + NOISE  # the three pivots of a Cholesky factorisation, written out
+        bb, bc = (bb - ab * ab / aa).clamp(min=0) + NOISE, bc - ab * ac / aa
+        cc = (cc - ac * ac / aa - bc * bc / bb).clamp(min=0) + NOISE
         features.append(torch.stack([aa, bb, cc]).log().mean((1, 2)))
     return torch.cat(features).view(9, n, -1).mean(2).T

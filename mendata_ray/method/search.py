@@ -1,6 +1,6 @@
 """Finding groups of samples that stand apart from the rest of their class.
 
-Nothing here knows which samples are the reference. That is what lets evidence.py test a group
+Nothing here knows which samples are the reference. That is what lets the reference test a group
 exactly, however hard the search has looked.
 
 Shapes: m samples, M control samples, d features, K candidate groups.

@@ -5,21 +5,74 @@ Adam minimises      −L + ν · mean (‖∇h(v)‖ − 1)²,  v on the line be
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import CriticConfig
+from mendata_ray.method.critics.base import Arrays, Brief, Critic, Standing
 from mendata_ray.method.population import Population
-from mendata_ray.method.scoring import Arrays, neural
+from mendata_ray.method.records import Round, Stop
+from mendata_ray.method.selection import quota
+from mendata_ray.method.table import Samples, Table
 
 WINDOW = 5  # records of L that the newest is compared with
 SMALLEST_POOL = 4096
 TRAINED = ("W", "b", "v")
+
+
+@dataclass(frozen=True)
+class NeuralCritic(Critic):
+    state: Arrays  # the weights, and Adam's averages
+    weighs_evidence = False
+
+    @classmethod
+    def fit(
+        cls, population: Population, previous: Self | None, brief: Brief, round: int
+    ) -> tuple[Self, Round]:
+        start = previous.state if previous else None
+        state, record = train(population, start, brief.config.critic, brief.config.seed, round)
+        return cls(state), record
+
+    @staticmethod
+    def decide(
+        rounds: Sequence[Round], standing: Standing, brief: Brief
+    ) -> tuple[int, Stop | None]:
+        config, newest = brief.config, rounds[-1]
+        newest.objective = (newest.distance or 0) + config.step.decay * standing.energy
+        if has_stalled([round.objective or 0 for round in rounds], config.rounds.patience):
+            return 0, "stalled"
+        share = max(config.selection.rho, config.strength if len(rounds) == 1 else 0)
+        return quota(share, standing.untrusted), None if brief.alters else "single"
+
+    def score(self, samples: Samples) -> ndarray:
+        features = torch.from_numpy(samples.features).double()
+        return self.differentiable(features, torch.from_numpy(samples.labels)).numpy()
+
+    def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
+        weights = {
+            name: torch.tensor(self.state[name]).to(features) for name in (*TRAINED, "centre")
+        }
+        return neural(weights, features)
+
+    def to_arrays(self) -> Arrays:
+        return self.state
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(arrays)
+
+
+def neural(weights: dict[str, Tensor], features: Tensor) -> Tensor:
+    """h(f) = v · leaky_relu(W (f − centre) + b). Centring leaves the Lipschitz constant alone."""
+    hidden = torch.addmm(weights["b"], features - weights["centre"], weights["W"].T)
+    return torch.nn.functional.leaky_relu(hidden, 0.2) @ weights["v"]
 
 
 def gradient_penalty(h: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eta: Tensor) -> Tensor:
@@ -36,9 +89,16 @@ def has_settled(records: Sequence[float], tolerance: float) -> bool:
     return abs(records[-1] - mean) <= tolerance * max(abs(mean), 1e-6)
 
 
-def fit(
+def has_stalled(objectives: Sequence[float], patience: int | None) -> bool:
+    """The last `patience` values of the objective all exceed the best so far."""
+    if patience is None or len(objectives) <= patience:
+        return False
+    return min(objectives[-patience:]) > min(objectives)
+
+
+def train(
     population: Population, previous: Arrays | None, config: CriticConfig, seed: int, round: int
-) -> tuple[Arrays, dict[str, Any]]:
+) -> tuple[Arrays, Round]:
     """Train on from the last round's weights. The result holds Adam's state too."""
     random = torch.Generator().manual_seed(seed * 100_003 + round)
     counts = population.counts(fresh=False)
@@ -49,7 +109,7 @@ def fit(
     def draw_pools(index: int) -> list[Tensor]:
         """Untrusted and reference features for the next few mini-batches, in one round trip."""
         pool = population.sample(rates, f"critic {seed} {round} {index}", fresh=False)
-        return [torch.from_numpy(pool["features"][pool["reference"] == side]) for side in (0, 1)]
+        return [torch.from_numpy(pool.features[pool.reference == side]) for side in (0, 1)]
 
     pools = draw_pools(0)
     state = previous or _initial(pools[1], config.hidden, random)
@@ -69,7 +129,7 @@ def fit(
             (h(b).mean() - h(a).mean() + config.penalty * penalty).backward()
             adam.step()
         state = {name: tensor.detach().numpy().copy() for name, tensor in weights.items()}
-        untrusted, reference = population.score_sums(state) / sizes
+        untrusted, reference = population.total(_score_sums, NeuralCritic(state)) / sizes
         records.append(float(untrusted - reference))
         steps, settled = len(records) * config.check_every, has_settled(records, config.tolerance)
         if settled or steps >= config.max_steps:
@@ -78,7 +138,12 @@ def fit(
             pools = draw_pools(len(records))
     for name in TRAINED:
         state |= {f"{name}.{slot}": x.numpy() for slot, x in adam.state[weights[name]].items()}
-    return state, {"distance": records[-1], "critic_steps": steps, "settled": settled}
+    return state, Round(distance=records[-1], critic_steps=steps, settled=settled)
+
+
+def _score_sums(table: Table, critic: Critic) -> ndarray:
+    """(2,): summed scores of the untrusted and the reference samples."""
+    return np.bincount(table.reference, critic.scores(table), minlength=2)
 
 
 def _initial(reference: Tensor, hidden: int, random: torch.Generator) -> Arrays:

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,18 +10,12 @@ from torch.nn import functional as F
 
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
-from mendata_ray.method.extractor import Extractor, Views
 from mendata_ray.method.networks import Classifier
-from mendata_ray.method.spectrum import PatchSpectrum
 from mendata_ray.method.training import Labelled, Recipe, train
+from mendata_ray.method.views.base import Origin, View, Weights
 from mendata_ray.settings import suggest
 
-SPECTRUM, TRAINED = "spectrum", "trained"
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-
-
-def input_side(config: ExtractorConfig) -> int:
-    return config.size or {SPECTRUM: 64, TRAINED: 32}.get(config.name, 224)
 
 
 def resize(images: Tensor, side: int) -> Tensor:
@@ -30,8 +24,10 @@ def resize(images: Tensor, side: int) -> Tensor:
     return F.interpolate(images.float(), (side, side), mode="bilinear", antialias=True)
 
 
-class Backbone(Extractor):
+class Backbone(View):
     """A frozen network on images resized to `side`. Feature maps are averaged over their area."""
+
+    weights: ClassVar[Origin] = "configured"
 
     def __init__(self, network: nn.Module, side: int | None, layer: str | None = None) -> None:
         super().__init__()
@@ -41,10 +37,20 @@ class Backbone(Extractor):
         self.layout = torch.channels_last
         self.eval().requires_grad_(False)
 
-    def batch_size(self, view: Tensor) -> int:
-        return max(8, 2**20 // (self.side**2 if self.side else view.numel() // 3))
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        network = architecture(config)
+        network.load_state_dict(weights)
+        return cls(network, cls.input_side(config), config.layer)
 
-    def view(self, images: Tensor) -> Views:
+    @staticmethod
+    def input_side(config: ExtractorConfig) -> int | None:
+        return config.size
+
+    def batch_size(self, image: Tensor) -> int:
+        return max(8, 2**20 // (self.side**2 if self.side else image.numel() // 3))
+
+    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
         # Growing waits for `forward`, so that small images wait in memory at their own size.
         shrink = self.side is not None and images.shape[2] * images.shape[3] > self.side**2
         return (resize(images, self.side) if shrink and self.side else images,)
@@ -77,6 +83,10 @@ class Backbone(Extractor):
 class Torchvision(Backbone):
     """ImageNet's normalisation, and by default the features that the classifier is given."""
 
+    @staticmethod
+    def input_side(config: ExtractorConfig) -> int:
+        return config.size or 224
+
     def prepare(self, images: Tensor) -> Tensor:
         mean, std = torch.tensor([IMAGENET_MEAN, IMAGENET_STD], device=images.device)[
             ..., None, None
@@ -98,7 +108,20 @@ class Torchvision(Backbone):
 class Trained(Backbone):
     """torchvision's ResNet-18, trained from scratch on the reference."""
 
+    weights = "trained"
     network: Classifier
+
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        network = Classifier(
+            "resnet18-imagenet", len(weights["head.bias"]), torch.zeros(2, 3, 1, 1)
+        )
+        network.load_state_dict(weights)
+        return cls(network, cls.input_side(config))
+
+    @staticmethod
+    def input_side(config: ExtractorConfig) -> int:
+        return config.size or 32
 
     def prepare(self, images: Tensor) -> Tensor:
         return (images - self.network.mean) / self.network.std
@@ -118,38 +141,19 @@ def load_object(path: str) -> Callable[..., Any]:
         ) from None
 
 
-def architecture(config: ExtractorConfig, classes: int | None = None) -> nn.Module:
-    """The network that `extractor.name` stands for, before any weights are loaded."""
-    if ":" in config.name:
-        return load_object(config.name)()
-    if config.name == TRAINED:
-        return Classifier("resnet18-imagenet", classes or 1, torch.zeros(2, 3, 1, 1))
+def torchvision_names() -> list[str]:
     from torchvision import models  # slow to import, and the default method has no use for it
 
-    known = models.list_models(models)
-    if config.name not in known:
-        hint = suggest(config.name, [SPECTRUM, TRAINED, *known])
-        raise InputError(f"`extractor.name`: there is no extractor `{config.name}`. {hint}")
-    return models.get_model(config.name, weights=None)
+    return models.list_models(models)
 
 
-def build(
-    config: ExtractorConfig, weights: dict[str, Tensor], module: nn.Module | None
-) -> Extractor:
-    """`module` is the user's own, passed through the API; it carries its weights."""
-    if module is not None:
-        return Backbone(module, config.size, config.layer)
-    if config.name == SPECTRUM:
-        return PatchSpectrum(input_side(config))
-    if config.name == TRAINED:
-        network = architecture(config, len(weights["head.bias"]))
-        network.load_state_dict(weights)
-        return Trained(network, input_side(config))
-    network = architecture(config)
-    network.load_state_dict(weights)
+def architecture(config: ExtractorConfig) -> nn.Module:
+    """The user's or torchvision's network of this name, before any weights are loaded."""
     if ":" in config.name:
-        return Backbone(network, config.size, config.layer)
-    return Torchvision(network, input_side(config), config.layer)
+        return load_object(config.name)()
+    from torchvision import models
+
+    return models.get_model(config.name, weights=None)
 
 
 def train_on(

@@ -8,11 +8,17 @@ Removing just the estimate leaves enough for an attack to work, so 1 and 2 overs
 Images are (n, 3, height, width) in grey levels. G is the side of the grid of frequencies.
 """
 
+from collections.abc import Iterator
+
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.method.critics.base import Arrays, Critic
 from mendata_ray.method.imaging import blur, cosine_basis, guided, to_opponent, to_rgb
+from mendata_ray.method.remedies.base import Edit, Remedy, Survey, Workbench
 
 G = 32
 PROFILE = (3, 3, G, G)  # statistic, opponent colour, vertical and horizontal frequency
@@ -24,6 +30,31 @@ COLOUR_REACH = 4.0  # pixels within which colour must follow brightness
 COLOUR_CONTRAST = 20.0
 COLOUR_KEPT = 0.7  # of the variation about the image's mean colour
 TRAINING_SIDE = 224  # a larger image is shrunk before a model sees it, so its poison is coarser
+
+
+PROFILED = 512  # images of each class, selected and not, that a filter is estimated from
+
+
+class Filter(Remedy):
+    alters = True
+
+    def plan(self, survey: Survey, critic: Critic) -> Arrays:
+        """For each class with selected samples, the filter that takes out their excess."""
+        cells = survey.cells
+        labels = np.flatnonzero(cells[1])
+        rates = np.minimum(PROFILED, 4 * cells[1] + 16) * (cells[1] > 0) / cells.clip(1)
+        counts, sums = map(torch.from_numpy, survey.sums(profile, rates))
+        designs = design(sums, counts, self.config.step.gain)
+        doubted = torch.from_numpy(~critic.has_evidence(labels))
+        designs[doubted] = restrained(designs[doubted])
+        return {"labels": labels, "designs": designs.numpy()}
+
+    def edits(self, at: ndarray, bench: Workbench, plan: Arrays) -> Iterator[Edit]:
+        for batch in bench.batches(at):
+            own = plan["designs"][plan["labels"].searchsorted(bench.table.labels[batch.at])]
+            delta = bench.on_device(lambda x, d, f: filter_step(x + d, f) - x, batch, own)
+            # Rounded as it will be stored, because rounding shows in a spectrum.
+            yield Edit(batch.at, "perturbed", delta, (batch.images + delta).round())
 
 
 def _mirrored_spectrum(channel: Tensor) -> Tensor:

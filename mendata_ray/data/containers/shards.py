@@ -1,71 +1,39 @@
-"""Pieces as samples. Only the image and the label are interpreted; other fields stay bytes."""
+"""WebDataset shards: tars in which the files of one sample have the same key."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import IO
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data import tar
+from mendata_ray.data.containers.base import Container
 from mendata_ray.data.grouping import Fields, cut_points, group
 from mendata_ray.data.images import BadSample, is_image_name, looks_like_image
-from mendata_ray.data.labels import LABEL_FIELDS, Label, as_label, read_label
+from mendata_ray.data.labels import LABEL_FIELDS, Classes, read_label
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import File, Source
-from mendata_ray.data.storage import Storage, is_local
-from mendata_ray.data.streams import Shards
+from mendata_ray.data.sample import Sample, refuse
+from mendata_ray.data.sources import Source
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.streams import Streams
 from mendata_ray.errors import InputError
-
-PARALLEL_FETCHES = 16  # loose files in an object store: latency, not bandwidth, is the cost
-
-
-@dataclass(slots=True)
-class Sample:
-    key: str
-    fields: dict[str, bytes] = field(default_factory=dict)
-    image: str | None = None  # its field; None with no problem marks a stray file
-    offset: int = 0  # of the image: a byte in the tar, or a position among the piece's files
-    label: Label = None
-    problem: str | None = None
-
-    @property
-    def data(self) -> bytes:
-        return self.fields[self.image or ""]
+from mendata_ray.manifest import Record
 
 
-def digest(data: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(data).digest()[:8])
-
-
-def refuse(source: str, key: str, problem: str) -> InputError:
-    return InputError(
-        f"{source}: sample `{key}` cannot be used: {problem}. "
-        "Repair it, or set `data.on_error=skip` to leave such samples out and list them."
-    )
-
-
-def changed_since_scan(piece: Piece) -> InputError:
-    return InputError(
-        f"{piece.name} changed after it was examined. "
-        "Start again in an empty output folder once it is final."
-    )
-
-
-class Reader:
+class Shards(Container):
     def __init__(self, storage: Storage, config: DataConfig) -> None:
-        self.storage, self.config, self.shards = storage, config, Shards(storage)
+        super().__init__(storage, config)
+        self.streams = Streams(storage)
+
+    def close(self) -> None:
+        self.streams.close()
 
     def cuts(self, source: Source, target: int) -> list[int]:
-        with self._whole(source.name), self.shards.forward(source.url) as file:
+        with self._whole(source.name), self.streams.forward(source.url) as file:
             return cut_points(self._members(file, source.name), target)
 
     def samples(self, piece: Piece) -> Iterator[Sample]:
-        if piece.files:
-            yield from self._loose(piece, range(len(piece.files)))
-            return
-        with self._whole(piece.name), self.shards.stretch(piece.url, piece.start) as file:
+        with self._whole(piece.name), self.streams.stretch(piece.url, piece.start) as file:
             for key, members in group(self._members(file, piece.name, piece.start, piece.stop)):
                 sample = Sample(key)
                 try:
@@ -75,11 +43,7 @@ class Reader:
                 yield sample
 
     def images(self, piece: Piece, offsets: Sequence[int], sizes: Sequence[int]) -> Iterator[bytes]:
-        """The stored images at these offsets, which ascend."""
-        if piece.files:
-            yield from (b"".join(sample.fields.values()) for sample in self._loose(piece, offsets))
-            return
-        with self._whole(piece.name), self.shards.forward(piece.url, offsets[0]) as file:
+        with self._whole(piece.name), self.streams.forward(piece.url, offsets[0]) as file:
             for offset, size in zip(offsets, sizes, strict=True):
                 file.seek(offset)
                 yield file.read(size)
@@ -90,7 +54,7 @@ class Reader:
         """An oversized member stops the run at its header, before any of it is inflated."""
         for member in tar.members(file, start, stop):
             try:
-                self._check_size(member.name, member.size)
+                self.check_size(member.name, member.size)
             except BadSample as problem:
                 if self.config.on_error == "stop":
                     raise refuse(name, member.name, str(problem)) from None
@@ -114,7 +78,7 @@ class Reader:
             if member.is_link:
                 cure = "pack with `tar --dereference --hard-dereference`"
                 raise BadSample(f"its `{name}` is a link or a sparse file; {cure}")
-            self._check_size(name, member.size)
+            self.check_size(name, member.size)
             file.seek(member.offset)
             sample.fields[name] = file.read(member.size)
         sample.image = self._image_field(sample, piece)
@@ -141,32 +105,35 @@ class Reader:
             raise BadSample("it has a label and no image; `data.image` can name the image's field")
         return found[0] if found else None
 
-    def _check_size(self, name: str, size: int) -> None:
-        if size > self.config.max_member_mb * 2**20:
-            limit = f"`data.max_member_mb` ({self.config.max_member_mb})"
-            raise BadSample(f"its `{name}` has {size / 2**20:,.0f} MiB, more than {limit}")
+    def write(
+        self, output: str, piece: Piece, samples: Iterable[Sample], classes: Classes
+    ) -> list[Record]:
+        numbers = {name: number for number, name in enumerate(classes.numbering())}
+        numbered = all(map(str.isdigit, numbers))  # else a folder called 7 is a name like any other
+        path, checksum, count = _path(piece), hashlib.sha256(), 0
+        with self.storage.publish(f"{output}/{path}") as file:
+            for sample in samples:
+                fields = sample.fields
+                if piece.files and sample.label is not None:
+                    own = isinstance(sample.label, int) and (
+                        numbered or sample.label < len(classes.listed)
+                    )
+                    number = sample.label if own else numbers[classes.name(sample.label)]
+                    fields = fields | {"cls": str(number).encode()}
+                for field, data in fields.items():
+                    entry = tar.entry(f"{sample.key}.{field}" if field else sample.key, data)
+                    checksum.update(entry)
+                    file.write(entry)
+                count += 1
+            checksum.update(tar.END)
+            file.write(tar.END)
+            size = file.tell()
+        if not count:  # an empty shard makes loaders complain
+            self.storage.remove(f"{output}/{path}")
+            return []
+        return [{"path": path, "bytes": size, "sha256": checksum.hexdigest(), "samples": count}]
 
-    def _loose(self, piece: Piece, positions: Sequence[int]) -> Iterator[Sample]:
-        def load(position: int) -> Sample:
-            return self._loose_sample(piece.url, piece.files[position], position)
 
-        if is_local(piece.url):
-            yield from map(load, positions)
-            return
-        with ThreadPoolExecutor(PARALLEL_FETCHES) as pool:
-            for start in range(0, len(positions), 4 * PARALLEL_FETCHES):
-                yield from pool.map(load, positions[start : start + 4 * PARALLEL_FETCHES])
-
-    def _loose_sample(self, folder: str, file: File, position: int) -> Sample:
-        parent, slash, base = file.stem.rpartition("/")
-        extension = file.path.rpartition(".")[2].lower()
-        # A dot would end the key.
-        sample = Sample(parent + slash + base.replace(".", "%2E"), image=extension, offset=position)
-        if self.config.label != "none":
-            sample.label = as_label(parent.partition("/")[0])
-        try:
-            self._check_size(file.path, file.size)
-            sample.fields[extension] = self.storage.read(f"{folder}/{file.path}")
-        except BadSample as problem:
-            sample.problem = str(problem)
-        return sample
+def _path(piece: Piece) -> str:
+    """Numbered across the run, since input shards in different folders may have one name."""
+    return f"data/{piece.index:06d}-{piece.role}.tar"

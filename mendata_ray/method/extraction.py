@@ -1,27 +1,12 @@
-"""What every feature extractor offers, and batching for images of mixed sizes."""
+"""Running a view on images of mixed sizes, in batches that fit the device."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-Views = tuple[Tensor, ...]
-
-
-class Extractor(nn.Module):
-    """A frozen map f from images to features: `f(*f.view(images))` has shape (n, d).
-
-    Images are (n, 3, height, width) in grey levels, 0 to 255, as bytes or floats. `view` is the
-    cheap part that depends on the image size, so that `forward` can take full batches.
-    """
-
-    def view(self, images: Tensor) -> Views:
-        return (images,)
-
-    def batch_size(self, view: Tensor) -> int:
-        """How many images to take at once, given the first view of one."""
-        return max(1, 2**17 // (view.numel() // 3))
+from mendata_ray.method.views.base import View
 
 
 def by_shape(shapes: Iterable[tuple[int, ...]]) -> list[list[int]]:
@@ -51,15 +36,15 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 @torch.no_grad()
-def extract(extractor: Extractor, batches: Sequence[Tensor], device: torch.device) -> Tensor:
+def extract(view: View, batches: Sequence[Tensor], device: torch.device) -> Tensor:
     """Features on the CPU, in order, for (n, 3, height, width) batches of any sizes."""
-    views = [extractor.view(batch) for batch in batches]
+    condensed = [view.condense(batch) for batch in batches]
     rows = torch.arange(sum(map(len, batches))).split(list(map(len, batches)))
     order, features = [], []
-    for alike in by_shape(view[0].shape[1:] for view in views):
-        joined = [torch.cat(part) for part in zip(*(views[i] for i in alike), strict=True)]
-        size = extractor.batch_size(joined[0][0])
+    for alike in by_shape(parts[0].shape[1:] for parts in condensed):
+        joined = [torch.cat(part) for part in zip(*(condensed[i] for i in alike), strict=True)]
+        size = view.batch_size(joined[0][0])
         for batch in zip(*(part.split(size) for part in joined), strict=True):
-            features.append(halving(extractor, *(upload(part, device) for part in batch)))
+            features.append(halving(view, *(upload(part, device) for part in batch)))
         order += [rows[i] for i in alike]
     return torch.cat(features).float().cpu()[torch.cat(order).argsort()]

@@ -1,0 +1,35 @@
+"""Ways of storing samples. A new one is a `Container` in a file of its own, and a line here."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from mendata_ray.config import DataConfig
+from mendata_ray.data.containers.base import Container
+from mendata_ray.data.containers.folder import Folder
+from mendata_ray.data.containers.shards import Shards
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample
+from mendata_ray.data.storage import Storage
+
+# By the name that sources, pieces and `output.format` use.
+KINDS: dict[str, type[Container]] = {"shards": Shards, "folder": Folder}
+
+
+class Containers:
+    """One of each kind, on the same storage."""
+
+    def __init__(self, storage: Storage, config: DataConfig) -> None:
+        self._by_name = {name: kind(storage, config) for name, kind in KINDS.items()}
+
+    def __getitem__(self, name: str) -> Container:
+        return self._by_name[name]
+
+    def samples(self, piece: Piece) -> Iterator[Sample]:
+        return self[piece.container].samples(piece)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        for container in self._by_name.values():
+            container.close()

@@ -1,0 +1,36 @@
+"""Calls to Ray actors that a type checker can follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+import ray
+
+A = TypeVar("A")
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Pending(Generic[T]):
+    """An answer that is on its way."""
+
+    ref: Any
+
+
+@dataclass(frozen=True)
+class Remote(Generic[A]):
+    """An actor of class A."""
+
+    handle: Any
+
+    def call(
+        self, method: Callable[Concatenate[A, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> Pending[T]:
+        return Pending(getattr(self.handle, method.__name__).remote(*args, **kwargs))
+
+
+def sent_once(value: T) -> T:
+    """A stand-in for a large argument of many calls. Each call receives the value itself."""
+    stand_in: Any = ray.put(value)
+    return stand_in

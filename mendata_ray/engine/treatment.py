@@ -1,0 +1,98 @@
+"""A round's work on one worker's samples. Only the images that it concerns are fetched."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.data.containers import Containers
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import changed_since_scan, digest
+from mendata_ray.data.state import AddArray
+from mendata_ray.data.storage import Arrays
+from mendata_ray.engine.holding import Holding
+from mendata_ray.engine.scan import pixels_of
+from mendata_ray.method.critics.base import Critic
+from mendata_ray.method.extraction import by_shape, extract
+from mendata_ray.method.remedies.base import Batch, Workbench
+from mendata_ray.method.views.base import View
+
+WAITING_PIXELS = 2**21
+Sums = dict[tuple[int, int], tuple[int, ndarray]]  # (selected or not, class): count and sum
+
+
+@dataclass(frozen=True)
+class Treatment:
+    holding: Holding
+    containers: Containers
+    view: View
+    device: torch.device
+
+    def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Row, image and δ, in the order of storage."""
+        holding, stored = self.holding, self.holding.stored
+        at = at[stored["offset"][at].argsort()]
+        found = self.containers[piece.container].images(
+            piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
+        )
+        for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):
+            if digest(data) != stored["digest"][row]:
+                raise changed_since_scan(piece)
+            image = pixels_of(data, holding.job.config.data)
+            yield row, image, torch.zeros(image.shape) if delta is None else delta
+
+    def _batches(self, piece: Piece, at: ndarray) -> Iterator[Batch]:
+        """Same-shaped images together, with a bounded number of pixels waiting."""
+        waiting, pixels = [], 0
+        for count, sample in enumerate(self.fetch(piece, at), 1):
+            waiting.append(sample)
+            pixels += sample[1][0].numel()
+            if pixels >= WAITING_PIXELS or count == len(at):
+                for alike in by_shape(image.shape for _, image, _ in waiting):
+                    size = self.view.batch_size(waiting[alike[0]][1])
+                    for part in np.array_split(alike, -(-len(alike) // size)):
+                        rows, images, deltas = zip(*(waiting[i] for i in part), strict=True)
+                        yield Batch(np.array(rows), torch.stack(images), torch.stack(deltas))
+                waiting, pixels = [], 0
+
+    def sums(
+        self,
+        statistic: Callable[[Tensor], Tensor],
+        work: list[tuple[Piece, ndarray]],
+        selected: ndarray,
+    ) -> Sums:
+        totals: Sums = {}
+        for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
+            values = statistic(batch.images + batch.delta).double().numpy()
+            for row, value in zip(batch.at, values, strict=True):
+                cell = (int(selected[row]), int(self.holding.table.labels[row]))
+                count, total = totals.get(cell, (0, 0))
+                totals[cell] = (count + 1, total + value)
+        return totals
+
+    def apply(
+        self, piece: Piece, at: ndarray, critic: Critic, plans: Sequence[Arrays], store: AddArray
+    ) -> None:
+        """Offer these rows to each remedy in turn, and store the edits."""
+        holding, start = self.holding, self.holding.spans[piece.index].start
+        bench = Workbench(
+            holding.table, critic, self.view, self.device, partial(self._batches, piece)
+        )
+        features, energy = holding.table.features[at], holding.energy[at]
+        waiting = np.ones(len(at), bool)
+        for remedy, plan in zip(holding.job.remedies, plans, strict=True):
+            for edit in remedy.edits(at[waiting], bench, plan) if waiting.any() else ():
+                places = at.searchsorted(edit.at)
+                waiting[places] = False
+                if edit.delta is not None and edit.result is not None:
+                    features[places] = extract(self.view, [edit.result], self.device)
+                    energy[places] = (edit.delta / 255).square().sum((1, 2, 3))
+                    for row, delta in zip(edit.at, edit.delta, strict=True):
+                        store(f"delta-{row - start}", delta.numpy())
+        if holding.job.brief.alters:
+            store("features", features)
+            store("energy", energy)

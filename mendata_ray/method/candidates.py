@@ -1,0 +1,48 @@
+"""The search over a whole population: which samples it sees, and which groups it puts forward."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from mendata_ray.method.population import Population
+from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.search import SMALLEST_GROUP, Group, find_groups
+from mendata_ray.method.table import Table
+
+SMALLEST_CLASS = 4 * SMALLEST_GROUP
+CONTROL = 8192  # samples of the other classes that a class is compared with
+
+
+def search_classes(
+    population: Population, sizes: ndarray, limit: int, seed: int
+) -> Iterator[tuple[int, Group]]:
+    """Groups across all classes, then within each. Memory is bounded by the sample's `limit`."""
+
+    def draw(rates: ndarray, name: str) -> tuple[torch.Tensor, torch.Tensor]:
+        sample = population.sample(np.stack([rates, rates]), f"{name} {seed}", fresh=True)
+        return torch.from_numpy(sample.features), torch.from_numpy(sample.labels)
+
+    if sizes.sum() < SMALLEST_CLASS:
+        return
+    features, labels = draw(np.full(len(sizes), limit / sizes.sum()), "everything")
+    usual = features.mean(0)
+    for group in find_groups(features, None, usual, starts=96, keep=8):
+        yield MARGINAL, group
+
+    means = (population.total(Table.class_sums) / sizes.clip(1)[:, None]).astype(np.float32)
+    thinned = slice(None, None, -(-len(features) // CONTROL))
+    control, control_labels = (features - torch.from_numpy(means)[labels])[thinned], labels[thinned]
+    searchable = np.flatnonzero(sizes >= SMALLEST_CLASS)
+    batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
+    for index in np.unique(batch):
+        wanted = searchable[batch == index]
+        rates = np.zeros(len(sizes))
+        rates[wanted] = limit / sizes[wanted]
+        features, labels = draw(rates, "classes")
+        for label in wanted.tolist():
+            others = control[control_labels != label]
+            if len(others) >= SMALLEST_CLASS:
+                for group in find_groups(features[labels == label], others, usual, 32, keep=2):
+                    yield label, group

@@ -1,0 +1,80 @@
+"""What every critic offers. It scores how little a sample belongs, and says how many to select."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.config import Config
+from mendata_ray.method.population import Population
+from mendata_ray.method.records import Round, Stop
+from mendata_ray.method.table import Samples, Table
+
+Arrays = dict[str, ndarray]
+FLAGGED = 1.0  # a critic that weighs evidence gives this score, or more, only on evidence
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What a critic is told about the run."""
+
+    config: Config
+    trusted: bool  # the user gave the reference; otherwise a detector picked it
+    alters: bool = True  # treated samples stay in the set, so another round can look at them
+
+
+class Standing(NamedTuple):
+    """Totals over the samples, once a round's critic has scored them."""
+
+    untrusted: int
+    flagged: int  # by this critic, and free to be selected
+    treated: int  # in earlier rounds, and not flagged now
+    energy: float  # Σ‖δ‖², for pixels in [0, 1]
+
+
+class Critic(ABC):
+    """An instance is the result of one round's training."""
+
+    weighs_evidence: ClassVar[bool]  # if not, it selects in clean data too
+
+    @classmethod
+    @abstractmethod
+    def fit(
+        cls, population: Population, previous: Self | None, brief: Brief, round: int
+    ) -> tuple[Self, Round]: ...
+
+    @staticmethod
+    @abstractmethod
+    def decide(
+        rounds: Sequence[Round], standing: Standing, brief: Brief
+    ) -> tuple[int, Stop | None]:
+        """How many samples the last of these rounds selects, and why no more follow, if so."""
+
+    @abstractmethod
+    def score(self, samples: Samples) -> ndarray:
+        """Higher is more suspect."""
+
+    @abstractmethod
+    def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
+        """h, the 1-Lipschitz function that the gradient step lowers."""
+
+    @abstractmethod
+    def to_arrays(self) -> Arrays: ...
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, arrays: Arrays) -> Self: ...
+
+    def has_evidence(self, labels: ndarray) -> ndarray:
+        """For each of these classes, whether a finding covers it."""
+        return np.zeros(len(labels), bool)
+
+    def scores(self, table: Table) -> ndarray:
+        scores = np.zeros(len(table), np.float32)
+        for at in table.chunks():
+            scores[at] = self.score(table[at])
+        return scores

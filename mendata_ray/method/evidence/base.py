@@ -1,0 +1,64 @@
+"""What a test is given, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from mendata_ray.method.evidence.tails import at_most, at_most_across
+from mendata_ray.method.records import MARGINAL, Verdict
+
+VOUCHED = 0.1  # if chance gives so few reference members more often than this, nothing is amiss
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A group that was found without knowing which samples are the reference."""
+
+    label: int  # its class, or MARGINAL
+    separation: float
+    enrichment: float
+    size: int
+    reference: int  # members that are in the reference
+    expected: float  # as many as would be by chance
+
+
+@dataclass(frozen=True)
+class Context:
+    """The set in which the candidates were found."""
+
+    counts: ndarray  # (2, classes): untrusted and reference samples
+    trusted: bool  # the user gave the reference
+    comparable: bool  # and it came the same way as the rest
+
+    def chance_of_so_few(self, group: Candidate) -> float:
+        """Of finding no more reference samples in the group, were they scattered at random."""
+        if group.label == MARGINAL:
+            return at_most_across(group.reference, group.size, group.expected)
+        in_class = self.counts[:, group.label]
+        return at_most(group.reference, group.size, int(in_class[1]), int(in_class.sum()))
+
+    def vouches_for(self, group: Candidate) -> bool:
+        """Whether a trusted reference has about as many such images as it should."""
+        return self.trusted and group.reference > 0 and self.chance_of_so_few(group) > VOUCHED
+
+
+class Evidence(NamedTuple):
+    verdict: Verdict
+    p_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Test(ABC):
+    context: Context
+
+    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+        """Each group's claim on the allowed error. They must not depend on what is tested."""
+        return np.zeros(len(groups))
+
+    @abstractmethod
+    def judge(self, group: Candidate, allowance: float, significance: float) -> Evidence:
+        """`allowance` is the part of the allowed error that this test has for this group."""

@@ -1,0 +1,16 @@
+"""Remedies turn selected samples into edits. A new one is a `Remedy` in a file, and a line here."""
+
+from mendata_ray.config import Config
+from mendata_ray.method.remedies.base import Remedy
+from mendata_ray.method.remedies.filtering import Filter
+from mendata_ray.method.remedies.gradient import GradientStep
+from mendata_ray.method.remedies.leave_out import LeaveOut
+
+STEPS: dict[str, type[Remedy]] = {"filter": Filter, "gradient": GradientStep}  # by `step.kind`
+
+
+def remedies_for(config: Config) -> list[Remedy]:
+    """Those of the configured `action`, in the order in which they are offered a sample."""
+    step = STEPS[config.step.kind]
+    actions: dict[str, list[type[Remedy]]] = {"perturb": [step], "quarantine": [LeaveOut]}
+    return [kind(config) for kind in actions[config.action]]
