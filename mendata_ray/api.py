@@ -42,7 +42,7 @@ def purify(
             a list of those, a tuple `(images, labels)`, an array of images, or a torch Dataset.
         reference: Trusted images, in any of those forms. Without them a detector picks some.
         output: A new or empty folder. Repeating a call resumes it, or returns its result.
-        config: `"default"`, `"paper"`, a YAML file, or a mapping.
+        config: `"default"`, `"quick"`, `"paper"`, a YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
         workers: By default one for each GPU, or else each CPU.
         address: A Ray cluster. By default the Ray that this process has, or a private local one.
@@ -53,7 +53,7 @@ def purify(
         InputError: The data or the settings are at fault.
         MendataError: Storage or the cluster failed. The same call resumes.
     """
-    settings = _settings(config, overrides, workers)
+    settings = _settings(config, overrides, workers, output)
     return _run("purify", untrusted, reference, output, settings, address, extractor, progress)
 
 
@@ -70,15 +70,19 @@ def scan(
     progress: bool = True,
 ) -> Result:
     """Like `purify`, but writes only the scores and the report."""
-    settings = _settings(config, overrides, workers)
+    settings = _settings(config, overrides, workers, output)
     return _run("scan", untrusted, reference, output, settings, address, extractor, progress)
 
 
 def _settings(
-    config: ConfigLike, overrides: Mapping[str, Any] | None, workers: int | None
+    config: ConfigLike,
+    overrides: Mapping[str, Any] | None,
+    workers: int | None,
+    output: str | os.PathLike[str],
 ) -> Config:
-    team = {} if workers is None else {"engine.workers": workers}
-    return load_config(config, {**(overrides or {}), **team})
+    changes = {**(overrides or {}), **({} if workers is None else {"engine.workers": workers})}
+    storage = Storage(load_config(config, changes).storage)
+    return load_config(config, changes, format=folder.settings_format(storage, absolute(output)))
 
 
 def _run(

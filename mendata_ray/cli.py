@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
             "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
         )
 
-    presets = "`default`, `paper` or a YAML file"
+    presets = "`default`, `quick`, `paper` or a YAML file"
     for name, summary in (
         ("purify", "write a set to train on, with the poison removed"),
         ("scan", "score every sample and write the report, but no data"),
@@ -132,10 +132,11 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 def _purify(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray.config import load_config
 
-    config = load_config(arguments.config, _overrides(arguments))  # before torch: typos fail fast
+    settings = {"config": arguments.config, "overrides": _overrides(arguments)}
+    load_config(**settings)  # before torch is imported, so that a typo fails at once
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
-    return run(arguments.untrusted, arguments.reference, config=config, **where), 0
+    return run(arguments.untrusted, arguments.reference, **settings, **where), 0
 
 
 def _evaluate(arguments: argparse.Namespace) -> Outcome:

@@ -21,11 +21,13 @@ from mendata_ray.errors import InputError
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
 
 PRESETS = Path(__file__).parent / "presets"
+# What a setting that is left out meant in format 1.
+FORMAT_1_DEFAULTS = {"action": "perturb", "extractor.name": "spectrum"}
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
 class ExtractorConfig(Section):
-    name: str = "spectrum"
+    name: str = "spectrum+efficientnet-lite0"
     weights: str | None = None
     layer: str | None = None
     size: Annotated[int, Field(ge=16, multiple_of=8)] | None = None
@@ -52,6 +54,7 @@ class SelectionConfig(Section):
 class StepConfig(Section):
     kind: Literal["filter", "gradient"] = "filter"
     gain: PositiveFloat = 3.0
+    limit: PositiveFloat = 24.0
     lr: PositiveFloat = 2.0
     decay: NonNegativeFloat = 0.0
     beta: PositiveFloat = 1.0
@@ -100,9 +103,9 @@ class StorageConfig(Section):
 
 
 class Config(Section):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     seed: NonNegativeInt = 0
-    action: Literal["perturb", "quarantine"] = "perturb"
+    action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
     extractor: ExtractorConfig = ExtractorConfig()
     critic: CriticConfig = CriticConfig()
@@ -129,6 +132,8 @@ class Config(Section):
     def decisive(self) -> Tree:
         """The settings that the result depends on, which a resumed run must not change."""
         settings = self.model_dump(mode="json", exclude={"engine", "storage"})
+        if self.format == 1 and self.step.limit == StepConfig().limit:
+            del settings["step"]["limit"]  # folders of that format are known by their old keys
         return flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
 
 
@@ -139,10 +144,13 @@ def presets() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
-def load_config(config: ConfigLike = None, overrides: Mapping[str, Any] | None = None) -> Config:
+def load_config(
+    config: ConfigLike = None, overrides: Mapping[str, Any] | None = None, *, format: int = 2
+) -> Config:
     """A preset's name, a YAML file, a mapping or a Config, with `overrides` on top.
 
     A file or mapping changes the preset that its `preset` key names, by default `default`.
+    `format` is that of settings which do not state their own.
     """
     origin = "settings"
     if isinstance(config, Config):
@@ -159,5 +167,14 @@ def load_config(config: ConfigLike = None, overrides: Mapping[str, Any] | None =
     preset = str(changes.pop("preset", tree.pop("preset", "default")))
     if preset not in presets():
         raise InputError(f"{origin}: there is no preset `{preset}`. {suggest(preset, presets())}")
-    base = merge(Config().model_dump(), read_yaml(PRESETS / f"{preset}.yaml"))
-    return validate(Config, merge(merge(base, tree), changes), origin)
+
+    def over(defaults: Mapping[str, Any]) -> Config:
+        base = merge(Config(format=format).model_dump(), defaults)  # type: ignore[arg-type]
+        base = merge(base, read_yaml(PRESETS / f"{preset}.yaml"))
+        return validate(Config, merge(merge(base, tree), changes), origin)
+
+    settings = over({})
+    # Mendata's critic and step have no use for a content view or for a choice of remedies.
+    if settings.format == 1 or settings.critic.kind == "neural" or settings.step.kind == "gradient":
+        return over(FORMAT_1_DEFAULTS)
+    return settings

@@ -37,6 +37,10 @@ class FindingEntry(TypedDict):
     p_value: float | None
     verdict: str
     acted: bool
+    # Since format 2:
+    look: NotRequired[str]
+    id: NotRequired[str]  # of a finding that was acted on
+    fates: NotRequired[dict[str, int]]  # what became of its samples
 
 
 class ClassEntry(TypedDict):

@@ -10,6 +10,7 @@ from mendata_ray.data import output as folder
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
+from mendata_ray.method.records import DOUBTFUL, MISFITS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -50,7 +51,7 @@ class Result:
     @property
     def counts(self) -> dict[str, int]:
         """Samples by role and by fate."""
-        return dict(self.manifest["counts"])
+        return _counts(self.manifest)
 
     @property
     def converged(self) -> bool:
@@ -116,15 +117,25 @@ def headline(manifest: Manifest) -> str:
 def describe(finding: FindingEntry) -> str:
     where = f"class {finding['label']}" if finding["label"] else "across the set"
     basis = "blatant, though the reference cannot confirm it"
-    if finding["verdict"] == "confirmed" and (p_value := finding["p_value"]) is not None:
+    if finding["verdict"] != "blatant" and (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
-    size, distance = finding["untrusted"], finding["separation"]
-    return f"{where}: {size:,} samples lie {distance:.0f} deviations from the rest ({basis})"
+    what = f"lie {finding['separation']:.0f} deviations from the rest"
+    if finding.get("look") in (MISFITS, DOUBTFUL):
+        what = "do not show what their label says"
+    line = f"{where}: {finding['untrusted']:,} samples {what} ({basis})"
+    done = ", ".join(f"{count:,} {fate}" for fate, count in finding.get("fates", {}).items())
+    return f"{finding['id']}, {line}; with their like, {done}" if done else line
+
+
+def _counts(manifest: Manifest) -> dict[str, int]:
+    return manifest["counts"] | {
+        "relabelled": manifest["counts"].get("relabelled", 0)
+    }  # format 1 has none
 
 
 def account(manifest: Manifest) -> str:
-    counts = manifest["counts"]
-    fates = ("perturbed", "quarantined", "flagged", "skipped", "ignored")
+    counts = _counts(manifest)
+    fates = ("perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored")
     parts = [f"{counts[fate]:,} {fate}" for fate in fates if counts[fate]]
     if counts["perturbed"]:
         parts[0] += f" (by {manifest['change_rms']:.1f} grey levels RMS)"

@@ -26,7 +26,7 @@ def read_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> La
         return as_label(key.rpartition("/")[0].rpartition("/")[2])
     if setting is not None:
         name, _, path = setting.partition(".")
-        value = _text(fields[setting]) if setting in fields else None
+        value = field_text(fields[setting]) if setting in fields else None
         if value is None and path and name in fields:
             value = _json(fields[name])
             for step in path.split("."):
@@ -37,7 +37,7 @@ def read_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> La
     by_suffix = {name.rpartition(".")[2].lower(): data for name, data in fields.items()}
     for name in LABEL_FIELDS:
         if name in by_suffix:
-            return as_label(_text(by_suffix[name]))
+            return as_label(field_text(by_suffix[name]))
     record = _json(by_suffix["json"]) if "json" in by_suffix else None
     if isinstance(record, dict):
         return as_label(next((record[name] for name in JSON_KEYS if name in record), None))
@@ -55,7 +55,7 @@ def as_label(value: Any) -> Label:
     return text or None
 
 
-def _text(data: bytes) -> str:
+def field_text(data: bytes) -> str:
     try:
         return data.decode() if data.isdigit() else decode_text(data, "its label")
     except InputError:
@@ -91,6 +91,11 @@ class Classes:
         if isinstance(label, int) and label < len(self.listed):
             return self.listed[label]
         return UNLABELLED if label is None else str(label)
+
+    @property
+    def unlabelled(self) -> int | None:
+        """The position of the class that samples without a label form, if there are any."""
+        return self.names.index(UNLABELLED) if UNLABELLED in self.names else None
 
     def numbering(self) -> list[str]:
         """Number → name, for the `.cls` that a class folder's images are given."""

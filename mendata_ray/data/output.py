@@ -11,7 +11,7 @@ from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Manifest, Record
 
 TOOL = "mendata_ray"
-FORMAT = 1  # of the manifest, samples.parquet and everything under state/
+FORMAT = 2  # of the manifest, samples.parquet and everything under state/
 MANIFEST, SAMPLES, REPORT, LISTING = (
     "manifest.json",
     "samples.parquet",
@@ -23,6 +23,14 @@ MANIFEST, SAMPLES, REPORT, LISTING = (
 def read_manifest(storage: Storage, output: str) -> Manifest | None:
     url = f"{output}/{MANIFEST}"
     return read_versioned(storage, url) if storage.exists(url) else None
+
+
+def settings_format(storage: Storage, output: str) -> int:
+    """The format of the settings of the run in this folder, so that its command means the same."""
+    for url in (f"{output}/{MANIFEST}", f"{output}/state/plan.json"):
+        if storage.exists(url):
+            return read_versioned(storage, url).get("settings", {}).get("format", FORMAT)
+    return FORMAT
 
 
 def read_versioned(storage: Storage, url: str) -> Any:

@@ -17,6 +17,7 @@ class Sample:
     offset: int = 0  # of the image: a byte in the tar, or a position among the piece's files
     label: Label = None
     problem: str | None = None
+    relabelled: bool = False
 
     @property
     def data(self) -> bytes:

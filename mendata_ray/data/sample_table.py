@@ -23,6 +23,8 @@ SCHEMA = pa.schema(
         ("note", pa.string()),
         ("piece", pa.int32()),
         ("position", pa.int32()),
+        ("new_label", pa.string()),
+        ("finding", pa.string()),
     ]
 )
 ROW_GROUP = 2**15
@@ -42,7 +44,12 @@ def write_rows(storage: Storage, url: str, columns: Mapping[str, Any]) -> None:
 
 
 def read_rows(storage: Storage, url: str) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(storage.read(url))).read(use_threads=False)
+    """Columns that an earlier format lacked come back empty."""
+    table = pq.ParquetFile(pa.BufferReader(storage.read(url))).read(use_threads=False)
+    for column in SCHEMA:
+        if column.name not in table.column_names:
+            table = table.append_column(column, pa.nulls(len(table), column.type))
+    return table
 
 
 def batches(storage: Storage, parts: Iterable[str]) -> Iterator[pa.Table]:

@@ -18,7 +18,7 @@ from mendata_ray.engine.plan import Job
 from mendata_ray.engine.remote import Remote, sent_once
 from mendata_ray.engine.worker import BEFORE_PICKING, Worker
 from mendata_ray.method import detectors
-from mendata_ray.method.critics.base import Critic
+from mendata_ray.method.critics.base import Brief, Critic
 from mendata_ray.method.population import P, Population, T
 from mendata_ray.method.records import Round
 from mendata_ray.method.table import Table
@@ -58,8 +58,6 @@ class CriticActor:
         return everyone.rows[picked]
 
     def fit(
-        self, workers: list[Remote[Worker]], round: int, previous: Critic | None
+        self, workers: list[Remote[Worker]], round: int, previous: Critic | None, brief: Brief
     ) -> tuple[Critic, Round]:
-        return self.job.critic.fit(
-            RemotePopulation(workers, round), previous, self.job.brief, round
-        )
+        return self.job.critic.fit(RemotePopulation(workers, round), previous, brief, round)

@@ -15,7 +15,11 @@ from mendata_ray.data.state import StoredCensus, unpack
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.scan import LOCATORS
 from mendata_ray.method.detectors import random_share
+from mendata_ray.method.records import NO_LABEL
+from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.table import UNTOUCHED, Table
+
+PERTURBED = FATES.index("perturbed")
 
 
 class Copies(NamedTuple):
@@ -40,6 +44,9 @@ class Holding:
         self.table = self._load(census, census["shares"][worker])
         self._awaits_reference = not job.trusted
         self.first_selected = np.full_like(self.table.touched, UNTOUCHED)
+        self.fates = np.zeros(len(self.table), np.int8)  # positions in FATES
+        self.new_labels = np.full(len(self.table), NO_LABEL, np.int32)
+        self.findings = np.zeros(len(self.table), np.int32)  # 0 for none
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
 
     def _load(self, census: StoredCensus, pieces: list[int]) -> Table:
@@ -99,10 +106,15 @@ class Holding:
             new = self.first_selected[at] == UNTOUCHED
             scores[at[new]], self.first_selected[at[new]] = step["scores"][new], self.round
             self.table.touched[at] = self.round
-            if self.job.brief.alters:
+            if "fates" in step:
+                self.fates[at], self.new_labels[at] = step["fates"], step["new_labels"]
+                self.findings[at[new]] = step["findings"][new]
+            else:  # format 1 had one remedy for a whole run
+                left_out: Fate = "quarantined" if self.job.mode == "purify" else "flagged"
+                self.fates[at] = FATES.index("perturbed" if "features" in step else left_out)
+            if "features" in step:
                 self.table.features[at], self.energy[at] = step["features"], step["energy"]
-            else:
-                self.table.eligible[at] = False
+            self.table.eligible[at] = self.fates[at] == PERTURBED
 
     def deltas(self, piece: int, at: Iterable[int]) -> Iterator[Tensor | None]:
         """The newest δ of each of these rows of the table, all of one piece."""
@@ -110,7 +122,7 @@ class Holding:
             steps = {}
             for row in at:
                 last = int(self.table.touched[row])
-                if last == UNTOUCHED or not self.job.brief.alters:
+                if self.fates[row] != PERTURBED:
                     yield None
                     continue
                 if last not in steps:

@@ -65,7 +65,12 @@ class Job:
 
     @property
     def brief(self) -> Brief:
-        return Brief(self.config, self.trusted, any(remedy.alters for remedy in self.remedies))
+        return Brief(
+            self.config,
+            self.trusted,
+            self.view.layout,
+            any(remedy.alters for remedy in self.remedies),
+        )
 
     def state(self) -> State:
         return State(Storage(self.config.storage), self.output, self.config.engine.feature_cache)

@@ -6,12 +6,14 @@ from numpy import ndarray
 from mendata_ray.engine.holding import Holding
 from mendata_ray.method import selection
 from mendata_ray.method.critics.base import FLAGGED, Critic, Standing
+from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.table import UNTOUCHED
 
 
 class Ranking:
     def __init__(self, holding: Holding, critic: Critic) -> None:
         self.holding, self.round, table = holding, holding.round, holding.table
+        self.critic = critic
         self.scores, candidates = critic.scores(table), table.eligible
         if critic.weighs_evidence and not any(r.repeatable for r in holding.job.remedies):
             candidates = candidates & (table.touched == UNTOUCHED)
@@ -32,9 +34,17 @@ class Ranking:
     def selected(self, cutoff: int, span: slice = slice(None)) -> ndarray:
         return self.keys[span] >= max(cutoff, 1)
 
-    def counts(self, cutoff: int) -> tuple[dict[int, int], ndarray]:
-        """The selected samples by piece, and all samples by (selected or not, class)."""
-        table, selected = self.holding.table, self.selected(cutoff)
+    def counts(self, cutoff: int) -> dict[int, int]:
+        """The selected samples of each piece that has any."""
+        selected = self.selected(cutoff)
         by_piece = {piece: int(selected[span].sum()) for piece, span in self.holding.spans.items()}
-        cells = np.bincount(selected * table.classes + table.labels, minlength=2 * table.classes)
-        return {piece: count for piece, count in by_piece.items() if count}, cells.reshape(2, -1)
+        return {piece: count for piece, count in by_piece.items() if count}
+
+    def sides(self, cutoff: int, remedy: Remedy) -> ndarray:
+        """For a survey: 1 if selected on evidence for this remedy, 0 if never selected, else -1."""
+        table, selected = self.holding.table, self.selected(cutoff)
+        sides = np.where(selected | (table.touched != UNTOUCHED), -1, 0)
+        for at in table.chunks(selected):
+            diagnosis = self.critic.diagnose(table[at])
+            sides[at[remedy.suits(diagnosis) & (diagnosis.finding > 0)]] = 1
+        return sides

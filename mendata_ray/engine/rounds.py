@@ -1,11 +1,10 @@
 """Mendata's loop: train the critic, select, treat, repeat."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.engine.census import Census
@@ -17,7 +16,10 @@ from mendata_ray.engine.worker import Worker
 from mendata_ray.method import selection
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
 from mendata_ray.method.records import Round
+from mendata_ray.method.remedies.base import Remedy, Sums
 from mendata_ray.progress import Progress
+
+SURVEYED = 512  # images of each class, selected and not, that a survey looks at
 
 
 def run_rounds(
@@ -25,6 +27,7 @@ def run_rounds(
 ) -> list[Round]:
     """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
     state, limit = job.state(), job.config.rounds.limit
+    brief = replace(job.brief, unlabelled=census.classes.unlabelled)
     rounds, critic = state.finished_rounds(), None
     if rounds:
         critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
@@ -32,15 +35,15 @@ def run_rounds(
         while not rounds or not rounds[-1].stop:
             number = len(rounds)
             with progress.timing("critic"):
-                critic, round = team.ask_critic(CriticActor.fit, number, critic)
+                critic, round = team.ask_critic(CriticActor.fit, number, critic, brief)
             rounds.append(round)
             with progress.timing("select"):
                 sent = sent_once(critic)
-                count, stop = critic.decide(rounds, _standing(team, number, sent), job.brief)
+                count, stop = critic.decide(rounds, _standing(team, number, sent), brief)
                 chosen = Selection.of_top(count, team, census, number, sent)
             with progress.timing("perturb"):
                 if chosen.by_piece:
-                    chosen.treat([remedy.plan(chosen, critic) for remedy in job.remedies])
+                    chosen.treat([remedy.plan(chosen.survey, critic) for remedy in job.remedies])
             round.stop = stop or ("limit" if len(rounds) == limit else None)
             round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
             check_lock()
@@ -57,7 +60,7 @@ def _standing(team: Team, round: int, critic: Critic) -> Standing:
 
 @dataclass(frozen=True)
 class Selection:
-    """The samples that one round selected, wherever they are held. It is a remedy's `Survey`."""
+    """The samples that one round selected, wherever they are held."""
 
     team: Team
     census: Census
@@ -65,7 +68,6 @@ class Selection:
     critic: Critic
     cutoff: int
     by_piece: dict[int, int]
-    cells: ndarray
 
     @classmethod
     def of_top(
@@ -76,24 +78,24 @@ class Selection:
 
         cutoff = selection.cutoff(histograms, count)
         found = team.ask_workers(Worker.selection, round, critic, cutoff)
-        by_piece = {piece: count for own, _ in found for piece, count in own.items()}
-        cells = np.sum([cells for _, cells in found], 0)
-        return cls(team, census, round, critic, cutoff, by_piece, cells)
+        by_piece = {piece: count for own in found for piece, count in own.items()}
+        return cls(team, census, round, critic, cutoff, by_piece)
 
-    def sums(
-        self, statistic: Callable[[Tensor], Tensor], rates: ndarray
-    ) -> tuple[ndarray, ndarray]:
+    def survey(self, remedy: Remedy, statistic: Callable[[Tensor], Tensor]) -> Sums:
+        which = (self.round, self.critic, self.cutoff, remedy)
+        cells = np.sum(self.team.ask_workers(Worker.cells, *which), 0)
+        rates = np.minimum(SURVEYED, 4 * cells[1] + 64) * (cells[1] > 0) / cells.clip(1)
         calls = [
-            worker.call(Worker.survey, load, self.round, self.critic, self.cutoff, statistic, rates)
+            worker.call(Worker.survey, load, *which, statistic, rates)
             for worker, load in zip(self.team.workers, self.census.loads, strict=True)
         ]
-        labels, shape = np.flatnonzero(self.cells[1]), statistic(torch.zeros(1, 3, 1, 1)).shape[1:]
+        labels, shape = np.flatnonzero(cells[1]), statistic(torch.zeros(1, 3, 1, 1)).shape[1:]
         counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), *shape))
         for call in calls:  # one at a time: each answer grows with the number of classes
             for (side, label), (count, total) in self.team.gather([call])[0].items():
                 counts[side, labels.searchsorted(label)] += count
                 sums[side, labels.searchsorted(label)] += total
-        return counts, sums
+        return Sums(labels, counts, sums)
 
     def treat(self, plans: list[Arrays]) -> None:
         sent = sent_once(plans)

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import cast, get_args
+from typing import cast
 
 from mendata_ray.data import output
 from mendata_ray.data.labels import UNLABELLED
@@ -16,8 +16,8 @@ from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Record
 from mendata_ray.method.evidence.shift import SHIFTED
-from mendata_ray.method.records import MARGINAL, Finding, Round
-from mendata_ray.method.remedies.base import Fate
+from mendata_ray.method.records import MARGINAL, Finding, Round, finding_id
+from mendata_ray.method.remedies.base import FATES
 from mendata_ray.version import __version__
 
 
@@ -30,7 +30,14 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         for number, round in enumerate(rounds, 1)
         for group in round.groups or ()
     ]
-    findings = [g for g in groups if g["acted"] or (g["verdict"] == "shared" and g["round"] == 1)]
+    for number, group in enumerate((group for group in groups if group["acted"]), 1):
+        group["id"] = finding_id(number)
+        group["fates"] = dict(sorted(tally.by_finding[finding_id(number)].items()))
+    findings = [
+        g
+        for g in groups
+        if g["acted"] or (g["verdict"] in ("shared", "spread") and g["round"] == 1)
+    ]
     p_values: dict[str | None, float] = {}
     for group in groups:
         if group["p_value"] is not None and (group["round"] == 1 or group["acted"]):
@@ -48,7 +55,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         | {name: version(name) for name in ("ray", "torch", "numpy", "pillow")},
         workers={"count": outcome.shape.workers, "devices": sorted(set(outcome.devices))},
         counts={"untrusted": untrusted, "reference": reference}
-        | {fate: tally.fates[fate] for fate in get_args(Fate)},
+        | {fate: tally.fates[fate] for fate in FATES},
         change_rms=(tally.squared_change / changed) ** 0.5 if changed else 0.0,
         evidence=any(finding["acted"] for finding in findings) if tested else None,
         findings=findings,
@@ -93,6 +100,12 @@ def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> 
             "or size. That is not poison, but such a reference can confirm nothing, so only "
             "blatant groups are acted on. Use trusted images that came the same way as the rest."
         )
+    if spread := [finding["untrusted"] for finding in findings if finding["verdict"] == "spread"]:
+        warnings.append(
+            f"About {max(spread):,} samples have a look that the reference lacks. It is spread "
+            "over the classes and their labels are true, as with a second source, so it teaches no "
+            "backdoor and they were left alone."
+        )
     for finding in findings:
         where = f"class `{finding['label']}`" if finding["label"] else "the set"
         if finding["verdict"] == "shared":
@@ -101,7 +114,7 @@ def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> 
                 "has their like, so they were left alone. If the reference may be poisoned too, "
                 "run without it or set `strength`."
             )
-        elif finding["reference"] and finding["separation"] >= 10:
+        elif finding["acted"] and finding["reference"] and finding["separation"] >= 10:
             warnings.append(
                 f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
                 "The reference is never changed: check those with a score of 1 or more."

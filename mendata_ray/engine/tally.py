@@ -18,6 +18,7 @@ class Tally:
     fates: Counter[str] = field(default_factory=Counter)
     by_class: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     by_source: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    by_finding: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     histograms: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # (class, side)
     squared_change: float = 0.0
     top: list[dict[str, Any]] = field(default_factory=list)
@@ -40,15 +41,33 @@ class Tally:
                 counts = totals[cell[name] or ""]
                 counts[_side(cell)] += cell["count_all"]
                 counts["selected"] += cell["count_all"] * cell["selected"]
+        for cell in _count(rows.filter(pc.is_valid(rows["finding"])), "finding", "fate"):
+            self.by_finding[cell["finding"]][cell["fate"]] += cell["count_all"]
         for cell in _count(rows, "label", "role", "bin"):
             key = (cell["label"] or "", _side(cell))
             self.histograms.setdefault(key, np.zeros(BINS, int))[cell["bin"]] += cell["count_all"]
 
         order = [("selected", "descending"), ("score", "descending")]
-        leaders = rows.filter(pc.not_equal(rows["role"], "reference")).sort_by(order)[:EXAMPLES]
-        self.top += leaders.to_pylist()
-        self.top = sorted(self.top, key=lambda row: (-row["selected"], -row["score"]))[:EXAMPLES]
+        leaders = rows.filter(pc.not_equal(rows["role"], "reference")).sort_by(order)
+        kinds = leaders.append_column("place", pa.array(np.arange(len(leaders))))
+        kinds = kinds.group_by(["finding", "fate"], use_threads=False).aggregate(
+            [("place", "list")]
+        )
+        places = [
+            place for own in kinds["place_list"] for place in own.values[:EXAMPLES].to_pylist()
+        ]
+        self.top = _varied(self.top + leaders.take(pa.array(places, pa.int64())).to_pylist())
         return table
+
+
+def _varied(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The highest scores, taking turns among the findings and their remedies."""
+    turns: Counter[tuple[str, str]] = Counter()
+    ranked = []
+    for row in sorted(rows, key=lambda row: -row["score"]):
+        turns[row["finding"], row["fate"]] += 1
+        ranked.append((not row["selected"], turns[row["finding"], row["fate"]], row))
+    return [row for *_, row in sorted(ranked, key=lambda entry: entry[:2])[:EXAMPLES]]
 
 
 def _count(rows: pa.Table, *keys: str) -> list[dict[str, Any]]:

@@ -18,11 +18,12 @@ from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.extraction import by_shape, extract
-from mendata_ray.method.remedies.base import Batch, Workbench
+from mendata_ray.method.records import NO_LABEL
+from mendata_ray.method.remedies.base import FATES, Batch, Workbench
 from mendata_ray.method.views.base import View
 
 WAITING_PIXELS = 2**21
-Sums = dict[tuple[int, int], tuple[int, ndarray]]  # (selected or not, class): count and sum
+CellSums = dict[tuple[int, int], tuple[int, ndarray]]  # by side and class: count and sum
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,13 @@ class Treatment:
         self,
         statistic: Callable[[Tensor], Tensor],
         work: list[tuple[Piece, ndarray]],
-        selected: ndarray,
-    ) -> Sums:
-        totals: Sums = {}
+        sides: ndarray,
+    ) -> CellSums:
+        totals: CellSums = {}
         for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
             values = statistic(batch.images + batch.delta).double().numpy()
             for row, value in zip(batch.at, values, strict=True):
-                cell = (int(selected[row]), int(self.holding.table.labels[row]))
+                cell = (int(sides[row]), int(self.holding.table.labels[row]))
                 count, total = totals.get(cell, (0, 0))
                 totals[cell] = (count + 1, total + value)
         return totals
@@ -83,16 +84,27 @@ class Treatment:
             holding.table, critic, self.view, self.device, partial(self._batches, piece)
         )
         features, energy = holding.table.features[at], holding.energy[at]
-        waiting = np.ones(len(at), bool)
+        diagnosis = critic.diagnose(holding.table[at])
+        fates, new_labels = np.zeros(len(at), np.int8), np.full(len(at), NO_LABEL)
         for remedy, plan in zip(holding.job.remedies, plans, strict=True):
-            for edit in remedy.edits(at[waiting], bench, plan) if waiting.any() else ():
+            offered = (fates == 0) & remedy.suits(diagnosis)
+            for edit in (
+                remedy.edits(at[offered], diagnosis[offered], bench, plan) if offered.any() else ()
+            ):
                 places = at.searchsorted(edit.at)
-                waiting[places] = False
+                fates[places] = FATES.index(edit.fate)
+                if edit.labels is not None:
+                    new_labels[places] = edit.labels
                 if edit.delta is not None and edit.result is not None:
-                    features[places] = extract(self.view, [edit.result], self.device)
+                    # Only the neural critic and a second step look at a treated sample again.
+                    if remedy.repeatable or not critic.weighs_evidence:
+                        features[places] = extract(self.view, [edit.result], self.device)
                     energy[places] = (edit.delta / 255).square().sum((1, 2, 3))
                     for row, delta in zip(edit.at, edit.delta, strict=True):
                         store(f"delta-{row - start}", delta.numpy())
+        store("fates", fates)
+        store("new_labels", new_labels)
+        store("findings", diagnosis.finding)
         if holding.job.brief.alters:
             store("features", features)
             store("energy", energy)

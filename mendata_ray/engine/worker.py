@@ -23,13 +23,14 @@ from mendata_ray.engine.holding import Copies, Holding
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.ranking import Ranking
 from mendata_ray.engine.scan import Summary, scan, scan_name, summarise, thumbnails
-from mendata_ray.engine.treatment import Sums, Treatment
+from mendata_ray.engine.treatment import CellSums, Treatment
 from mendata_ray.engine.write import Receipt, write_piece
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, Standing
+from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.selection import Histogram
-from mendata_ray.method.table import UNTOUCHED, Table, uniform
+from mendata_ray.method.table import Table, uniform
 from mendata_ray.method.views import backbones
 from mendata_ray.method.views.base import View
 
@@ -121,8 +122,15 @@ class Worker:
     def histogram(self, round: int, critic: Critic, prefix: int, shift: int) -> Histogram:
         return self._ranked(round, critic).histogram(prefix, shift)
 
-    def selection(self, round: int, critic: Critic, cutoff: int) -> tuple[dict[int, int], ndarray]:
+    def selection(self, round: int, critic: Critic, cutoff: int) -> dict[int, int]:
         return self._ranked(round, critic).counts(cutoff)
+
+    def cells(self, round: int, critic: Critic, cutoff: int, remedy: Remedy) -> ndarray:
+        """(2, classes): the samples on each of a survey's `sides`."""
+        table, sides = self._at(round).table, self._ranked(round, critic).sides(cutoff, remedy)
+        return np.stack(
+            [np.bincount(table.labels[sides == s], minlength=table.classes) for s in (0, 1)]
+        )
 
     def survey(
         self,
@@ -130,20 +138,19 @@ class Worker:
         round: int,
         critic: Critic,
         cutoff: int,
+        remedy: Remedy,
         statistic: Callable[[Tensor], Tensor],
         rates: ndarray,
-    ) -> Sums:
-        """A statistic, summed over a sample of the selected images and of their classmates."""
-        holding, selected = self._at(round), self._ranked(round, critic).selected(cutoff)
-        table = holding.table
+    ) -> CellSums:
+        """A statistic, summed over the share of each of the `cells` that `rates` gives."""
+        holding, sides = self._at(round), self._ranked(round, critic).sides(cutoff, remedy)
         # Drawn by content, so that the same images in another order give the same filter.
         chance = uniform(holding.stored["digest"], "profile", self.job.config.seed, round)
-        wanted = chance < rates[selected.astype(np.intp), table.labels]
-        wanted &= selected | (table.touched == UNTOUCHED)
+        wanted = (sides >= 0) & (chance < rates[sides, holding.table.labels])
         spans = ((piece, holding.spans[piece.index]) for piece in pieces)
         work = [(p, s.start + np.flatnonzero(wanted[s])) for p, s in spans if wanted[s].any()]
         treatment = self._treatment(round)
-        return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, selected))
+        return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, sides))
 
     def step(
         self, piece: Piece, round: int, critic: Critic, cutoff: int, plans: Sequence[Arrays]

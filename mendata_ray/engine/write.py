@@ -11,11 +11,14 @@ from mendata_ray.data import sample_table
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import encode_like
 from mendata_ray.data.pieces import Piece
+from mendata_ray.data.relabelling import with_label
 from mendata_ray.data.sample import Sample, changed_since_scan, digest, with_png
 from mendata_ray.data.state import unpack
-from mendata_ray.engine.holding import Holding
+from mendata_ray.engine.holding import PERTURBED, Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.manifest import Record
+from mendata_ray.method.records import NO_LABEL, finding_id
+from mendata_ray.method.remedies.base import FATES
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.table import UNTOUCHED
 
@@ -50,9 +53,9 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
         return column
 
     first = holding.first_selected[span]
-    selected = "quarantined" if holding.job.mode == "purify" else "flagged"
+    # A sample counts as perturbed only once its stored pixels turn out to differ.
     fate = spread(
-        np.where((first != UNTOUCHED) & (not holding.job.brief.alters), selected, "unchanged")
+        np.array(FATES)[np.where(holding.fates[span] == PERTURBED, 0, holding.fates[span])].tolist()
     )
     note: list[str | None] = [None] * count
     for position, problem in problems:
@@ -75,6 +78,13 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
         "note": note,
         "piece": np.full(count, piece.index, np.int32),
         "position": np.arange(count, dtype=np.int32),
+        "new_label": spread(
+            [
+                None if n == NO_LABEL else sample_table.printable(holding.classes.names[n])
+                for n in holding.new_labels[span]
+            ]
+        ),
+        "finding": spread([finding_id(n) if n else None for n in holding.findings[span]]),
     }
 
 
@@ -91,6 +101,12 @@ def _purified(
     labels, deltas = (
         unpack(scan["labels"]),
         holding.deltas(piece.index, range(span.start, span.stop)),
+    )
+    relabelled = np.flatnonzero(holding.new_labels[span] != NO_LABEL)
+    new_labels = dict(
+        zip(
+            scan["position"][relabelled].tolist(), holding.new_labels[span][relabelled], strict=True
+        )
     )
     position = -1
     for position, sample in enumerate(samples):
@@ -110,6 +126,9 @@ def _purified(
                 columns["change_rms"][position] = change.square().mean().sqrt()
                 columns["change_max"][position] = change.max()
                 sample = with_png(sample, png)
+        if position in new_labels:
+            name = holding.classes.names[new_labels[position]]
+            sample = with_label(sample, name, holding.classes, config.data.label, piece)
         if columns["fate"][position] != "quarantined":
             yield sample
     if position + 1 != len(labels):

@@ -1,10 +1,13 @@
 """The search over a whole population: which samples it sees, and which groups it puts forward."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from mendata_ray.method.population import Population
 from mendata_ray.method.records import MARGINAL
@@ -15,21 +18,36 @@ SMALLEST_CLASS = 4 * SMALLEST_GROUP
 CONTROL = 8192  # samples of the other classes that a class is compared with
 
 
+class Found(NamedTuple):
+    label: int
+    look: str  # the features in which it stands apart
+    group: Group
+
+
 def search_classes(
-    population: Population, sizes: ndarray, limit: int, seed: int
-) -> Iterator[tuple[int, Group]]:
+    population: Population, sizes: ndarray, looks: dict[str, slice], limit: int, seed: int
+) -> Iterator[Found]:
     """Groups across all classes, then within each. Memory is bounded by the sample's `limit`."""
 
-    def draw(rates: ndarray, name: str) -> tuple[torch.Tensor, torch.Tensor]:
+    def draw(rates: ndarray, name: str) -> tuple[Tensor, Tensor]:
         sample = population.sample(np.stack([rates, rates]), f"{name} {seed}", fresh=True)
         return torch.from_numpy(sample.features), torch.from_numpy(sample.labels)
+
+    def in_each_look(
+        label: int, features: Tensor, others: Tensor | None, starts: int, keep: int
+    ) -> Iterator[Found]:
+        for name, columns in looks.items():
+            control = None if others is None else others[:, columns]
+            for group in find_groups(features[:, columns], control, usual[columns], starts, keep):
+                direction = torch.zeros_like(usual)
+                direction[columns] = group.direction
+                yield Found(label, name, replace(group, direction=direction))
 
     if sizes.sum() < SMALLEST_CLASS:
         return
     features, labels = draw(np.full(len(sizes), limit / sizes.sum()), "everything")
     usual = features.mean(0)
-    for group in find_groups(features, None, usual, starts=96, keep=8):
-        yield MARGINAL, group
+    yield from in_each_look(MARGINAL, features, None, starts=96, keep=8)
 
     means = (population.total(Table.class_sums) / sizes.clip(1)[:, None]).astype(np.float32)
     thinned = slice(None, None, -(-len(features) // CONTROL))
@@ -44,5 +62,4 @@ def search_classes(
         for label in wanted.tolist():
             others = control[control_labels != label]
             if len(others) >= SMALLEST_CLASS:
-                for group in find_groups(features[labels == label], others, usual, 32, keep=2):
-                    yield label, group
+                yield from in_each_look(label, features[labels == label], others, starts=32, keep=2)

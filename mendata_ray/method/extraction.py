@@ -1,7 +1,7 @@
 """Running a view on images of mixed sizes, in batches that fit the device."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from mendata_ray.method.views.base import View
 
 
-def by_shape(shapes: Iterable[tuple[int, ...]]) -> list[list[int]]:
+def by_shape(shapes: Iterable[Hashable]) -> list[list[int]]:
     """The positions of each distinct shape."""
     positions = defaultdict(list)
     for position, shape in enumerate(shapes):
@@ -41,7 +41,7 @@ def extract(view: View, batches: Sequence[Tensor], device: torch.device) -> Tens
     condensed = [view.condense(batch) for batch in batches]
     rows = torch.arange(sum(map(len, batches))).split(list(map(len, batches)))
     order, features = [], []
-    for alike in by_shape(parts[0].shape[1:] for parts in condensed):
+    for alike in by_shape(tuple(part.shape[1:] for part in parts) for parts in condensed):
         joined = [torch.cat(part) for part in zip(*(condensed[i] for i in alike), strict=True)]
         size = view.batch_size(joined[0][0])
         for batch in zip(*(part.split(size) for part in joined), strict=True):

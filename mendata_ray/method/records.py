@@ -5,8 +5,16 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
 MARGINAL = -1  # the label of a group that spans all classes
-Verdict = Literal["confirmed", "blatant", "shared", "none"]
+NO_LABEL = -1  # in place of a new label
+# Besides groups in a view's looks, the images that do not show their label are candidates.
+MISFITS, DOUBTFUL = "misfits", "doubtful"
+Verdict = Literal["confirmed", "mislabelled", "blatant", "shared", "spread", "none"]
 Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit"]
+
+
+def finding_id(number: int) -> str:
+    """Findings are numbered from 1, in the order in which they were acted on."""
+    return f"F{number}"
 
 
 @dataclass
@@ -21,6 +29,7 @@ class Finding:
     p_value: float | None
     verdict: Verdict
     acted: bool = False
+    look: str = "spectrum"  # the features in which it stands apart, or MISFITS or DOUBTFUL
 
 
 @dataclass

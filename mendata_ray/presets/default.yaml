@@ -1,4 +1,3 @@
-# Weight-free and class-conditional: changes images only where there is evidence.
-extractor: {name: spectrum}
+# Both views, and a remedy for each finding: the defaults of config.py, so nothing to change.
 critic: {kind: groups}
 step: {kind: filter}

@@ -1,4 +1,5 @@
 # Mendata as published (arXiv 2312.01281), at its settings for poisoned CIFAR-10.
+action: perturb
 extractor:
   name: resnet18
   weights: imagenet

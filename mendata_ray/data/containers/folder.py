@@ -58,7 +58,12 @@ class Folder(Container):
                 if piece.files:
                     file = piece.files[sample.offset]
                     suffix = file.path.rpartition(".")[2]
-                    path = f"{file.stem}.{suffix if suffix.lower() == field else field}"
+                    stem = (
+                        _moved(file.stem, sample, piece, classes)
+                        if sample.relabelled
+                        else file.stem
+                    )
+                    path = f"{stem}.{suffix if suffix.lower() == field else field}"
                 else:
                     # Keys may repeat, and neither they nor labels can be trusted as paths.
                     name = f"{piece.index:06d}-{position:07d}-{_safe(sample.key)}.{_safe(field)}"
@@ -78,6 +83,13 @@ class Folder(Container):
                     }
                 )
         return records
+
+
+def _moved(stem: str, sample: Sample, piece: Piece, classes: Classes) -> str:
+    """A relabelled file's place in its new class's folder, where its own name may be taken."""
+    name = classes.name(sample.label)
+    folder = name if "/" not in name and not name.startswith(".") else _safe(name)
+    return f"{folder}/{stem.partition('/')[2]}~{piece.index}-{sample.offset}"
 
 
 def _safe(text: str) -> str:

@@ -46,14 +46,17 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
         samples = result.samples().to_pydict()
         fates = dict(zip(samples["key"], samples["fate"], strict=True))
         images, kept = split.data.images.clone(), torch.zeros_like(split.kept)
+        labels = split.data.labels.clone()
         with Containers(storage, config.data) as containers:
             for shard in result.shards:
                 for sample in containers.samples(Piece(0, "untrusted", shard, shard, "", 0)):
                     role, _, index = sample.key.partition("-")
                     row = rows[role][int(index)]
                     kept[row] = True
+                    if fates[sample.key] == "relabelled":
+                        labels[row] = int(sample.fields["cls"])
                     if fates[sample.key] == "perturbed":
                         images[row] = pixels_of(sample.data, config.data)
     finally:
         storage.remove(output)
-    return Split(replace(split.data, images=images), split.reference, kept), result
+    return Split(replace(split.data, images=images, labels=labels), split.reference, kept), result

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from mendata_ray.config import Config
 from mendata_ray.method.population import Population
-from mendata_ray.method.records import Round, Stop
+from mendata_ray.method.records import NO_LABEL, Round, Stop
 from mendata_ray.method.table import Samples, Table
+from mendata_ray.method.views.base import Layout
 
 Arrays = dict[str, ndarray]
 FLAGGED = 1.0  # a critic that weighs evidence gives this score, or more, only on evidence
@@ -24,7 +25,25 @@ class Brief:
 
     config: Config
     trusted: bool  # the user gave the reference; otherwise a detector picked it
+    layout: Layout
     alters: bool = True  # treated samples stay in the set, so another round can look at them
+    unlabelled: int | None = None  # the class of the samples that have no label
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What is known of some selected samples, for choosing their remedies."""
+
+    finding: ndarray  # its number, or 0 for a sample that was selected without evidence
+    label_is_true: ndarray  # False where nothing can tell
+    new_label: ndarray  # a class that is clear and safe to give it, or NO_LABEL
+
+    @classmethod
+    def blank(cls, count: int) -> Self:
+        return cls(np.zeros(count, np.int64), np.zeros(count, bool), np.full(count, NO_LABEL))
+
+    def __getitem__(self, at: ndarray) -> "Diagnosis":
+        return Diagnosis(self.finding[at], self.label_is_true[at], self.new_label[at])
 
 
 class Standing(NamedTuple):
@@ -69,9 +88,13 @@ class Critic(ABC):
     @abstractmethod
     def from_arrays(cls, arrays: Arrays) -> Self: ...
 
-    def has_evidence(self, labels: ndarray) -> ndarray:
-        """For each of these classes, whether a finding covers it."""
-        return np.zeros(len(labels), bool)
+    @property
+    def spans_classes(self) -> bool:
+        """Whether the newest finding is one across all classes."""
+        return False
+
+    def diagnose(self, samples: Samples) -> Diagnosis:
+        return Diagnosis.blank(len(samples))
 
     def scores(self, table: Table) -> ndarray:
         scores = np.zeros(len(table), np.float32)

@@ -1,39 +1,39 @@
-"""The default critic: search each class for groups that stand apart, then weigh the evidence."""
+"""The default critic: search → evidence → findings, and for each sample a diagnosis."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.method.candidates import search_classes
-from mendata_ray.method.critics.base import Arrays, Brief, Critic, Standing
+from mendata_ray.method.counting import count_candidates
+from mendata_ray.method.critics.base import FLAGGED, Arrays, Brief, Critic, Diagnosis, Standing
 from mendata_ray.method.evidence import ACTED_ON, weigh
 from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
+from mendata_ray.method.growth import FLAGGED_ODDS, Mixture, Seed, grow
+from mendata_ray.method.linear_groups import LinearGroups
+from mendata_ray.method.new_labels import acceptance
 from mendata_ray.method.population import Population
-from mendata_ray.method.records import MARGINAL, Finding, Round, Stop
-from mendata_ray.method.search import Group
+from mendata_ray.method.recognition import DOUBT, Recogniser, fit_robustly
+from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS, NO_LABEL, Finding, Round, Stop
 from mendata_ray.method.selection import quota
-from mendata_ray.method.table import Samples, Table
+from mendata_ray.method.table import Samples, uniform
+
+PER_CLASS = 64  # samples that the recogniser should have of each class, memory allowing
 
 
 @dataclass(frozen=True)
 class GroupCritic(Critic):
-    """One entry for each group. The fields that `Group` has too mean the same here."""
-
-    label: ndarray
-    direction: ndarray
-    offset: ndarray
-    boundary: ndarray
-    separation: ndarray
-    enrichment: ndarray
-    threshold: ndarray  # deviations, from which a sample is flagged if the group is acted on
-    belief: ndarray  # from 0 to 1: orders the samples of groups that are not acted on
-    acted: ndarray
+    groups: LinearGroups
+    found: int = 0  # findings so far, in this round and before. They are numbered from 1
+    # With a content view, this round's findings are grown into mixtures.
+    recogniser: Recogniser | None = None
+    mixtures: list[Mixture] = field(default_factory=list)
+    accepted: list[ndarray] = field(default_factory=list)  # each mixture's `acceptance`
     weighs_evidence = True
 
     @classmethod
@@ -41,63 +41,60 @@ class GroupCritic(Critic):
         cls, population: Population, previous: Self | None, brief: Brief, round: int
     ) -> tuple[Self, Round]:
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
-        config, counts = brief.config, population.counts(fresh=True)
-        found = list(search_classes(population, counts.sum(0), config.critic.sample, config.seed))
-        critic = cls._of(found)
-        # Rounded, so that the order in which the workers' sums were added cannot show.
-        members = population.total(_members, critic, counts[1] / counts.sum(0).clip(1)).round(6)
-        candidates = [
-            Candidate(label, group.separation, group.enrichment, int(size), int(trusted), expected)
-            for (label, group), (size, trusted, expected) in zip(found, members.T, strict=True)
-        ]
+        config, layout, counts = brief.config, brief.layout, population.counts(fresh=True)
+        sizes, recogniser = counts.sum(0), None
+        found = list(
+            search_classes(population, sizes, layout.looks, config.critic.sample, config.seed)
+        )
+        if layout.content:
+            sample = _content_sample(population, sizes, brief, focus=[])
+            recogniser = fit_robustly(
+                sample, layout.content, len(sizes), sample.labels != brief.unlabelled
+            )
+        candidates = count_candidates(population, found, recogniser, counts)
+
         shift = measure_shift(population, counts, config.seed) if brief.trusted else 0.0
-        context = Context(counts, brief.trusted, brief.trusted and shift <= SHIFTED)
-        findings = []
-        for group, (verdict, p_value) in zip(
-            candidates, weigh(candidates, context, config.critic.significance), strict=True
-        ):
-            reference = group.reference * brief.trusted  # a detector's picks are untrusted too
-            findings.append(
-                Finding(
-                    group.label,
-                    group.size - reference,
-                    reference,
-                    group.separation,
-                    group.enrichment,
-                    p_value,
-                    verdict,
-                )
-            )
-        for index in _to_act_on(findings):
-            findings[index].acted = critic.acted[index] = True
+        findings = _judge(
+            candidates, Context(counts, brief.trusted, brief.trusted and shift <= SHIFTED), brief
+        )
+        chosen, before = (
+            _to_act_on(findings, grown=recogniser is not None),
+            previous.found if previous else 0,
+        )
+        critic = cls(LinearGroups.of(found), before + len(chosen))
+        numbers = {}
+        for number, index in enumerate(chosen, before + 1):
+            findings[index].acted, numbers[findings[index].label] = True, number
+            if index < len(found):
+                critic.groups.finding[index] = number
+        if recogniser and chosen:
+            sample = _content_sample(population, sizes, brief, focus=list(numbers))
+            seeds = _seeds(sample, findings, numbers, critic.groups, recogniser)
+            critic = critic._grown(sample, seeds, recogniser, brief)
         if previous is not None:
-            old, new = previous.to_arrays(), critic.to_arrays()
-            kept = previous.acted
-            critic = cls(
-                **{
-                    k: np.concatenate([old[k][kept].reshape(-1, *new[k].shape[1:]), new[k]])
-                    if len(new[k])
-                    else old[k][kept]
-                    for k in new
-                }
-            )
+            critic = replace(critic, groups=critic.groups.after(previous.groups))
         return critic, Round(groups=findings, shift=shift)
 
-    @classmethod
-    def _of(cls, found: list[tuple[int, Group]]) -> Self:
-        numbers = {
-            name: np.array([getattr(group, name) for _, group in found], np.float32)
-            for name in ("offset", "boundary", "separation", "enrichment")
-        }
-        return cls(
-            label=np.array([label for label, _ in found], np.int64),
-            direction=np.array([group.direction.numpy() for _, group in found], np.float32),
-            # Wider than the group that is tested: a missed poison costs more than a softened image.
-            threshold=np.maximum(numbers["separation"] / 3, 2.25),
-            belief=numbers["enrichment"] / (numbers["enrichment"] + 10),
-            acted=np.zeros(len(found), bool),
-            **numbers,
+    def _grown(
+        self, sample: Samples, seeds: list[Seed], recogniser: Recogniser, brief: Brief
+    ) -> Self:
+        labelled, classes = sample.labels != brief.unlabelled, len(recogniser.bars)
+        mixtures, recogniser = grow(sample, seeds, recogniser, brief.layout, labelled)
+        # A mixture reaches further than its group, and more exactly, so the group need not.
+        groups, grown = self.groups, np.isin(self.groups.finding, [m.finding for m in mixtures])
+        groups = replace(groups, threshold=np.where(grown, groups.boundary, groups.threshold))
+        critic = replace(self, groups=groups, recogniser=recogniser, mixtures=mixtures)
+        scores, findings = critic._attribute(sample)
+        assert brief.layout.sketch is not None
+        witness = Recogniser.fit(
+            sample, brief.layout.sketch, classes, labelled & (scores < FLAGGED)
         )
+        accepted = []
+        for mixture in mixtures:
+            members = sample[(scores >= FLAGGED) & (findings == mixture.finding)]
+            proposed = critic._read_labels(mixture, members)[1]
+            accepted.append(acceptance(members, proposed, witness, classes))
+        return replace(critic, accepted=accepted)
 
     @staticmethod
     def decide(
@@ -112,66 +109,144 @@ class GroupCritic(Critic):
             return allowed, "ceiling"
         return max(flagged, regardless), None if flagged else "nothing left"
 
-    def distances(self, samples: Samples) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
-        """For each class: its positions, the groups that apply, and how far along each they lie."""
-        for label in np.unique(samples.labels):
-            part = np.flatnonzero(samples.labels == label)
-            which = np.flatnonzero((self.label == label) | (self.label == MARGINAL))
-            if len(which):
-                # Double precision keeps the batch's size from deciding a near tie.
-                directions = self.direction[which].astype(np.float64)
-                yield part, which, samples.features[part] @ directions.T - self.offset[which]
+    def _attribute(self, samples: Samples) -> tuple[ndarray, ndarray]:
+        """Each sample's score, and the finding that gave it."""
+        scores, findings = self.groups.score(samples)
+        for mixture in self.mixtures:
+            assert self.recogniser is not None
+            at = np.flatnonzero(mixture.covers(samples.labels))
+            odds = mixture.log_odds(samples[at], self.recogniser.probabilities(samples[at]))
+            own = FLAGGED + (odds - FLAGGED_ODDS) / 8
+            findings[at[own > scores[at]]] = mixture.finding
+            scores[at] = np.maximum(scores[at], own)
+        return scores, findings
 
     def score(self, samples: Samples) -> ndarray:
-        """FLAGGED or more from the threshold of a group that is acted on, and less otherwise."""
-        scores = np.zeros(len(samples))
-        for part, which, along in self.distances(samples):
-            along = along / self.threshold[which]
-            doubted = self.belief[which] * np.tanh(along / 2)
-            scores[part] = np.where(self.acted[which], along, doubted).max(1)
-        return scores
+        return self._attribute(samples)[0]
+
+    def _read_labels(self, mixture: Mixture, members: Samples) -> tuple[ndarray, ndarray]:
+        assert self.recogniser is not None
+        true, new = mixture.read_labels(self.recogniser.probabilities(members), members.labels)
+        known = self.recogniser.known[members.labels]
+        return true & known, np.where(known, new, NO_LABEL)
+
+    def diagnose(self, samples: Samples) -> Diagnosis:
+        diagnosis = Diagnosis.blank(len(samples))
+        scores, findings = self._attribute(samples)
+        diagnosis.finding[:] = findings * (scores.astype(np.float32) >= FLAGGED)
+        for mixture, accepted in zip(self.mixtures, self.accepted, strict=True):
+            at = np.flatnonzero(diagnosis.finding == mixture.finding)
+            diagnosis.label_is_true[at], new = self._read_labels(mixture, samples[at])
+            allowed = uniform(samples.rows[at], "relabel") < accepted[new]
+            diagnosis.new_label[at] = np.where(allowed, new, NO_LABEL)
+        return diagnosis
+
+    @property
+    def spans_classes(self) -> bool:
+        newest = self.groups.label[self.groups.finding == max(self.found, 1)]
+        return MARGINAL in newest
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
-        """The distance along the group that suits each sample best."""
-        if not len(self.label):
-            return 0 * features.sum(1)
-        groups = {k: torch.tensor(v, device=features.device) for k, v in self.to_arrays().items()}
-        along = features @ groups["direction"].T - groups["offset"]
-        applies = (groups["label"] == labels[:, None]) | (groups["label"] == MARGINAL)
-        weight = torch.where(groups["acted"], 1, groups["belief"]) / groups["threshold"]
-        best = (along * weight).masked_fill(~applies, -torch.inf).argmax(1, keepdim=True)
-        return (along / groups["direction"].norm(dim=1)).gather(1, best)[:, 0] * applies.any(1)
-
-    def has_evidence(self, labels: ndarray) -> ndarray:
-        covered = self.label[self.acted].tolist()
-        return np.isin(labels, covered) | (MARGINAL in covered)
+        return self.groups.differentiable(features, labels)
 
     def to_arrays(self) -> Arrays:
-        return {column.name: getattr(self, column.name) for column in fields(self)}
+        arrays = vars(self.groups) | {"found": np.array(self.found)}
+        if self.recogniser is not None:
+            arrays |= {f"recogniser.{k}": value for k, value in vars(self.recogniser).items()}
+            arrays |= {
+                f"mixtures.{f.name}": np.array([getattr(m, f.name) for m in self.mixtures])
+                for f in fields(Mixture)
+            }
+            arrays["accepted"] = np.array(self.accepted)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        return cls(**arrays)
+        def columns(kind: Any, prefix: str = "") -> list[ndarray]:
+            return [arrays[prefix + column.name] for column in fields(kind)]
+
+        if "acted" in arrays:  # format 1 did not number its findings
+            acted = arrays["acted"]
+            arrays = arrays | {"finding": acted.cumsum() * acted, "found": acted.sum()}
+        critic = cls(LinearGroups(*columns(LinearGroups)), int(arrays["found"]))
+        if "accepted" not in arrays:
+            return critic
+        return replace(
+            critic,
+            recogniser=Recogniser(*columns(Recogniser, "recogniser.")),
+            mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
+            accepted=list(arrays["accepted"]),
+        )
 
 
-def _members(table: Table, critic: GroupCritic, trusted_share: ndarray) -> ndarray:
-    """(3, groups): untouched members, those in the reference, and as many as would be by chance."""
-    counts = np.zeros((3, len(critic.label)))
-    for at in table.chunks(table.among(fresh=True)):
-        for part, which, along in critic.distances(table[at]):
-            rows = at[part]
-            kinds = np.stack(
-                [np.ones(len(rows)), table.reference[rows], trusted_share[table.labels[rows]]]
+def _content_sample(
+    population: Population, sizes: ndarray, brief: Brief, focus: list[int]
+) -> Samples:
+    """As many samples of each class as of any other, and more of the classes in `focus`."""
+    limit = brief.config.critic.sample
+    budget = np.clip(PER_CLASS * len(sizes), limit, 4 * limit)
+    rates = np.maximum(budget / len(sizes) / sizes.clip(1), limit / max(sizes.sum(), 1))
+    if classes := [label for label in focus if label != MARGINAL]:
+        rates[classes] = np.maximum(rates[classes], limit / len(classes) / sizes[classes])
+    return population.sample(np.stack([rates, rates]), f"content {brief.config.seed}", fresh=True)
+
+
+def _judge(candidates: list[Candidate], context: Context, brief: Brief) -> list[Finding]:
+    findings, evidence = [], weigh(candidates, context, brief.config.critic.significance)
+    for group, (verdict, p_value) in zip(candidates, evidence, strict=True):
+        reference = group.reference * brief.trusted  # a detector's picks are untrusted too
+        findings.append(
+            Finding(
+                group.label,
+                group.size - reference,
+                reference,
+                group.separation,
+                group.enrichment,
+                p_value,
+                verdict,
+                look=group.look,
             )
-            counts[:, which] += kinds @ (along > critic.boundary[which])
-    return counts
+        )
+    return findings
 
 
-def _to_act_on(findings: list[Finding]) -> list[int]:
-    """The sharpest group of each class, or failing those the sharpest across classes.
+def _to_act_on(findings: list[Finding], grown: bool) -> list[int]:
+    """One group for each class, or failing those one across classes.
 
-    The others are often the same poison with bystanders. If they are not, they return next round.
+    The others are often the same poison. If they are not, they return next round. A group that
+    will be `grown` is best large, and one that is taken as it is, sharp.
     """
-    order = sorted(range(len(findings)), key=lambda i: findings[i].separation)
+
+    def merit(index: int) -> tuple[bool, float]:
+        finding = findings[index]
+        return finding.look != DOUBTFUL, finding.untrusted if grown else finding.separation
+
+    order = sorted(range(len(findings)), key=merit)
     best = {findings[i].label: i for i in order if findings[i].verdict in ACTED_ON}
-    return [i for label, i in best.items() if label != MARGINAL or len(best) == 1]
+    return sorted(i for label, i in best.items() if label != MARGINAL or len(best) == 1)
+
+
+def _seeds(
+    sample: Samples,
+    findings: list[Finding],
+    numbers: dict[int, int],
+    groups: LinearGroups,
+    recogniser: Recogniser,
+) -> list[Seed]:
+    """The members of each group that is acted on."""
+    own, seeds = recogniser.own(sample), []
+    for index, finding in enumerate(findings):
+        if not finding.acted:
+            continue
+        if finding.look == MISFITS:
+            inside = own < recogniser.bars[sample.labels]
+        elif finding.look == DOUBTFUL:
+            inside = own < DOUBT
+        else:
+            inside = (
+                sample.features @ groups.direction[index] - groups.offset[index]
+                > groups.boundary[index]
+            )
+        inside &= (sample.labels == finding.label) | (finding.label == MARGINAL)
+        seeds.append(Seed(numbers[finding.label], finding.label, inside))
+    return seeds

@@ -19,11 +19,16 @@ class Candidate:
     """A group that was found without knowing which samples are the reference."""
 
     label: int  # its class, or MARGINAL
-    separation: float
-    enrichment: float
+    look: str
     size: int
     reference: int  # members that are in the reference
     expected: float  # as many as would be by chance
+    separation: float
+    enrichment: float
+    lean: float = 1.0  # how many times as common its like is in one class as in the others
+    fit: float | None = None  # how often members show their label, relative to their classmates
+    within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
+    usual: float = 0.0  # for misfits: their share of an ordinary class
 
 
 @dataclass(frozen=True)

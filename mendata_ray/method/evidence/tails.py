@@ -17,6 +17,11 @@ def at_most(found: int, drawn: int, marked: int, total: int) -> float:
     return min(1.0, float((ways.logsumexp(0) - everything).exp()))
 
 
+def at_least(found: int, drawn: int, chance: float) -> float:
+    """P(X ≥ found) for a binomial X."""
+    return at_most_across(drawn - found, drawn, drawn * (1 - chance))
+
+
 def at_most_across(found: int, drawn: int, expected: float) -> float:
     """The same for a group that spans classes, in which the reference may have unequal shares.
 

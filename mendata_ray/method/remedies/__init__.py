@@ -5,6 +5,7 @@ from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.filtering import Filter
 from mendata_ray.method.remedies.gradient import GradientStep
 from mendata_ray.method.remedies.leave_out import LeaveOut
+from mendata_ray.method.remedies.relabel import Relabel
 
 STEPS: dict[str, type[Remedy]] = {"filter": Filter, "gradient": GradientStep}  # by `step.kind`
 
@@ -12,5 +13,9 @@ STEPS: dict[str, type[Remedy]] = {"filter": Filter, "gradient": GradientStep}  #
 def remedies_for(config: Config) -> list[Remedy]:
     """Those of the configured `action`, in the order in which they are offered a sample."""
     step = STEPS[config.step.kind]
-    actions: dict[str, list[type[Remedy]]] = {"perturb": [step], "quarantine": [LeaveOut]}
+    actions: dict[str, list[type[Remedy]]] = {
+        "auto": [Relabel, step, LeaveOut],
+        "perturb": [step],
+        "quarantine": [LeaveOut],
+    }
     return [kind(config) for kind in actions[config.action]]

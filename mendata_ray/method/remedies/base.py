@@ -3,19 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol, get_args
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.method.critics.base import Arrays, Critic
+from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
 from mendata_ray.method.extraction import halving, upload
 from mendata_ray.method.table import Table
 from mendata_ray.method.views.base import View
 
-Fate = Literal["unchanged", "perturbed", "quarantined", "flagged", "skipped", "ignored"]
+Fate = Literal[
+    "unchanged", "perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored"
+]
+FATES: tuple[Fate, ...] = get_args(Fate)  # checkpoints store positions in it: add only at the end
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Edit:
     fate: Fate
     delta: Tensor | None = None  # new pixels, as their difference from those supplied
     result: Tensor | None = None  # the images that the next round is to examine
+    labels: ndarray | None = None  # new ones
 
 
 @dataclass(frozen=True)
@@ -54,31 +59,47 @@ class Workbench:
 
 
 class Survey(Protocol):
-    """The whole set, for a remedy that compares the selected images with their classmates."""
+    def __call__(self, remedy: "Remedy", statistic: Callable[[Tensor], Tensor]) -> "Sums":
+        """Sum `statistic(images)` over the whole set's samples that the remedy is to learn from."""
 
-    @property
-    def cells(self) -> ndarray:
-        """(2, classes): samples that this round passed over, and that it selected."""
 
-    def sums(
-        self, statistic: Callable[[Tensor], Tensor], rates: ndarray
-    ) -> tuple[ndarray, ndarray]:
-        """Count and summed `statistic(images)` for each cell of the classes with a selection.
+class Sums(NamedTuple):
+    """For each class with selected samples: their untouched classmates [0], and they [1]."""
 
-        `rates` (2, classes) is the share of each cell to look at.
-        """
+    labels: ndarray  # ascending
+    counts: ndarray  # (2, labels)
+    sums: ndarray  # (2, labels, …)
 
 
 @dataclass(frozen=True)
 class Remedy(ABC):
     config: Config
-    alters: ClassVar[bool] = False  # it changes pixels, and the sample stays in the search
+    alters: ClassVar[bool] = False  # it changes pixels
     repeatable: ClassVar[bool] = False  # a second application does more good
+
+    def suits(self, diagnosis: Diagnosis) -> ndarray:
+        """Which of these samples it may be given. By default any."""
+        return np.ones(len(diagnosis.finding), bool)
 
     def plan(self, survey: Survey, critic: Critic) -> Arrays:
         """Once a round: whatever `edits` needs to know of the whole set."""
         return {}
 
     @abstractmethod
-    def edits(self, at: ndarray, bench: Workbench, plan: Arrays) -> Iterator[Edit]:
-        """For those of the samples `at` that this remedy suits. The next remedy gets the rest."""
+    def edits(
+        self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
+    ) -> Iterator[Edit]:
+        """For the samples `at`. Any that it passes over are offered to the next remedy."""
+
+
+class Step(Remedy, ABC):
+    """A remedy that changes pixels. It cannot cure a wrong label."""
+
+    alters = True
+
+    @property
+    def has_fallback(self) -> bool:
+        return self.config.action == "auto"
+
+    def suits(self, diagnosis: Diagnosis) -> ndarray:
+        return diagnosis.label_is_true | (diagnosis.finding == 0) | (not self.has_fallback)

@@ -6,14 +6,16 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.critics.base import Arrays
-from mendata_ray.method.remedies.base import Edit, Remedy, Workbench
+from mendata_ray.method.critics.base import Arrays, Diagnosis
+from mendata_ray.method.remedies.base import Edit, Step, Workbench
 
 
-class GradientStep(Remedy):
-    alters = repeatable = True
+class GradientStep(Step):
+    repeatable = True
 
-    def edits(self, at: ndarray, bench: Workbench, plan: Arrays) -> Iterator[Edit]:
+    def edits(
+        self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
+    ) -> Iterator[Edit]:
         f, config = bench.view, self.config.step
 
         def descend(images: Tensor, delta: Tensor, labels: Tensor) -> Tensor:

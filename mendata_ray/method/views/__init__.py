@@ -6,10 +6,16 @@ from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import Backbone, Torchvision, Trained, torchvision_names
 from mendata_ray.method.views.base import View, Weights
+from mendata_ray.method.views.content import BothViews, ContentView
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.settings import suggest
 
-NAMED: dict[str, type[View]] = {"spectrum": PatchSpectrum, "trained": Trained}
+NAMED: dict[str, type[View]] = {
+    "spectrum": PatchSpectrum,
+    "efficientnet-lite0": ContentView,
+    "spectrum+efficientnet-lite0": BothViews,
+    "trained": Trained,
+}
 
 
 def kind_of(config: ExtractorConfig) -> type[View]:

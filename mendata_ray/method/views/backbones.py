@@ -34,7 +34,7 @@ class Backbone(View):
         self.network, self.side, self.layer = network, side, layer
         if layer is not None and layer not in (layers := dict(network.named_modules())):
             raise InputError(f"The extractor has no layer `{layer}`. {suggest(layer, layers)}")
-        self.layout = torch.channels_last
+        self.memory_format = torch.channels_last
         self.eval().requires_grad_(False)
 
     @classmethod
@@ -59,11 +59,13 @@ class Backbone(View):
         inputs = self.prepare(resize(images, self.side) if self.side else images)
         with torch.autocast("cuda", enabled=inputs.is_cuda):
             try:
-                output = self.run(inputs.contiguous(memory_format=self.layout))
+                output = self.run(inputs.contiguous(memory_format=self.memory_format))
             except RuntimeError as error:
                 if "view size" not in str(error):
                     raise
-                self.layout = torch.contiguous_format  # slower, but what `x.view(n, -1)` needs
+                self.memory_format = (
+                    torch.contiguous_format
+                )  # slower, but what `x.view(n, -1)` needs
                 output = self.run(inputs.contiguous())
         return (output.mean((2, 3)) if output.ndim == 4 else output.flatten(1)).float()
 

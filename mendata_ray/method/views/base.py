@@ -1,6 +1,7 @@
 """What every view offers: a frozen map from images to features."""
 
 from abc import abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 from torch import Tensor, nn
@@ -8,7 +9,25 @@ from torch import Tensor, nn
 from mendata_ray.config import ExtractorConfig
 
 Weights = dict[str, Tensor]
-Origin = Literal["none", "configured", "trained"]
+Origin = Literal["none", "installed", "configured", "trained"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each stretch of a view's features is good for."""
+
+    looks: dict[str, slice]  # each is searched for groups by itself
+    content: slice | None = None  # says what an image shows
+    sketch: slice | None = None  # says so roughly, and noise aimed at `content` does not fool it
+
+    def after(self, name: str, width: int) -> "Layout":
+        """The layout once a look of this name and width is put in front."""
+
+        def moved(columns: slice) -> slice:
+            return slice(columns.start + width, columns.stop + width)
+
+        looks = {name: slice(0, width)} | {k: moved(columns) for k, columns in self.looks.items()}
+        return Layout(looks, *(part and moved(part) for part in (self.content, self.sketch)))
 
 
 class View(nn.Module):
@@ -18,8 +37,9 @@ class View(nn.Module):
     the cheap part that depends on the image's size, so that `forward` can take full batches.
     """
 
-    # Where the weights come from: a file or download that the settings name, or the reference.
+    # Where its weights come from: with the product, from the settings, or from the reference.
     weights: ClassVar[Origin] = "none"
+    layout: ClassVar[Layout] = Layout({"features": slice(None)})
 
     @classmethod
     @abstractmethod

@@ -15,10 +15,11 @@ from torch.nn import functional as F
 
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.method.imaging import OPPONENT, cosine_basis, to_opponent
-from mendata_ray.method.views.base import View, Weights
+from mendata_ray.method.views.base import Layout, View, Weights
 
 NOISE = 1.0  # grey levels added before each log, so that rounding noise does not dominate
 SMALLEST = 12  # pixels a side that the coarsest scale needs
+FEATURES = 135
 SIDE = 64
 TILE = 8
 LANES = 32  # the 27 patterns are padded to a width that vector instructions divide
@@ -31,6 +32,7 @@ class PatchSpectrum(View):
     the cost per image is bounded and images of all sizes fit one batch.
     """
 
+    layout = Layout({"spectrum": slice(0, FEATURES)})
     patterns: Tensor
 
     def __init__(self, side: int = SIDE) -> None:

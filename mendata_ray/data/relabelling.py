@@ -1,0 +1,79 @@
+"""Writing a new label wherever a sample held its old one, and spelled the same way."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+from urllib.parse import quote
+
+from mendata_ray.data.images import BadSample
+from mendata_ray.data.labels import JSON_KEYS, LABEL_FIELDS, Classes, Label, as_label, field_text
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample
+from mendata_ray.errors import InputError
+
+
+def with_label(
+    sample: Sample, name: str, classes: Classes, setting: str | None, piece: Piece
+) -> Sample:
+    """`setting` is `data.label`. Each usual place that named the old class names the new one."""
+    old = classes.name(sample.label)
+
+    def respelled(value: Any) -> Label:
+        """None if `value` is not the old class."""
+        with suppress(BadSample):
+            if (label := as_label(value)) is not None and classes.name(label) == old:
+                return _number(name, classes, sample, piece) if isinstance(label, int) else name
+        return None
+
+    if piece.files:  # the label is the folder, which the container writes
+        return replace(
+            sample, label=as_label(name) if name not in classes.listed else name, relabelled=True
+        )
+    fields = dict(sample.fields)
+    for field, data in sample.fields.items():
+        suffix = field.rpartition(".")[2].lower()
+        if field == setting or suffix in LABEL_FIELDS:
+            with suppress(BadSample):
+                if (new := respelled(field_text(data))) is not None:
+                    fields[field] = str(new).encode()
+        elif suffix == "json" or (setting or "").startswith(f"{field}."):
+            paths = [[key] for key in JSON_KEYS]
+            if setting and setting.startswith(f"{field}."):
+                paths.append(setting.removeprefix(f"{field}.").split("."))
+            fields[field] = _in_json(data, paths, respelled)
+    key, new = sample.key, respelled(sample.label)
+    if setting == "folder":
+        above, _, base = key.rpartition("/")
+        above, slash, folder = above.rpartition("/")
+        # The old folder goes into the name, since the new one may hold a file called the same.
+        key = f"{above}{slash}{new}/{base}~{quote(folder, safe='').replace('.', '%2E')}"
+    return replace(sample, key=key, fields=fields, label=new, relabelled=True)
+
+
+def _number(name: str, classes: Classes, sample: Sample, piece: Piece) -> int:
+    if name in classes.listed:
+        return classes.listed.index(name)
+    if not isinstance(number := as_label(name), int):
+        raise InputError(
+            f"{piece.name}: sample `{sample.key}` has a number for a label and belongs in "
+            f"the class `{name}`, which has none. List the names in order in `data.classes`, and "
+            "use a new output folder."
+        )
+    return number
+
+
+def _in_json(data: bytes, paths: list[list[str]], respelled: Callable[[Any], Label]) -> bytes:
+    try:
+        record = json.loads(data)
+    except (ValueError, RecursionError):  # then the label was not read from here
+        return data
+    changed = False
+    for *steps, key in paths:
+        holder = record
+        for step in steps:
+            holder = holder.get(step) if isinstance(holder, dict) else None
+        if isinstance(holder, dict) and (new := respelled(holder.get(key))) is not None:
+            holder[key], changed = str(new) if isinstance(holder[key], str) else new, True
+    return json.dumps(record).encode() if changed else data

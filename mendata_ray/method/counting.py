@@ -1,0 +1,116 @@
+"""Candidates, counted over every sample and not only those that the search saw."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from mendata_ray.method.candidates import Found
+from mendata_ray.method.evidence.base import Candidate
+from mendata_ray.method.linear_groups import LinearGroups
+from mendata_ray.method.population import Population
+from mendata_ray.method.recognition import DOUBT, Recogniser
+from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS
+from mendata_ray.method.search import SMALLEST_GROUP
+from mendata_ray.method.table import Table
+
+
+class Counts(NamedTuple):
+    """Among the untouched samples. G groups, of which the first M span the C classes."""
+
+    members: ndarray  # (4, G): all; the trusted; as many as would be by chance; the doubtful
+    by_class: ndarray  # (M, C): members
+    overlap: ndarray  # (M, G): members of both
+    unlike: ndarray  # (2, 2, C): misfits and doubtful samples, by role
+
+
+def count_candidates(
+    population: Population, found: Sequence[Found], recogniser: Recogniser | None, sides: ndarray
+) -> list[Candidate]:
+    """The groups that were `found`, in order, and then each class's misfits and doubtful images.
+
+    `sides` (2, classes) counts the untrusted and the reference samples.
+    """
+    sizes = sides.sum(0).clip(1)
+    parts = population.ask(_count, LinearGroups.of(found), recogniser, sides[1] / sizes)
+    # Rounded, so that the order in which the workers' sums are added cannot show.
+    counts = Counts(*(np.sum(part, 0).round(6) for part in zip(*parts, strict=True)))
+    groups = list(_groups(found, counts, sizes, recognised=recogniser is not None))
+    return groups + (list(_unlike(counts, sides, recogniser.known)) if recogniser else [])
+
+
+def _groups(
+    found: Sequence[Found], counts: Counts, sizes: ndarray, recognised: bool
+) -> Iterator[Candidate]:
+    doubtful_share = counts.unlike[1].sum(0) / sizes
+    for index, (label, look, group) in enumerate(found):
+        size, trusted, expected, doubtful = counts.members[:, index].tolist()
+        if label == MARGINAL:
+            inside = counts.by_class[index]
+            usually_doubtful, lean = inside @ doubtful_share, _lean(inside, sizes)
+        else:
+            usually_doubtful, lean = size * doubtful_share[label], group.enrichment
+        yield Candidate(
+            label,
+            look,
+            int(size),
+            int(trusted),
+            expected,
+            group.separation,
+            group.enrichment,
+            lean=lean,
+            fit=(size - doubtful + 1) / (size - usually_doubtful + 1) if recognised else None,
+            within=tuple(np.flatnonzero(2 * counts.overlap[:, index] > size).tolist()),
+        )
+
+
+def _unlike(counts: Counts, sides: ndarray, known: ndarray) -> Iterator[Candidate]:
+    sizes = sides.sum(0).clip(1)
+    for look, cells in zip((MISFITS, DOUBTFUL), counts.unlike, strict=True):
+        shares = cells.sum(0) / sizes
+        for label in np.flatnonzero(cells.sum(0) >= SMALLEST_GROUP).tolist():
+            # Not the mean or median: an attacker may have poisoned half of the classes.
+            usual = float(np.quantile(shares[known & (np.arange(len(sizes)) != label)], 1 / 3))
+            size, trusted = int(cells[:, label].sum()), int(cells[1, label])
+            expected, enrichment = (
+                size * sides[1, label] / sizes[label],
+                shares[label] / (usual + 0.01),
+            )
+            yield Candidate(
+                label, look, size, trusted, expected, 0.0, float(enrichment), usual=usual
+            )
+
+
+def _lean(members: ndarray, sizes: ndarray) -> float:
+    """How many times as common members are in the class that has most, allowing for chance."""
+    elsewhere = (members.sum() - members + 1) / (sizes.sum() - sizes + 1)
+    return float(((members - 2 * np.sqrt(members)) / sizes / elsewhere).max())
+
+
+def _count(
+    table: Table, groups: LinearGroups, recogniser: Recogniser | None, trusted_share: ndarray
+) -> Counts:
+    total, marginal, classes = (
+        len(groups.label),
+        int((groups.label == MARGINAL).sum()),
+        table.classes,
+    )
+    counts = Counts(
+        *map(np.zeros, ((4, total), (marginal, classes), (marginal, total), (2, 2, classes)))
+    )
+    for at in table.chunks(table.among(fresh=True)):
+        samples = table[at]
+        own = recogniser.own(samples) if recogniser else np.zeros(len(at))
+        misfit = own < recogniser.bars[samples.labels] if recogniser else own < 0
+        for cells, mask in zip(counts.unlike, (misfit, own < DOUBT), strict=True):
+            np.add.at(cells, (samples.reference[mask].astype(int), samples.labels[mask]), 1)
+        kinds = np.stack(
+            [np.ones(len(at)), samples.reference, trusted_share[samples.labels], own < DOUBT]
+        )
+        for part, which, along in groups.distances(samples):
+            inside = (along > groups.boundary[which]).astype(float)
+            counts.members[:, which] += kinds[:, part] @ inside
+            counts.by_class[:, samples.labels[part[0]]] += inside[:, :marginal].sum(0)
+            counts.overlap[:, which] += inside[:, :marginal].T @ inside
+    return counts

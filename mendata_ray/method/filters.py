@@ -1,0 +1,118 @@
+"""The filter: take out what a finding's images have and their classmates lack.
+
+    1. the pattern that they share    a fixed trigger, seen in the difference of the two means
+    2. the frequencies in excess      noise crafted image by image, seen in the two power spectra
+    3. colour that follows no shape   where smooth poison hides
+
+Removing just the estimate leaves enough for an attack to work, so 1 and 2 overshoot, by `gain`.
+But the filtered images are all in one class, and a look that only they have would be a new
+trigger. So the overshoot stays within the ways in which honest images differ from each other.
+
+Images are (n, 3, height, width) in grey levels. G is the side of the grid of frequencies.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mendata_ray.method.imaging import blur, cosine_basis, guided, to_opponent, to_rgb
+
+G = 32
+NATURAL = 0.15  # of the variance: how far the mean of a class's unusual images may stray, squared
+PATTERN_OVERSHOOT = 6.0  # grey levels RMS
+BAND_GAINS = (1, 1 / 3, 1 / 3)  # of `gain`, by opponent colour: step 3 treats colour again
+BAND_OVERSHOOT = 1.5  # in log power, below the classmates' mean
+BAND_SPREAD = 0.8  # of log power, from one honest image to the next
+COLOUR_EXCESS = (
+    0.8  # in log power: with this much, step 3 is taken in full, and with none not at all
+)
+COLOUR_REACH = 4.0  # pixels within which colour must follow brightness
+COLOUR_CONTRAST = 20.0
+COLOUR_KEPT = 0.7  # of the variation about the image's mean colour
+TRAINING_SIDE = 224  # a larger image is shrunk before a model sees it, so its poison is coarser
+
+
+def _mirrored_spectrum(channel: Tensor) -> Tensor:
+    """Mirroring keeps the borders from ringing, and makes this a cosine transform."""
+    channel = torch.cat([channel, channel.flip(-1)], -1)
+    return torch.fft.rfft2(torch.cat([channel, channel.flip(-2)], -2), norm="ortho")
+
+
+def profile(images: Tensor) -> Tensor:
+    """(n, 3, 3, G, G), by opponent colour: log power; a thumbnail's cosines; their squares."""
+    images, (height, width) = to_opponent(images.float()), images.shape[2:]
+    spectra = (_mirrored_spectrum(channel)[..., :height, :width] for channel in images.split(1, 1))
+    power = torch.cat([F.adaptive_avg_pool2d(x.abs().square().log1p(), G) for x in spectra], 1)
+    layout = cosine_basis(G) @ F.adaptive_avg_pool2d(images, G) @ cosine_basis(G).T
+    return torch.stack([power, layout, layout.square()], 1)
+
+
+def design(means: Tensor, counts: Tensor, gain: float) -> Tensor:
+    """(3, 3, G, G): the pattern to subtract, the share of each band to keep, and step 3's weight.
+
+    `means` holds the mean profile of the classmates [0] and of the finding's images [1], and
+    `counts` their numbers. What so few images cannot tell from chance is left alone.
+    """
+    (usual_power, usual, usual_squares), (power, thumbnail, _) = means.float()
+    chance = float((1 / counts.clamp(min=1)).sum())
+
+    shared = thumbnail - usual
+    noise = (usual_squares - usual.square()).clamp(min=1e-3) * (NATURAL + chance)
+    shared *= (1 - 1 / blur((shared.square() / noise)[None], 1.5)[0]).clamp(min=0)
+    pattern = cosine_basis(G).T @ shared @ cosine_basis(G)
+    pattern *= min(gain, 1 + PATTERN_OVERSHOOT / (float(pattern.square().mean().sqrt()) + 1e-6))
+
+    # With S and P the two powers, 1 − S/P is the poison's share of a band, as in a Wiener filter.
+    excess = (blur((power - usual_power)[None], 1.0)[0] - BAND_SPREAD * chance**0.5 / 2).clamp(
+        min=0
+    )
+    keep = 1 - gain * torch.tensor(BAND_GAINS).view(3, 1, 1) * (1 - torch.exp(-excess))
+    keep[0] = keep[0].maximum(torch.exp(-(excess[0] + BAND_OVERSHOOT) / 2))
+    colour = (excess[1:, : G // 2, : G // 2].mean() / COLOUR_EXCESS).clamp(max=1)
+    return torch.stack([pattern, keep.clamp(0, 1), colour.expand_as(keep)])
+
+
+def precaution() -> Tensor:
+    """The design for images selected without evidence: a blur of 0.7 px, and half of step 3.
+
+    They are mostly unusual photographs, whose "excess" is their content.
+    """
+    passed = torch.exp(-((0.7 * torch.pi * torch.arange(G) / G) ** 2) / 2)
+    keep = (passed[:, None] * passed).expand(3, G, G)
+    return torch.stack([torch.zeros_like(keep), keep, torch.full_like(keep, 0.5)])
+
+
+def rms(change: Tensor) -> Tensor:
+    return change.square().mean((1, 2, 3)).sqrt()
+
+
+def bounded(change: Tensor, limit: float) -> Tensor:
+    """Each image's change, scaled down to at most `limit` grey levels RMS once it is rounded."""
+    return change * (max(limit - 0.5, 0) / rms(change).clamp(min=1e-9)).clamp(max=1).view(
+        -1, 1, 1, 1
+    )
+
+
+def filter_step(images: Tensor, filters: Tensor) -> Tensor:
+    """`filters` holds each image's entry of `design`."""
+    height, width = images.shape[2:]
+    pattern, keep = (
+        F.interpolate(filters[:, i], (height, width), mode=mode)
+        for i, mode in enumerate(("bicubic", "bilinear"))
+    )
+    images = to_opponent(images) - pattern
+
+    keep[..., 0, 0] = 1
+    keep = F.pad(keep, (0, 1, 0, 1), mode="replicate")
+    keep = torch.cat([keep, keep[:, :, 1:-1].flip(2)], 2)
+    brightness, *colours = (
+        torch.fft.irfft2(_mirrored_spectrum(channel) * band, norm="ortho")[..., :height, :width]
+        for channel, band in zip(images.split(1, 1), keep.split(1, 1), strict=True)
+    )
+
+    reach = COLOUR_REACH * max(1.0, min(height, width) / TRAINING_SIDE)
+    colour = torch.cat(colours, 1)
+    plain = guided(colour, brightness, reach, COLOUR_CONTRAST)
+    plain = plain.mean((2, 3), keepdim=True).lerp(plain, COLOUR_KEPT)
+    colour = colour.lerp(plain, filters[:, 2, :1, :1, :1])
+    return to_rgb(torch.cat([brightness, colour], 1)).clamp(0, 255)

@@ -1,0 +1,88 @@
+"""The content view: an image as an ImageNet network sees it.
+
+look     mean and log deviation of each channel after four middle blocks   512 features
+content  the last of those blocks, and the final block's channel means     544
+sketch   a 4×4 colour thumbnail, which owes nothing to the network          48
+"""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mendata_ray.config import ExtractorConfig
+from mendata_ray.method.views.base import Layout, View, Weights
+from mendata_ray.method.views.efficientnet import BLOCKS, EfficientNetLite0
+from mendata_ray.method.views.spectrum import FEATURES, PatchSpectrum
+
+MIDDLE_BLOCKS = (2, 4, 7, 10)
+SMALL, LARGE = 96, 160  # input sides: for images that fit in the first, and for the rest
+SKETCH = 4
+
+
+class ContentView(View):
+    weights = "installed"
+    layout = Layout({"look": slice(0, 512)}, content=slice(288, 832), sketch=slice(832, 880))
+
+    def __init__(self, weights: Weights, side: int | None = None) -> None:
+        super().__init__()
+        self.network, self.side = EfficientNetLite0(weights), side
+
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        return cls(weights, config.size)
+
+    def _side_for(self, images: Tensor) -> int:
+        return self.side or (SMALL if max(images.shape[-2:]) <= SMALL else LARGE)
+
+    def batch_size(self, image: Tensor) -> int:
+        return max(4, 2**17 // self._side_for(image) ** 2)  # on a CPU, more would spill the cache
+
+    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
+        # Growing waits for `forward`, so that small images wait in memory at their own size.
+        return (self._resized(images) if max(images.shape[2:]) > SMALL else images,)
+
+    def _resized(self, images: Tensor) -> Tensor:
+        size = (self._side_for(images),) * 2
+        if images.shape[2:] == size:
+            return images
+        # Bytes take torch's much faster integer kernel, which only the CPU has.
+        images = images if images.is_cpu else images.float()
+        return F.interpolate(images, size, mode="bicubic", antialias=True)
+
+    def forward(self, images: Tensor) -> Tensor:
+        images, features = self._resized(images).float(), []
+        for number, maps in enumerate(self.network(images)):
+            if number in MIDDLE_BLOCKS:
+                mean = maps.mean((2, 3), keepdim=True)
+                variance = (maps - mean).square().mean((2, 3))
+                features += [mean.flatten(1), (variance + 1e-4).log() / 2]
+            elif number == BLOCKS - 1:
+                features.append(maps.mean((2, 3)))
+        return torch.cat([*features, F.adaptive_avg_pool2d(images, SKETCH).flatten(1) / 64], 1)
+
+
+class BothViews(View):
+    """The spectrum and the content view, side by side. Each finds what the other misses."""
+
+    weights = "installed"
+    layout = ContentView.layout.after("spectrum", FEATURES)
+
+    def __init__(self, spectrum: PatchSpectrum, content: ContentView) -> None:
+        super().__init__()
+        self.spectrum, self.content = spectrum, content
+
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        return cls(PatchSpectrum.build(config, weights), ContentView(weights))
+
+    def batch_size(self, image: Tensor) -> int:
+        return 4 * self.content.batch_size(image)
+
+    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
+        return (*self.content.condense(images), *self.spectrum.condense(images))
+
+    def forward(self, images: Tensor, *parts: Tensor) -> Tensor:
+        content = map(self.content, images.split(self.content.batch_size(images[0])))
+        return torch.cat([self.spectrum(*parts), torch.cat(list(content))], 1)
