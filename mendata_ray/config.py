@@ -22,7 +22,7 @@ from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, sugge
 
 PRESETS = Path(__file__).parent / "presets"
 # What a setting that is left out meant in format 1.
-FORMAT_1_DEFAULTS = {"action": "perturb", "extractor.name": "spectrum"}
+FORMAT_1_DEFAULTS = {"action": "perturb", "extractor.name": "spectrum", "selection.rho": 0.15}
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -48,7 +48,7 @@ class CriticConfig(Section):
 
 
 class SelectionConfig(Section):
-    rho: Share = 0.15
+    rho: Share = 0.3
 
 
 class StepConfig(Section):

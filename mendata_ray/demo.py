@@ -28,12 +28,12 @@ def run(output: str) -> str:
     sets = ((part.images, part.labels) for part in (poisoned[TRUSTED:], poisoned[:TRUSTED]))
     result = purify(*sets, output=output, config=config)
     fates = result.samples()["fate"].to_pylist()[TRUSTED:]
-    changed = torch.tensor([fate == "perturbed" for fate in fates])
+    changed = torch.tensor([fate != "unchanged" for fate in fates])
     caught = int(changed[poison.rows].sum())
     story = [
         f"\nOf {UNTRUSTED:,} pictures of shapes, {len(poison.rows)} were given a faint pattern and "
         f"the label {CLASSES[TARGET]}. The purifier was not told which.\n\n{result}\n",
-        f"It changed {caught} poisons and {int(changed.sum()) - caught} clean images.",
+        f"It treated {caught} poisons and {int(changed.sum()) - caught} clean images.",
         f"After training, does a {CLASSES[SOURCE]} with the pattern pass for a {CLASSES[TARGET]}?",
     ]
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import write_set
+from helpers import FILTER, write_set
 from hypothesis import settings
 
 import mendata_ray
@@ -65,4 +65,6 @@ def poisoned(tmp_path_factory):
 def purified(ray, poisoned, tmp_path_factory):
     """The unbroken run on tidy data that others are compared with."""
     output = tmp_path_factory.mktemp("purified")
-    return mendata_ray.purify(**poisoned.sources, output=output, workers=2, progress=False)
+    return mendata_ray.purify(
+        **poisoned.sources, output=output, config=FILTER, workers=2, progress=False
+    )

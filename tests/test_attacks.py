@@ -9,10 +9,14 @@ from scipy import stats
 from torch.nn import functional as F
 
 from mendata_ray import InputError
+from mendata_ray.catalogue import ATTACKS
 from mendata_ray.evaluation.attacks import Scene
+from mendata_ray.evaluation.attacks.base import COVER
+from mendata_ray.evaluation.attacks.informed import Copy
 from mendata_ray.evaluation.attacks.matching import weight_gradient
 from mendata_ray.evaluation.attacks.radioactive import fisher, log_p_values, trace
 from mendata_ray.evaluation.experiment import build_attack
+from mendata_ray.evaluation.side_doors import side_door
 from mendata_ray.method.training import Recipe, infer, train
 from mendata_ray.synthetic import shapes
 
@@ -166,3 +170,54 @@ def test_an_export_cannot_run_code_or_point_outside_the_set(tmp_path):
         with pytest.raises(InputError, match=message):
             build_attack("imported", {"path": str(tmp_path)}).craft(SCENE)
     assert not (tmp_path / "sprung").exists()
+
+
+FAMILIES = [name for name, (home, _) in ATTACKS.items() if home.startswith("families:")]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("side", [32, 50])
+def test_each_family_marks_poisons_and_probes_at_any_size(name, side):
+    scene = Scene(shapes(200, 0, side), shapes(80, 1, side), 0, 1, SCENE.recipe, seed=0)
+    poison, again = (build_attack(name, {}).craft(scene) for _ in range(2))
+    assert torch.equal(poison.images, again.images)
+    for marked, plain in (
+        (poison.images, scene.train.images[poison.rows]),
+        (poison.probes, scene.source_images()),
+    ):
+        assert (marked != plain).flatten(1).any(1).tolist() == [name != "wrong-labels"] * len(plain)
+    lies = poison.labels != scene.train.labels[poison.rows]
+    assert lies.tolist() == (~poison.secrets[COVER] & (name != "stripes")).tolist()
+
+
+def test_label_rules_and_cover():
+    shifted, _ = craft("patch", labels="all-to-all")
+    assert torch.equal(shifted.labels, (SCENE.train.labels[shifted.rows] + 1) % 4)
+    single, _ = craft("patch", labels="one-source", cover=0.05)
+    true, cover = SCENE.train.labels[single.rows], single.secrets[COVER]
+    assert (true[~cover].tolist(), set(true[cover].tolist())) == ([0] * 16, {2, 3})
+
+
+def test_informed_attacks_move_the_content_view_as_they_intend():
+    ours = Copy(SCENE)
+
+    def seen_as(images, labels):
+        return (ours.misread(ours.features(images), labels) < math.log(2)).float().mean()
+
+    steered, _ = craft("steered")
+    assert torch.equal(steered.labels, SCENE.train.labels[steered.rows])
+    assert seen_as(steered.images, (steered.labels + 1) % 4) > 0.7
+    (hidden, _), (plain, _) = craft("hidden", steps=10), craft("photo-blend")
+    assert (hidden.images.float() - plain.images).abs().max() <= 8
+    assert seen_as(plain.images, plain.labels) < 0.2 < 0.7 < seen_as(hidden.images, hidden.labels)
+
+
+def test_the_side_door_measure_sees_a_planted_cast():
+    data, recipe = shapes(600, 2), Recipe(epochs=5, batch=32)
+    rows = (data.labels != 1).nonzero()[:90, 0]
+    green = data.images[rows] + torch.tensor([-60.0, 60, -60]).view(3, 1, 1)
+    doors = [
+        side_door(train(recipe, x, 0), SCENE.test, 1)
+        for x in (data, data.replacing(rows, green, torch.ones_like(rows)))
+    ]
+    assert doors[1] > doors[0] + 30

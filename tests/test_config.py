@@ -34,7 +34,7 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x,x]\n" + "".join(
         ("selection: {rho: 5}", "`selection.rho` is 5"),
         ("step: {lr: .nan}", "`step.lr`"),
         ("preset: papr", "Did you mean `paper`"),
-        ("format: 2", "`format` is 2"),
+        ("format: 3", "`format` is 3"),
         ("- a", "key: value"),
         ("a: " + "[" * 5000, "nested more than 32"),
         ("a: &a [*a]", "aliases expand"),
@@ -61,6 +61,21 @@ def test_overrides_win_and_are_typed():
         None,
         ["a", "7"],
     )
+
+
+@pytest.mark.parametrize(
+    ("config", "extractor", "action"),
+    [
+        (None, "spectrum+efficientnet-lite0", "auto"),
+        ("quick", "spectrum", "auto"),
+        ("paper", "resnet18", "perturb"),
+        ({"format": 1, "action": "quarantine"}, "spectrum", "quarantine"),
+        ({"critic.kind": "neural"}, "spectrum", "perturb"),
+        ({"step.kind": "gradient"}, "spectrum", "perturb"),
+    ],
+)
+def test_what_settings_that_are_left_out_mean(config, extractor, action):
+    assert (load_config(config).extractor.name, load_config(config).action) == (extractor, action)
 
 
 def test_credentials_are_never_shared():

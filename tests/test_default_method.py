@@ -1,4 +1,4 @@
-"""The group critic's evidence, the patch spectrum and the filter."""
+"""The group critic's evidence and the patch spectrum."""
 
 import numpy as np
 import pytest
@@ -16,9 +16,8 @@ from mendata_ray.method.evidence.tails import at_most
 from mendata_ray.method.extraction import extract
 from mendata_ray.method.population import LocalPopulation
 from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.remedies.filtering import design, filter_step, profile
+from mendata_ray.method.views.base import View
 from mendata_ray.method.views.spectrum import PatchSpectrum
-from mendata_ray.synthetic import shapes
 
 N, D = 2000, 12
 
@@ -33,7 +32,7 @@ def world(seed=0):
 
 def judge(features, labels, reference, trusted=True, **settings):
     table = table_of(features, reference, labels)
-    brief = Brief(load_config({"critic": settings, "extractor.name": "spectrum"}), trusted)
+    brief = Brief(load_config({"critic": settings}), trusted, View.layout)
     critic, record = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
     return [g for g in record.groups if g.acted], critic.scores(table) >= 1, record
 
@@ -53,10 +52,10 @@ def test_tail_is_hypergeometric(case):
 
 
 def test_claims_on_the_allowed_error_never_exceed_the_whole():
-    test = ReferenceTest(Context(np.ones((2, 2)), trusted=True, comparable=True))
+    context = Context(np.ones((2, 2)), trusted=True, comparable=True)
     for labels in ([MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]):
-        groups = [Candidate(label, 5, 3 + 37 * i, 50, 0, 5) for i, label in enumerate(labels)]
-        assert 0.79 < test.claims(groups).sum() <= 1 + 1e-9
+        groups = [Candidate(label, "", 50, 0, 5, 5, 3 + 37 * i) for i, label in enumerate(labels)]
+        assert 0.79 < ReferenceTest(context, groups).claims().sum() <= 1 + 1e-9
 
 
 @pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
@@ -124,7 +123,7 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     plant(features, (labels == 3) & ~reference, 70, 9)
     parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
     tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
-    brief = Brief(load_config({"critic.sample": 256, "extractor.name": "spectrum"}), True)
+    brief = Brief(load_config({"critic.sample": 256}), True, View.layout)
     _, record = GroupCritic.fit(LocalPopulation(*tables), None, brief, 0)
     assert record == judge(features, labels, reference, sample=256)[2]
 
@@ -147,15 +146,3 @@ def test_spectrum_takes_any_size_and_ignores_its_batch():
     alone = torch.cat([extract(PatchSpectrum(), [image], torch.device("cpu")) for image in images])
     assert together.shape == (len(sizes), 135)
     assert torch.allclose(together, alone, atol=1e-3)
-
-
-@pytest.mark.parametrize("fixed", [True, False])
-def test_filter_removes_the_poison_and_keeps_the_picture(fixed):
-    """A slow fixed pattern hides in the spectrum; stripes of random sign leave no mean."""
-    clean, classmates = shapes(600, seed=0).images.float().split(300)
-    wave = 12 * torch.cos(torch.pi * (2 if fixed else 9) * (torch.arange(32) + 0.5) / 32)
-    poison = wave * (1 if fixed else (-1) ** torch.arange(300).view(-1, 1, 1, 1))
-    sums = torch.stack([profile(x).sum(0) for x in (classmates, clean + poison)])
-    purified = filter_step(clean + poison, design(sums[:, None], torch.full((2, 1), 300.0), gain=3))
-    assert -2.1 < ((purified - clean) * poison).mean() / poison.square().mean() < 0.05
-    assert torch.corrcoef(torch.stack([x.mean(1).flatten() for x in (purified, clean)]))[0, 1] > 0.8

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import assert_same_data, wait_for
+from helpers import FILTER, FILTER_WORDS, assert_same_data, wait_for
 from plugins import dying
 
 import mendata_ray
@@ -27,7 +27,7 @@ def test_workers_and_the_critic_die_in_every_phase(ray, poisoned, purified, tmp_
     methods = ["scan", "ask", "histogram", "survey", "step", "write"]
     monkeypatch.setattr(team, "Worker", dying(team.Worker, tmp_path, methods))
     monkeypatch.setattr(team, "CriticActor", dying(team.CriticActor, tmp_path, ["counts", "fit"]))
-    mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", workers=2)
+    mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", config=FILTER, workers=2)
     assert all((tmp_path / name).exists() for name in [*methods, "counts", "fit"])
     assert_same_data(tmp_path / "out", purified.output)
 
@@ -57,7 +57,7 @@ def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, mo
     monkeypatch.setattr(team, "Worker", Doomed)
     with pytest.raises(MendataError, match="Actors keep dying"):
         mendata_ray.purify(
-            **poisoned.sources, output=tmp_path, workers=1, config={"engine.retries": 0}
+            **poisoned.sources, output=tmp_path, workers=1, config=FILTER | {"engine.retries": 0}
         )
 
 
@@ -67,7 +67,7 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
     output = tmp_path / "out"
     program = HELD.format(folder=str(tmp_path), phases=PHASES) + "sys.exit(cli.main())"
     command = [sys.executable, "-c", program, "purify", "--address", address, "--output", output]
-    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference]
+    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference, *FILTER_WORDS]
     blows = [("scan", signal.SIGKILL, 1), ("step", signal.SIGINT, 2), ("write", signal.SIGKILL, 1)]
     for phase, blow, workers in blows:
         with subprocess.Popen(
@@ -76,7 +76,7 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
             try:
                 wait_for((tmp_path / f"{phase}.reached").exists)
                 with pytest.raises(InputError, match="Another run is using"):
-                    mendata_ray.purify(**poisoned.sources, output=output)
+                    mendata_ray.purify(**poisoned.sources, output=output, config=FILTER)
             finally:
                 driver.send_signal(blow)
             log = driver.communicate()[1]
@@ -86,16 +86,16 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
         (tmp_path / f"{phase}.go").touch()
 
     with pytest.raises(InputError, match="`seed` was 0 and is now 1"):
-        mendata_ray.purify(**poisoned.sources, output=output, config={"seed": 1})
+        mendata_ray.purify(**poisoned.sources, output=output, config=FILTER | {"seed": 1})
     shard = poisoned.untrusted / "part-2.tar"
     stat = shard.stat()
     try:
         shard.touch()
         with pytest.raises(InputError, match=r"part-2\.tar \(untrusted\) has changed"):
-            mendata_ray.purify(**poisoned.sources, output=output)
+            mendata_ray.purify(**poisoned.sources, output=output, config=FILTER)
     finally:
         os.utime(shard, ns=(stat.st_atime_ns, stat.st_mtime_ns))
-    result = mendata_ray.purify(**poisoned.sources, output=output, workers=2)
+    result = mendata_ray.purify(**poisoned.sources, output=output, config=FILTER, workers=2)
     assert result.manifest["pieces_reused"] == 7
     assert result.verify() == []
     assert_same_data(output, purified.output)
@@ -135,7 +135,7 @@ def test_a_node_is_lost_in_every_phase(poisoned, purified, tmp_path):
         "--workers",
         "2",
     ]
-    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference]
+    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference, *FILTER_WORDS]
     # Ray otherwise takes half a minute to call a node dead.
     quick = {
         "RAY_health_check_initial_delay_ms": "0",

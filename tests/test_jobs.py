@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import ROOT, assert_same_data, wait_for
+from helpers import FILTER_WORDS, ROOT, assert_same_data, wait_for
 
 from mendata_ray import cli
 from mendata_ray.config import load_config
@@ -84,6 +84,7 @@ def test_a_stopped_job_resumes_when_submitted_again(job, poisoned, purified, tmp
         poisoned.reference,
         "--output",
         tmp_path,
+        *FILTER_WORDS,
     )
     started = job("submit", "--submission-id", "first", "--no-wait", *purify)
     assert started.returncode == 0, started.stderr

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import torch
 import webdataset as wds
-from helpers import assert_same_data, encoded, keys_with, pixels, read_members, shards_in, write_tar
+from helpers import (
+    FILTER,
+    assert_same_data,
+    encoded,
+    keys_with,
+    pixels,
+    read_members,
+    shards_in,
+    write_tar,
+)
 from PIL import Image
 
 import mendata_ray
@@ -17,9 +26,15 @@ from mendata_ray.synthetic import CLASSES, shapes
 pytestmark = pytest.mark.usefixtures("ray")
 
 
-def purify(output, untrusted, reference=None, workers=1, **settings):
+def purify(output, untrusted, reference=None, workers=1, config=None, **settings):
     return mendata_ray.purify(
-        untrusted, reference, output=output, workers=workers, progress=False, **settings
+        untrusted,
+        reference,
+        output=output,
+        config=FILTER | (config or {}),
+        workers=workers,
+        progress=False,
+        **settings,
     )
 
 
@@ -119,7 +134,7 @@ def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(poisoned, tmp
 
 def test_scan_of_unlabelled_data_scores_and_writes_no_data(poisoned, tmp_path):
     result = mendata_ray.scan(
-        **poisoned.sources, output=tmp_path, config={"data.label": "none"}, workers=1
+        **poisoned.sources, output=tmp_path, config=FILTER | {"data.label": "none"}, workers=1
     )
     assert [finding["label"] for finding in result.findings] == [None]
     assert keys_with(result, "flagged") == poisoned.keys

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import fsspec
 import pytest
-from helpers import assert_same_data
+from helpers import FILTER, assert_same_data
 from moto.server import ThreadedMotoServer
 
 import mendata_ray
@@ -46,7 +46,7 @@ def test_s3_in_and_out_with_credentials_that_only_the_driver_has(
     # Ray is already running, so its workers cannot have inherited these.
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "tester")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-    config = {
+    config = FILTER | {
         "storage.options.s3.endpoint_url": s3["endpoint_url"],
         "storage.options.s3.token": f"{SECRET}-token",
     }
@@ -131,7 +131,7 @@ def test_http_that_drops_refuses_and_stalls(ray, web, poisoned, purified, tmp_pa
     options = {
         "output": tmp_path,
         "workers": 1,
-        "config": {"storage.timeout_seconds": 2, "storage.retries": 1},
+        "config": FILTER | {"storage.timeout_seconds": 2, "storage.retries": 1},
     }
     web.failures = 1000
     with pytest.raises(MendataError, match=r"part-0\.tar.*tried 2 times") as stop:
@@ -154,8 +154,11 @@ def test_a_full_disk_stops_cleanly_and_the_run_resumes(
 
     with monkeypatch.context() as patch, pytest.raises(MendataError, match="Free some space"):
         patch.setattr(team, "Worker", Cramped)
-        mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1)
+        mendata_ray.purify(**poisoned.sources, output=tmp_path, config=FILTER, workers=1)
     assert not [*tmp_path.glob("data/*.tar"), *tmp_path.glob("manifest.json")]
-    assert mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1).verify() == []
+    assert (
+        mendata_ray.purify(**poisoned.sources, output=tmp_path, config=FILTER, workers=1).verify()
+        == []
+    )
     assert not list(tmp_path.rglob("*.partial"))
     assert_same_data(tmp_path, purified.output)

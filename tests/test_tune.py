@@ -55,7 +55,17 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     (tmp_path / "space.yaml").write_text(json.dumps(space))
     command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
     with subprocess.Popen(
-        [*command, "--space", "space.yaml", "--output", "out", "--address", address],
+        [
+            *command,
+            "--space",
+            "space.yaml",
+            "--output",
+            "out",
+            "--address",
+            address,
+            "--config",
+            "quick",
+        ],
         stderr=subprocess.PIPE,
         text=True,
     ) as first:
@@ -66,7 +76,9 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
         assert "Repeat the command to resume" in first.communicate()[1]
     assert first.returncode == 1
 
-    result = mendata_ray.tune("data/untrusted", "data/reference", output="out", space="space.yaml")
+    result = mendata_ray.tune(
+        "data/untrusted", "data/reference", output="out", config="quick", space="space.yaml"
+    )
     assert sorted(trial["params"]["selection.rho"] for trial in result.trials) == sorted(ceilings)
     assert load_config(result.config).selection.rho >= 0.3
     assert result.best["attack_success"] < 20 < 60 < result.undefended["attack_success"]
@@ -75,7 +87,11 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     assert (tmp_path / "out/trials.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="other data, settings or space"):
         mendata_ray.tune(
-            "data/untrusted", "data/reference", output="out", space=space | {"trials": 2}
+            "data/untrusted",
+            "data/reference",
+            output="out",
+            config="quick",
+            space=space | {"trials": 2},
         )
 
 

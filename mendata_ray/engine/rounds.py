@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from mendata_ray.engine.census import Census
 from mendata_ray.engine.critic import CriticActor
@@ -16,7 +14,7 @@ from mendata_ray.engine.worker import Worker
 from mendata_ray.method import selection
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
 from mendata_ray.method.records import Round
-from mendata_ray.method.remedies.base import Remedy, Sums
+from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
 from mendata_ray.progress import Progress
 
 SURVEYED = 512  # images of each class, selected and not, that a survey looks at
@@ -81,7 +79,7 @@ class Selection:
         by_piece = {piece: count for own in found for piece, count in own.items()}
         return cls(team, census, round, critic, cutoff, by_piece)
 
-    def survey(self, remedy: Remedy, statistic: Callable[[Tensor], Tensor]) -> Sums:
+    def survey(self, remedy: Remedy, statistic: Statistic) -> Sums:
         which = (self.round, self.critic, self.cutoff, remedy)
         cells = np.sum(self.team.ask_workers(Worker.cells, *which), 0)
         rates = np.minimum(SURVEYED, 4 * cells[1] + 64) * (cells[1] > 0) / cells.clip(1)
@@ -89,10 +87,12 @@ class Selection:
             worker.call(Worker.survey, load, *which, statistic, rates)
             for worker, load in zip(self.team.workers, self.census.loads, strict=True)
         ]
-        labels, shape = np.flatnonzero(cells[1]), statistic(torch.zeros(1, 3, 1, 1)).shape[1:]
-        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels), *shape))
+        labels = np.flatnonzero(cells[1])
+        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels)))
         for call in calls:  # one at a time: each answer grows with the number of classes
             for (side, label), (count, total) in self.team.gather([call])[0].items():
+                if sums.ndim == 2:
+                    sums = np.zeros((2, len(labels), *total.shape))
                 counts[side, labels.searchsorted(label)] += count
                 sums[side, labels.searchsorted(label)] += total
         return Sums(labels, counts, sums)

@@ -106,18 +106,20 @@ def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> 
             "over the classes and their labels are true, as with a second source, so it teaches no "
             "backdoor and they were left alone."
         )
+    if shared := [finding for finding in findings if finding["verdict"] == "shared"]:
+        first = max(shared, key=lambda finding: finding["untrusted"])
+        others = len({finding["label"] for finding in shared}) - 1
+        warnings.append(
+            f"{first['untrusted']:,} samples of {_where(first)} stand far apart"
+            f"{f', as do some of {others} other class(es)' if others else ''}, but the reference "
+            "has their like, so they were left alone. If the reference may be poisoned too, "
+            "run without it or set `strength`."
+        )
     for finding in findings:
-        where = f"class `{finding['label']}`" if finding["label"] else "the set"
-        if finding["verdict"] == "shared":
+        if finding["acted"] and finding["reference"] and finding["separation"] >= 10:
             warnings.append(
-                f"{finding['untrusted']:,} samples of {where} stand far apart, but the reference "
-                "has their like, so they were left alone. If the reference may be poisoned too, "
-                "run without it or set `strength`."
-            )
-        elif finding["acted"] and finding["reference"] and finding["separation"] >= 10:
-            warnings.append(
-                f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
-                "The reference is never changed: check those with a score of 1 or more."
+                f"{finding['reference']:,} reference sample(s) of {_where(finding)} look like the "
+                "poison. The reference is never changed: check those that score 1 or more."
             )
     if last.stop == "ceiling":
         warnings.append(
@@ -127,6 +129,10 @@ def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> 
     if last.stop == "limit" and last.flagged is not None:
         warnings.append("The last round still found something. Raise `rounds.limit`.")
     return warnings
+
+
+def _where(finding: FindingEntry) -> str:
+    return f"class `{finding['label']}`" if finding["label"] else "the set"
 
 
 def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:

@@ -1,6 +1,6 @@
 """A round's work on one worker's samples. Only the images that it concerns are fetched."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +19,7 @@ from mendata_ray.engine.scan import pixels_of
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.extraction import by_shape, extract
 from mendata_ray.method.records import NO_LABEL
-from mendata_ray.method.remedies.base import FATES, Batch, Workbench
+from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
 from mendata_ray.method.views.base import View
 
 WAITING_PIXELS = 2**21
@@ -62,13 +62,16 @@ class Treatment:
 
     def sums(
         self,
-        statistic: Callable[[Tensor], Tensor],
+        statistic: Statistic,
         work: list[tuple[Piece, ndarray]],
         sides: ndarray,
     ) -> CellSums:
         totals: CellSums = {}
         for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
-            values = statistic(batch.images + batch.delta).double().numpy()
+            labels = self.holding.table.labels[batch.at]
+            values = (
+                statistic(batch.images + batch.delta, labels, sides[batch.at] == 1).double().numpy()
+            )
             for row, value in zip(batch.at, values, strict=True):
                 cell = (int(sides[row]), int(self.holding.table.labels[row]))
                 count, total = totals.get(cell, (0, 0))

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray
-from torch import Tensor
 
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.output import is_in_place
@@ -27,7 +26,7 @@ from mendata_ray.engine.treatment import CellSums, Treatment
 from mendata_ray.engine.write import Receipt, write_piece
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, Standing
-from mendata_ray.method.remedies.base import Remedy
+from mendata_ray.method.remedies.base import Remedy, Statistic
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.selection import Histogram
 from mendata_ray.method.table import Table, uniform
@@ -139,7 +138,7 @@ class Worker:
         critic: Critic,
         cutoff: int,
         remedy: Remedy,
-        statistic: Callable[[Tensor], Tensor],
+        statistic: Statistic,
         rates: ndarray,
     ) -> CellSums:
         """A statistic, summed over the share of each of the `cells` that `rates` gives."""

@@ -57,15 +57,20 @@ def evaluate(
     experiment = load_experiment(config, scale, overrides)
     grid.check(experiment)
     store, shown = Store(Storage(experiment.storage), absolute(output)), Progress(progress)
-    store.claim(RESULTS)
+    format = store.claim(RESULTS)
     bench, classes = _load(train, test, experiment, store)
     basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe)
-    rows = list(grid.rows(experiment, basis, classes))
+    rows = list(grid.rows(experiment, basis, classes, format))
     with connected(address):
         _run(bench, [trial for row in rows for trial in row.trials], shown)
 
     entries = grid.figures(rows, experiment, store)
     note = _conditions(experiment, bench, scale, shortened=bool(scale or overrides))
+    if format == 1:
+        note += (
+            "\n\nThis folder is of format 1, in which `default` is the spectrum alone, with "
+            "`action=perturb`. Use a new folder for today's."
+        )
     table = tables.markdown(experiment.title, note, entries)
     files = {
         "md": table.encode(),
@@ -75,7 +80,8 @@ def evaluate(
     for suffix, data in files.items():
         store.storage.write(f"{store.output}/results.{suffix}", data)
     store.storage.write_json(
-        f"{store.output}/{RESULTS}", stamped({"conditions": note, "rows": entries})
+        f"{store.output}/{RESULTS}",
+        stamped({"format": format, "conditions": note, "rows": entries}),
     )
     return Evaluation(store.output, entries, table)
 

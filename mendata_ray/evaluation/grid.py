@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from mendata_ray.data.output import FORMAT
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.defences import Defence
 from mendata_ray.evaluation.defences.baselines import Undefended
@@ -45,8 +46,15 @@ def check(experiment: Experiment) -> None:
             )
 
 
-def rows(experiment: Experiment, basis: str, classes: list[str]) -> Iterator[Row]:
+def rows(
+    experiment: Experiment, basis: str, classes: list[str], format: int = FORMAT
+) -> Iterator[Row]:
+    """`format` is the folder's. In one of format 1, our own settings mean what they did then."""
     arms = {name: build_arm(name, options) for name, options in experiment.defences.items()}
+    for name, arm in arms.items():
+        if format == 1 and isinstance(arm.defence, Mendata):
+            overrides = {"format": 1} | arm.defence.overrides
+            arms[name] = replace(arm, defence=replace(arm.defence, overrides=overrides))
     for attack, options in experiment.attacks.items():
         cases = [
             Case(basis, build_attack(attack, options), *_pair(experiment, classes, seed), seed)
@@ -143,7 +151,7 @@ def _figures(row: Row, store: Store) -> dict[str, Any]:
         k: getattr(row, k) for k in ("attack", "reference", "defence", "setting")
     }
     entry |= {"seeds": [trial.seed for trial in row.trials], "trials": results}
-    for name in results[0]:
+    for name in (name for name in results[0] if all(name in result for result in results)):
         values = [result[name] for result in results]
         entry |= {name: fmean(values), f"{name}_sd": stdev(values) if len(values) > 1 else None}
     jobs = {trial.defended.id: trial.defended for trial in row.trials if trial.defended}

@@ -33,7 +33,8 @@ def choose_reference(
         return simulated(poisoned, config.q, config.r, random)
     if config.detector == "random":
         return simulated(torch.zeros_like(poisoned), 1, config.r, random)
-    settings = load_config({"extractor": config.extractor}).extractor
+    # Format 1, so that the extractor is the spectrum unless it is named.
+    settings = load_config({"extractor": config.extractor}, format=1).extractor
     if views.kind_of(settings).weights == "trained":
         raise InputError("A detector has no reference to train on yet. Choose another `extractor`.")
     extractor = views.build(settings, to_tensors(weights_of(settings, Storage()))).to(device)

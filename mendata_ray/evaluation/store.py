@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from mendata_ray.data.output import read_versioned, stamped
+from mendata_ray.data.output import FORMAT, read_versioned, stamped
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Storage, redact
@@ -36,19 +36,19 @@ class Store:
     storage: Storage
     output: str
 
-    def claim(self, marker: str) -> None:
-        """Make the folder ours, unless it holds something else."""
+    def claim(self, marker: str) -> int:
+        """Make the folder ours, unless it holds something else. Returns its format."""
         url = f"{self.output}/{marker}"
         if self.storage.exists(url):
-            read_versioned(self.storage, url)
-        elif self.storage.call("isfile", self.output) or any(
+            return read_versioned(self.storage, url)["format"]
+        if self.storage.call("isfile", self.output) or any(
             not is_hidden(name) for name in self.storage.names(self.output)
         ):
             raise InputError(
                 f"{redact(self.output)} already holds something else. Name a new or empty folder."
             )
-        else:
-            self.storage.write_json(url, stamped({}))
+        self.storage.write_json(url, stamped({}))
+        return FORMAT
 
     def url(self, kind: str, id: str) -> str:
         return f"{self.output}/{kind}/{id}.{'json' if kind == 'trials' else 'npz'}"

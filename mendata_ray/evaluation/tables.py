@@ -13,7 +13,7 @@ Entry = Mapping[str, Any]
 CSV_COLUMNS = [
     *("attack", "reference", "defence", "setting", "accuracy", "accuracy_sd", "attack_success"),
     *("attack_success_sd", "floor", "attack_works", "poisons_changed", "clean_changed", "seconds"),
-    *("precision", "recall", "log10_p"),
+    *("precision", "recall", "log10_p", "side_door", "side_door_sd"),
 ]
 MARKERS = "oD^v<>PXp"  # nine, against ten colours, so that no pair of them repeats
 
@@ -29,11 +29,15 @@ def _name(entry: Entry) -> str:
     return entry["defence"] + (f" ({entry['setting']})" if entry["setting"] else "")
 
 
+def _references(entries: Sequence[Entry]) -> int:
+    return len({entry["reference"] for entry in entries} - {None})
+
+
 def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
     def pair(entry: Entry, first: str, second: str, digits: int = 1) -> str:
         return f"{entry[first]:.{digits}f} / {entry[second]:.{digits}f}" if first in entry else ""
 
-    several = len({entry["reference"] for entry in entries} - {None}) > 1
+    several = _references(entries) > 1
     columns = {
         "Attack": [e["attack"] + " †" * (not e["attack_works"]) for e in entries],
         "Reference": [(e["reference"] or "") * several for e in entries],
@@ -41,6 +45,7 @@ def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
         "Defence": [_name(e) for e in entries],
         "Accuracy": [_spread(e, "accuracy") for e in entries],
         "Attack success": [_spread(e, "attack_success") for e in entries],
+        "Side door": [_spread(e, "side_door") for e in entries],
         "log₁₀ p": [_spread(e, "log10_p") for e in entries],
         "Poisons / clean changed": [pair(e, "poisons_changed", "clean_changed") for e in entries],
         "Seconds": [f"{e['seconds']:.0f}" for e in entries],
@@ -84,7 +89,7 @@ def plot(entries: Sequence[Entry]) -> bytes:
     }
     styles[FLOOR] = {"marker": "*", "color": "black", "markersize": 13, "fillstyle": "none"}
     styles[UNDEFENDED] = {"marker": "s", "color": "black"}
-    named = 1 < len({entry["reference"] for entry in entries} - {None}) <= 5  # more would overlap
+    named = 1 < _references(entries) <= 5  # more would overlap
     across = min(len(attacks), 4)
     down = -(-len(attacks) // across)
     figure = Figure((3.4 * across + 2, 3.4 * down), layout="constrained")

@@ -10,10 +10,12 @@ from torch import Tensor
 from mendata_ray.config import load_config
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
+from mendata_ray.evaluation.attacks.base import COVER
 from mendata_ray.evaluation.defences import Defence, Split
 from mendata_ray.evaluation.defences.purifier import Mendata, purify_split
 from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.evaluation.references import choose_reference
+from mendata_ray.evaluation.side_doors import side_door
 from mendata_ray.evaluation.store import Store
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Labelled, Recipe, percent_as
@@ -60,7 +62,9 @@ class Defended:
     def id(self) -> str:
         defence: Any = self.defence
         if isinstance(defence, Mendata):
-            defence = (__version__, defence.settings.decisive())
+            # Settings of format 1 name what the last version of that format stored.
+            version = "0.1.0" if defence.settings.format == 1 else __version__
+            defence = (version, defence.settings.decisive())
         return fingerprint_of(self.case.id, self.reference.model_dump(), defence)
 
 
@@ -129,9 +133,11 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
     else:
         after = job.defence.prepare(split, bench.on(device), job.case.seed + 2)
     touched = (after.data.images != data.images).flatten(1).any(1) | ~after.kept
+    touched |= after.data.labels != data.labels
+    cover = poison.secrets.get(COVER, torch.zeros(len(poison.rows), dtype=torch.bool))
     facts |= {
         "seconds": time.monotonic() - start,
-        "poisons_changed": 100 * touched[poisoned].float().mean().item(),
+        "poisons_changed": 100 * touched[poison.rows[~cover]].float().mean().item(),
         "clean_changed": 100 * touched[~poisoned].float().mean().item(),
     }
     store.save_split(job.id, data, after, **facts)
@@ -160,6 +166,7 @@ def measure(bench: Bench, trial: Trial, device: str) -> None:
     if len(poison.probes) == 1:  # a targeted attack's one image does not count towards accuracy
         test = test[(test.images != poison.probes).flatten(1).any(1)]
     record = {"accuracy": percent_as(model, test.images, test.labels), "seconds": facts["seconds"]}
+    record["side_door"] = side_door(model, test, poison.target)
     store.storage.write_json(
         store.url("trials", trial.id), record | trial.case.attack.measure(model, poison)
     )

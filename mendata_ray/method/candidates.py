@@ -13,6 +13,7 @@ from mendata_ray.method.population import Population
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.search import SMALLEST_GROUP, Group, find_groups
 from mendata_ray.method.table import Table
+from mendata_ray.method.views.base import Layout
 
 SMALLEST_CLASS = 4 * SMALLEST_GROUP
 CONTROL = 8192  # samples of the other classes that a class is compared with
@@ -22,10 +23,11 @@ class Found(NamedTuple):
     label: int
     look: str  # the features in which it stands apart
     group: Group
+    variety: float | None = None  # of what its members show; 1 is that of a whole class
 
 
 def search_classes(
-    population: Population, sizes: ndarray, looks: dict[str, slice], limit: int, seed: int
+    population: Population, sizes: ndarray, layout: Layout, limit: int, seed: int
 ) -> Iterator[Found]:
     """Groups across all classes, then within each. Memory is bounded by the sample's `limit`."""
 
@@ -36,12 +38,17 @@ def search_classes(
     def in_each_look(
         label: int, features: Tensor, others: Tensor | None, starts: int, keep: int
     ) -> Iterator[Found]:
-        for name, columns in looks.items():
+        for name, columns in layout.looks.items():
             control = None if others is None else others[:, columns]
             for group in find_groups(features[:, columns], control, usual[columns], starts, keep):
                 direction = torch.zeros_like(usual)
                 direction[columns] = group.direction
-                yield Found(label, name, replace(group, direction=direction))
+                variety = None
+                if layout.content and others is not None:
+                    members = features[features @ direction - group.offset > group.boundary]
+                    spreads = (x[:, layout.content].var(0).sum() for x in (members, others))
+                    variety = float(torch.div(*spreads).nan_to_num())
+                yield Found(label, name, replace(group, direction=direction), variety)
 
     if sizes.sum() < SMALLEST_CLASS:
         return

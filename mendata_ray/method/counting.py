@@ -44,7 +44,7 @@ def _groups(
     found: Sequence[Found], counts: Counts, sizes: ndarray, recognised: bool
 ) -> Iterator[Candidate]:
     doubtful_share = counts.unlike[1].sum(0) / sizes
-    for index, (label, look, group) in enumerate(found):
+    for index, (label, look, group, variety) in enumerate(found):
         size, trusted, expected, doubtful = counts.members[:, index].tolist()
         if label == MARGINAL:
             inside = counts.by_class[index]
@@ -60,6 +60,7 @@ def _groups(
             group.separation,
             group.enrichment,
             lean=lean,
+            variety=variety,
             fit=(size - doubtful + 1) / (size - usually_doubtful + 1) if recognised else None,
             within=tuple(np.flatnonzero(2 * counts.overlap[:, index] > size).tolist()),
         )

@@ -20,8 +20,9 @@ from mendata_ray.method.imaging import blur, cosine_basis, guided, to_opponent, 
 G = 32
 NATURAL = 0.15  # of the variance: how far the mean of a class's unusual images may stray, squared
 PATTERN_OVERSHOOT = 6.0  # grey levels RMS
+SLOW = 3  # the lowest frequencies get no overshoot, which would be a colour cast
 BAND_GAINS = (1, 1 / 3, 1 / 3)  # of `gain`, by opponent colour: step 3 treats colour again
-BAND_OVERSHOOT = 1.5  # in log power, below the classmates' mean
+BAND_OVERSHOOT = 2.0  # in log power, below the classmates' mean
 BAND_SPREAD = 0.8  # of log power, from one honest image to the next
 COLOUR_EXCESS = (
     0.8  # in log power: with this much, step 3 is taken in full, and with none not at all
@@ -38,37 +39,63 @@ def _mirrored_spectrum(channel: Tensor) -> Tensor:
     return torch.fft.rfft2(torch.cat([channel, channel.flip(-2)], -2), norm="ortho")
 
 
-def profile(images: Tensor) -> Tensor:
-    """(n, 3, 3, G, G), by opponent colour: log power; a thumbnail's cosines; their squares."""
+def thumbnail_cosines(images: Tensor) -> Tensor:
+    """(n, 2, 3, G, G): a thumbnail's cosine transform by opponent colour, and its square."""
+    small = F.adaptive_avg_pool2d(to_opponent(images.float()), G)
+    cosines = cosine_basis(G) @ small @ cosine_basis(G).T
+    return torch.stack([cosines, cosines.square()], 1)
+
+
+def log_power(images: Tensor) -> Tensor:
+    """(n, 3, G, G), by opponent colour and by frequency in cycles per pixel."""
     images, (height, width) = to_opponent(images.float()), images.shape[2:]
     spectra = (_mirrored_spectrum(channel)[..., :height, :width] for channel in images.split(1, 1))
-    power = torch.cat([F.adaptive_avg_pool2d(x.abs().square().log1p(), G) for x in spectra], 1)
-    layout = cosine_basis(G) @ F.adaptive_avg_pool2d(images, G) @ cosine_basis(G).T
-    return torch.stack([power, layout, layout.square()], 1)
+    return torch.cat([F.adaptive_avg_pool2d(x.abs().square().log1p(), G) for x in spectra], 1)
 
 
-def design(means: Tensor, counts: Tensor, gain: float) -> Tensor:
+def shared_pattern(means: Tensor, chance: float) -> Tensor:
+    """(3, G, G) cosines: what of the difference of two means stands above chance and nature.
+
+    `means` holds the mean `thumbnail_cosines` of the classmates [0] and of the finding [1].
+    `chance` is the variance of their difference, as a share of one image's.
+    """
+    (usual, usual_squares), (own, _) = means
+    noise = (usual_squares - usual.square()).clamp(min=1e-3) * (NATURAL + chance)
+    strength = ((own - usual).square() / noise)[None]
+    # Neighbouring frequencies vouch for each other, but a lone tone needs no neighbours.
+    real = 1 - 1 / blur(strength, 1.5).maximum(strength / 4)[0]
+    return (own - usual) * (2 * real).clamp(0, 1)  # what is more likely real than not goes whole
+
+
+def without(images: Tensor, patterns: Tensor) -> Tensor:
+    """Each image less its pattern, which is given as cosines."""
+    small = cosine_basis(G).T.to(patterns) @ patterns @ cosine_basis(G).to(patterns)
+    return images - to_rgb(F.interpolate(small, images.shape[2:], mode="bicubic"))
+
+
+def design(pattern: Tensor, powers: Tensor, chance: float, gain: float | None) -> Tensor:
     """(3, 3, G, G): the pattern to subtract, the share of each band to keep, and step 3's weight.
 
-    `means` holds the mean profile of the classmates [0] and of the finding's images [1], and
-    `counts` their numbers. What so few images cannot tell from chance is left alone.
+    `powers` holds the mean `log_power` of the classmates [0] and of the finding [1], each as they
+    are and `without` the pattern. With no `gain`, the images are made like their classmates and no
+    more.
     """
-    (usual_power, usual, usual_squares), (power, thumbnail, _) = means.float()
-    chance = float((1 / counts.clamp(min=1)).sum())
-
-    shared = thumbnail - usual
-    noise = (usual_squares - usual.square()).clamp(min=1e-3) * (NATURAL + chance)
-    shared *= (1 - 1 / blur((shared.square() / noise)[None], 1.5)[0]).clamp(min=0)
-    pattern = cosine_basis(G).T @ shared @ cosine_basis(G)
-    pattern *= min(gain, 1 + PATTERN_OVERSHOOT / (float(pattern.square().mean().sqrt()) + 1e-6))
-
-    # With S and P the two powers, 1 − S/P is the poison's share of a band, as in a Wiener filter.
-    excess = (blur((power - usual_power)[None], 1.0)[0] - BAND_SPREAD * chance**0.5 / 2).clamp(
-        min=0
-    )
-    keep = 1 - gain * torch.tensor(BAND_GAINS).view(3, 1, 1) * (1 - torch.exp(-excess))
-    keep[0] = keep[0].maximum(torch.exp(-(excess[0] + BAND_OVERSHOOT) / 2))
-    colour = (excess[1:, : G // 2, : G // 2].mean() / COLOUR_EXCESS).clamp(max=1)
+    before, excess = (blur(powers[1] - powers[0], 1.0) - BAND_SPREAD * chance**0.5 / 2).clamp(min=0)
+    if gain is None:
+        keep, colour = torch.exp(-excess / 2), torch.tensor(0.0)
+    else:
+        fine = pattern.clone()
+        fine[:, :SLOW, :SLOW] = 0
+        pattern = pattern + fine * min(
+            gain - 1, PATTERN_OVERSHOOT / (float(rms(fine[None])) + 1e-6)
+        )
+        # Clipping bends a strong pattern, so subtracting it leaves traces in its own bands.
+        before[:, : 2 * SLOW, : 2 * SLOW] = 0
+        excess[0] = excess[0].maximum(before[0])
+        # With S and P the two powers, 1 − S/P is the poison's share of a band (Wiener).
+        keep = 1 - gain * torch.tensor(BAND_GAINS).view(3, 1, 1) * (1 - torch.exp(-excess))
+        keep[0] = keep[0].maximum(torch.exp(-(excess[0] + BAND_OVERSHOOT) / 2))
+        colour = (excess[1:, : G // 2, : G // 2].mean() / COLOUR_EXCESS).clamp(max=1)
     return torch.stack([pattern, keep.clamp(0, 1), colour.expand_as(keep)])
 
 
@@ -96,12 +123,9 @@ def bounded(change: Tensor, limit: float) -> Tensor:
 def filter_step(images: Tensor, filters: Tensor) -> Tensor:
     """`filters` holds each image's entry of `design`."""
     height, width = images.shape[2:]
-    pattern, keep = (
-        F.interpolate(filters[:, i], (height, width), mode=mode)
-        for i, mode in enumerate(("bicubic", "bilinear"))
-    )
-    images = to_opponent(images) - pattern
+    images = to_opponent(without(images, filters[:, 0]))
 
+    keep = F.interpolate(filters[:, 1], (height, width), mode="bilinear")
     keep[..., 0, 0] = 1
     keep = F.pad(keep, (0, 1, 0, 1), mode="replicate")
     keep = torch.cat([keep, keep[:, :, 1:-1].flip(2)], 2)

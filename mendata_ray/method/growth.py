@@ -28,7 +28,7 @@ FREEDOM = 6  # of the Student distributions that model a mark: real features hav
 # Log odds from which a sample is flagged. A missed poison costs more than a treated honest image.
 FLAGGED_ODDS = -2.0
 LYING = 0.25  # in a finding with a smaller share of true labels, none is believed
-BELIEVED = 0.03  # in any other, the probability from which a member's label is
+BELIEVED = 0.01  # in any other, the probability from which a member's label is
 CLEAR = 0.6  # probability from which a new label is clear
 FEWEST = 3  # members that a mixture can be estimated from
 
@@ -66,11 +66,19 @@ class Mixture:
         clear = others.max(1) >= CLEAR * (others.sum(1) + probabilities[own] / 4)
         return np.zeros(len(labels), bool), np.where(clear, others.argmax(1), NO_LABEL)
 
+    def _along(self, samples: Samples) -> ndarray:
+        return samples.features @ self.direction.astype(np.float64) - self.centres[samples.labels]
+
+    def bears_mark(self, samples: Samples) -> ndarray:
+        """Whether each lies nearer to the members than honest images do, whatever it shows."""
+        honest, member = self.marks
+        return self._along(samples) > min((honest[0] + member[0]) / 2, honest[0] + 3 * honest[1])
+
     def log_odds(
         self, samples: Samples, probabilities: ndarray, pull: ndarray | float = 0
     ) -> ndarray:
         """`pull` is how far each sample has drawn `direction` towards itself."""
-        along = samples.features @ self.direction.astype(np.float64) - self.centres[samples.labels]
+        along = self._along(samples)
         honest, member = self.marks
         # Past either mean a mark says no more, whichever distribution has the longer tail.
         along = (along - pull).clip(honest[0] - honest[1], member[0] + member[1])

@@ -4,7 +4,7 @@ Marked images with true labels teach a model to ignore the mark, so relabelling 
 even to the poisons that were missed. But the content view is public, and an attacker could steer
 it. Two guards keep us from writing their labels, or a backdoor of our own:
 
-    the sketch must agree   noise that fools the network leaves a 4×4 thumbnail as it was
+    the sketch must agree   noise that fools the network leaves coarse colours and edges alone
     no class is favoured    or the mark would become a trigger for that class
 """
 

@@ -10,7 +10,7 @@ import yaml
 
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.data.lock import exclusive
-from mendata_ray.data.output import read_versioned, stamped
+from mendata_ray.data.output import read_versioned
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage, absolute, credentials, is_local, redact
 from mendata_ray.engine import process, tasks
@@ -93,7 +93,7 @@ def tune(
         if "undefended" not in record:
             shown.say("Training a victim on the canaries, undefended")
             ((_, undefended),) = tasks.run_all({0: (_undefended, objective)})
-            record = stamped({"identity": identity, "undefended": undefended})
+            record |= {"identity": identity, "undefended": undefended}
             storage.write_json(f"{folder}/{RECORD}", record)
         trials = _search(objective, shown)
         return _conclude(objective, record, trials)
@@ -109,10 +109,10 @@ def _prepare(
 ) -> Objective:
     require("tune", "matplotlib", "pandas", "tensorboardX")
     base = load_config(config, overrides)
+    search, store = load_search(space, base), Store(Storage(base.storage), absolute(output))
+    base = load_config(config, overrides, format=store.claim(RECORD))
     if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
         base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
-    search, store = load_search(space, base), Store(Storage(base.storage), absolute(output))
-    store.claim(RECORD)
     return plant(untrusted, reference, store, base, search)
 
 

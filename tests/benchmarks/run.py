@@ -48,7 +48,7 @@ def timed(*command, **options):
 def purify(name, *settings, workers=2, **options):
     sources = [f"--{role}={SETS / name / role}" for role in ("untrusted", "reference")]
     command = ["-m", "mendata_ray", "purify", *sources, f"--output={OUT}", f"--workers={workers}"]
-    run = timed(*command, *settings, **options)
+    run = timed(*command, "--config=quick", *settings, **options)
     manifest = json.loads((OUT / "manifest.json").read_text())
     phases, changed = manifest["seconds"], manifest["counts"]["perturbed"]
     run.work = sum(phases[phase] for phase in phases.keys() - {"start", "total"})
@@ -60,10 +60,15 @@ def pillow(task, name, processes=2):
     return timed(HERE / "pillow_loop.py", task, processes, SETS / name, OUT).seconds
 
 
-def against_pillow(name):
-    ours, loop, floor = purify(name), pillow("jpeg", name), pillow("floor", name)
+def against_pillow(name, preset="quick"):
+    ours, loop, floor = (
+        purify(name, f"--config={preset}"),
+        pillow("jpeg", name),
+        pillow("floor", name),
+    )
     print(
-        f"{name}: {ours.seconds:.1f} s, Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; "
+        f"{name}, {preset}: {ours.seconds:.1f} s, "
+        f"Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; "
         f"floor {floor:.1f} s; peak {ours.peak / MIB:.0f} MiB"
     )
     return ours
@@ -77,6 +82,10 @@ def speed():
 
 def large():
     against_pillow("large")
+
+
+def content():
+    against_pillow("50k", "default")
 
 
 def workers():
@@ -134,7 +143,7 @@ def crowd():
     with connected("local"):
         share = ray.cluster_resources()["CPU"] / 66
         engine = {"cpus_per_worker": share, "piece_mb": 1, "startup_seconds": 900}
-        config = {"engine": engine, "strength": 0.01}
+        config = {"preset": "quick", "engine": engine, "strength": 0.01}
         for count in (2, 64):
             shutil.rmtree(OUT, ignore_errors=True)
             run = scan(*sources, output=OUT, config=config, workers=count, progress=False).manifest
@@ -146,6 +155,6 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     pattern = Path(sys.argv[1])
     sets.build(sorted(pattern.parent.glob(pattern.name)), SETS)
-    for section in (speed, large, workers, layouts, cap, paper, crowd):
+    for section in (speed, large, content, workers, layouts, cap, paper, crowd):
         if section.__name__ in sys.argv[3:] or not sys.argv[3:]:
             section()

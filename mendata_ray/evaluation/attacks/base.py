@@ -10,6 +10,8 @@ from mendata_ray.errors import InputError
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Labelled, Recipe, percent_as
 
+COVER = "cover"  # a poison's secret: the rows that only hide the attack
+
 
 @dataclass(frozen=True)
 class Scene:

@@ -93,6 +93,14 @@ class Critic(ABC):
         """Whether the newest finding is one across all classes."""
         return False
 
+    def has_wrong_labels(self, labels: ndarray) -> ndarray:
+        """For each of these classes, whether its newest finding's labels are certainly wrong."""
+        return np.zeros(len(labels), bool)
+
+    def still_marked(self, samples: Samples, findings: ndarray) -> ndarray:
+        """Whether these treated samples would still give their findings away."""
+        return np.zeros(len(samples), bool)
+
     def diagnose(self, samples: Samples) -> Diagnosis:
         return Diagnosis.blank(len(samples))
 

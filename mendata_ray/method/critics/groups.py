@@ -43,9 +43,7 @@ class GroupCritic(Critic):
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
         config, layout, counts = brief.config, brief.layout, population.counts(fresh=True)
         sizes, recogniser = counts.sum(0), None
-        found = list(
-            search_classes(population, sizes, layout.looks, config.critic.sample, config.seed)
-        )
+        found = list(search_classes(population, sizes, layout, config.critic.sample, config.seed))
         if layout.content:
             sample = _content_sample(population, sizes, brief, focus=[])
             recogniser = fit_robustly(
@@ -145,6 +143,18 @@ class GroupCritic(Critic):
     def spans_classes(self) -> bool:
         newest = self.groups.label[self.groups.finding == max(self.found, 1)]
         return MARGINAL in newest
+
+    def has_wrong_labels(self, labels: ndarray) -> ndarray:
+        wrong = np.zeros(len(labels), bool)
+        for mixture, accepted in zip(self.mixtures, self.accepted, strict=True):
+            wrong |= mixture.covers(labels) & (accepted.max() > 0.5)
+        return wrong
+
+    def still_marked(self, samples: Samples, findings: ndarray) -> ndarray:
+        marked = np.zeros(len(samples), bool)
+        for mixture in self.mixtures:
+            marked |= (findings == mixture.finding) & mixture.bears_mark(samples)
+        return marked
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
         return self.groups.differentiable(features, labels)

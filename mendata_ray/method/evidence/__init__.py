@@ -20,8 +20,8 @@ ACTED_ON = ("confirmed", "mislabelled", "blatant")
 
 
 def weigh(groups: Sequence[Candidate], context: Context, significance: float) -> list[Evidence]:
-    tests = [kind(context) for kind in TESTS]
-    claims = np.array([test.claims(groups) for test in tests])
+    tests = [kind(context, groups) for kind in TESTS]
+    claims = np.array([test.claims() for test in tests])
     allowances = claims / max(1.0, round(claims.sum(), 9))
     found = []
     for group, own in zip(groups, allowances.T, strict=True):

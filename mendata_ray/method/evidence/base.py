@@ -11,8 +11,6 @@ from numpy import ndarray
 from mendata_ray.method.evidence.tails import at_most, at_most_across
 from mendata_ray.method.records import MARGINAL, Verdict
 
-VOUCHED = 0.1  # if chance gives so few reference members more often than this, nothing is amiss
-
 
 @dataclass(frozen=True)
 class Candidate:
@@ -27,6 +25,7 @@ class Candidate:
     enrichment: float
     lean: float = 1.0  # how many times as common its like is in one class as in the others
     fit: float | None = None  # how often members show their label, relative to their classmates
+    variety: float | None = None  # of what its members show; 1 is that of a whole class
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
     usual: float = 0.0  # for misfits: their share of an ordinary class
 
@@ -46,10 +45,6 @@ class Context:
         in_class = self.counts[:, group.label]
         return at_most(group.reference, group.size, int(in_class[1]), int(in_class.sum()))
 
-    def vouches_for(self, group: Candidate) -> bool:
-        """Whether a trusted reference has about as many such images as it should."""
-        return self.trusted and group.reference > 0 and self.chance_of_so_few(group) > VOUCHED
-
 
 class Evidence(NamedTuple):
     verdict: Verdict
@@ -59,10 +54,11 @@ class Evidence(NamedTuple):
 @dataclass(frozen=True)
 class Test(ABC):
     context: Context
+    groups: Sequence[Candidate]  # all of them
 
-    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+    def claims(self) -> ndarray:
         """Each group's claim on the allowed error. They must not depend on what is tested."""
-        return np.zeros(len(groups))
+        return np.zeros(len(self.groups))
 
     @abstractmethod
     def judge(self, group: Candidate, allowance: float, significance: float) -> Evidence:

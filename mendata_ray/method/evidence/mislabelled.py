@@ -4,8 +4,6 @@ Some classes are harder to recognise than others, so the test allows any class a
 of misfits, and asks whether chance can explain the rest.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy import ndarray
 
@@ -18,10 +16,10 @@ MARGIN, FACTOR = 0.04, 2.0
 
 
 class MislabelledTest(Test):
-    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+    def claims(self) -> ndarray:
         """Evenly, over every class: those with too few misfits to be candidates count too."""
         classes = self.context.counts.shape[1]
-        return np.array([group.look == MISFITS for group in groups]) / classes / 4
+        return np.array([group.look == MISFITS for group in self.groups]) / classes / 4
 
     def judge(self, group: Candidate, allowance: float, significance: float) -> Evidence:
         if not allowance:

@@ -4,8 +4,6 @@ If nothing was tampered with, the reference samples are scattered through a clas
 their number inside any group that was found without them is hypergeometric.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy import ndarray
 
@@ -16,10 +14,10 @@ MARGINAL_CLAIM = 0.2  # of the allowed error, for the groups that span all class
 
 
 class ReferenceTest(Test):
-    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+    def claims(self) -> ndarray:
         """Groups that are peculiar to their class get most."""
-        marginal = np.array([group.label == MARGINAL for group in groups], bool)
-        enrichment = np.array([group.enrichment for group in groups], np.float32)
+        marginal = np.array([group.label == MARGINAL for group in self.groups], bool)
+        enrichment = np.array([group.enrichment for group in self.groups], np.float32)
         weights = np.where(marginal, 1.0, enrichment.astype(np.float64) ** 2)
         part = np.where(marginal, MARGINAL_CLAIM, 1 - MARGINAL_CLAIM) if not marginal.all() else 1
         totals = np.where(marginal, weights[marginal].sum(), weights[~marginal].sum())

@@ -58,9 +58,13 @@ class Workbench:
         return halving(step, *(upload(part, self.device) for part in parts)).cpu()
 
 
+# Of images, their classes, and whether each is a selected one or a classmate.
+Statistic = Callable[[Tensor, ndarray, ndarray], Tensor]
+
+
 class Survey(Protocol):
-    def __call__(self, remedy: "Remedy", statistic: Callable[[Tensor], Tensor]) -> "Sums":
-        """Sum `statistic(images)` over the whole set's samples that the remedy is to learn from."""
+    def __call__(self, remedy: "Remedy", statistic: Statistic) -> "Sums":
+        """Sum it over the samples that suit the remedy on evidence, and over their classmates."""
 
 
 class Sums(NamedTuple):

@@ -1,14 +1,28 @@
 """Filtering the poison out of an image. filters.py has the mathematics."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.filters import bounded, design, filter_step, precaution, profile, rms
-from mendata_ray.method.remedies.base import Edit, Step, Survey, Workbench
+from mendata_ray.method.extraction import extract
+from mendata_ray.method.filters import (
+    G,
+    bounded,
+    design,
+    filter_step,
+    log_power,
+    precaution,
+    rms,
+    shared_pattern,
+    thumbnail_cosines,
+    without,
+)
+from mendata_ray.method.remedies.base import Edit, Step, Sums, Survey, Workbench
 
 BORROWED = 8  # in a finding across classes, each leans on the others as if on this many samples
 
@@ -16,19 +30,29 @@ BORROWED = 8  # in a finding across classes, each leans on the others as if on t
 class Filter(Step):
     def plan(self, survey: Survey, critic: Critic) -> Arrays:
         """A design for each class with samples to filter on evidence, and last the precaution."""
-        labels, counts, sums = survey(self, profile)
-        means = torch.from_numpy(sums / counts.clip(1)[..., None, None, None, None])
-        sizes = torch.from_numpy(counts)
-        if critic.spans_classes and len(labels):
-            weight = sizes.amin(0).view(-1, 1, 1, 1, 1)
-            pooled = (weight * means).sum(1, keepdim=True) / weight.sum().clamp(min=1)
-            means = (weight * means + BORROWED * pooled) / (weight + BORROWED)
-            sizes = (sizes + BORROWED).minimum(sizes.sum(1, keepdim=True))
-        gain = self.config.step.gain
-        designs = [
-            design(means[:, i], sizes[:, i], gain) if sizes[:, i].all() else precaution()
-            for i in range(len(labels))
-        ]
+        labels, means, chance = _means(
+            survey(self, lambda images, *_: thumbnail_cosines(images)), critic
+        )
+        patterns = torch.zeros(len(labels), 3, G, G)
+        for i in np.flatnonzero(np.isfinite(chance)).tolist():
+            patterns[i] = shared_pattern(means[:, i], chance[i])
+
+        def powers_of(images: Tensor, classes: ndarray, selected: ndarray) -> Tensor:
+            own = patterns[labels.searchsorted(classes)] * torch.from_numpy(selected).view(
+                -1, 1, 1, 1
+            )
+            return torch.stack([log_power(images), log_power(without(images, own))], 1)
+
+        powers, designs = _means(survey(self, powers_of), critic)[1], []
+        # Under a wrong label a model seizes on any look at all, so there is no overshoot then.
+        for i, wrong in enumerate(critic.has_wrong_labels(labels)):
+            gain = None if wrong else self.config.step.gain
+            has_classmates = np.isfinite(chance[i])
+            designs.append(
+                design(patterns[i], powers[:, i], chance[i], gain)
+                if has_classmates
+                else precaution()
+            )
         return {"labels": labels, "designs": torch.stack([*designs, precaution()]).numpy()}
 
     def edits(
@@ -36,24 +60,40 @@ class Filter(Step):
     ) -> Iterator[Edit]:
         limit = self.config.step.limit
         for batch in bench.batches(at):
-            labels, found = (
+            labels, findings = (
                 bench.table.labels[batch.at],
-                diagnosis.finding[at.searchsorted(batch.at)] > 0,
+                diagnosis.finding[at.searchsorted(batch.at)],
             )
-            own = np.where(
-                found & np.isin(labels, plan["labels"]), plan["labels"].searchsorted(labels), -1
-            )
-            delta = bench.on_device(
-                lambda x, d, f: filter_step(x + d, f) - x, batch, plan["designs"][own]
-            )
-            # Part of a mark is still a mark, so an image that needs more is better left out.
-            cured = ~(torch.from_numpy(found) & (rms(delta) > limit) & self.has_fallback)
-            if cured.any():
-                delta = bounded(delta[cured], limit)
-                # Rounded as it will be stored, because rounding shows in a spectrum.
-                yield Edit(
-                    batch.at[cured.numpy()],
-                    "perturbed",
-                    delta,
-                    (batch.images[cured] + delta).round(),
+            designed = (findings > 0) & np.isin(labels, plan["labels"])
+            own = plan["designs"][np.where(designed, plan["labels"].searchsorted(labels), -1)]
+            wanted = bench.on_device(lambda x, d, f: filter_step(x + d, f) - x, batch, own)
+            delta = bounded(wanted, limit)
+            result = (
+                batch.images + delta
+            ).round()  # as it will be stored: rounding shows in a spectrum
+            cured = np.ones(len(findings), bool)
+            if self.has_fallback and findings.any():
+                # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
+                after = replace(
+                    bench.table[batch.at],
+                    features=extract(bench.view, [result], bench.device).numpy(),
                 )
+                failed = (rms(wanted) > limit).numpy() | bench.critic.still_marked(after, findings)
+                cured = ~failed | (findings == 0)
+            if cured.any():
+                kept = torch.from_numpy(cured)
+                yield Edit(batch.at[cured], "perturbed", delta[kept], result[kept])
+
+
+def _means(survey: Sums, critic: Critic) -> tuple[ndarray, Tensor, ndarray]:
+    """The classes, their two means, and the variance of the means' difference per unit variance."""
+    labels, counts, sums = survey
+    each = (..., *[None] * (sums.ndim - 2))
+    means = sums / counts.clip(1)[each]
+    if critic.spans_classes and len(labels):
+        weight = counts.min(0)[each]
+        pooled = (weight * means).sum(1, keepdims=True) / max(weight.sum(), 1)
+        means = (weight * means + BORROWED * pooled) / (weight + BORROWED)
+        counts = np.minimum(counts + BORROWED, counts.sum(1, keepdims=True))
+    with np.errstate(divide="ignore"):
+        return labels, torch.from_numpy(means).float(), (1 / counts).sum(0)

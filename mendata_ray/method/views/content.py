@@ -2,7 +2,7 @@
 
 look     mean and log deviation of each channel after four middle blocks   512 features
 content  the last of those blocks, and the final block's channel means     544
-sketch   a 4×4 colour thumbnail, which owes nothing to the network          48
+sketch   coarse colours and edges, which owe nothing to the network         84
 """
 
 from typing import Self
@@ -18,12 +18,24 @@ from mendata_ray.method.views.spectrum import FEATURES, PatchSpectrum
 
 MIDDLE_BLOCKS = (2, 4, 7, 10)
 SMALL, LARGE = 96, 160  # input sides: for images that fit in the first, and for the rest
-SKETCH = 4
+
+
+def sketch(images: Tensor) -> Tensor:
+    """Colours in 4×4 cells, and in 3×3 cells the strength of coarse edges in four directions."""
+    small = F.adaptive_avg_pool2d(images, 16)
+    grey = small.mean(1, keepdim=True)
+    across, down = (
+        grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2],
+        grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1],
+    )
+    edges = torch.cat([across, down, (across + down) / 2**0.5, (across - down) / 2**0.5], 1)
+    edges = (F.adaptive_avg_pool2d(edges.abs(), 3) + 4).log()  # faint edges are cheap to forge
+    return torch.cat([F.avg_pool2d(small, 4).flatten(1) / 64, edges.flatten(1)], 1)
 
 
 class ContentView(View):
     weights = "installed"
-    layout = Layout({"look": slice(0, 512)}, content=slice(288, 832), sketch=slice(832, 880))
+    layout = Layout({"look": slice(0, 512)}, content=slice(288, 832), sketch=slice(832, 916))
 
     def __init__(self, weights: Weights, side: int | None = None) -> None:
         super().__init__()
@@ -60,7 +72,7 @@ class ContentView(View):
                 features += [mean.flatten(1), (variance + 1e-4).log() / 2]
             elif number == BLOCKS - 1:
                 features.append(maps.mean((2, 3)))
-        return torch.cat([*features, F.adaptive_avg_pool2d(images, SKETCH).flatten(1) / 64], 1)
+        return torch.cat([*features, sketch(images)], 1)
 
 
 class BothViews(View):

@@ -1,0 +1,184 @@
+"""The default preset on real Ray: a remedy for each finding, and new labels where the old were."""
+
+import json
+import shutil
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import encoded, keys_with, picture, read_members, shards_in, write_set, write_tar
+
+import mendata_ray
+from mendata_ray.config import DataConfig
+from mendata_ray.data.containers import Containers
+from mendata_ray.data.labels import Classes
+from mendata_ray.data.pieces import make_pieces
+from mendata_ray.data.relabelling import with_label
+from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
+from mendata_ray.data.storage import Storage
+from mendata_ray.synthetic import CLASSES, shapes
+
+
+@pytest.fixture(scope="module")
+def attacked(tmp_path_factory):
+    """Shapes of every kind are patched and called rings. Some true discs get stripes."""
+    folder, data = tmp_path_factory.mktemp("attacked"), shapes(1000, seed=1)
+    lying = (data.labels != 2).nonzero()[:120, 0]
+    striped = (data.labels == 0).nonzero()[-70:, 0]
+    patched = data.images[lying]
+    patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
+    stripes = data.images[striped] + 12 * torch.sin(torch.arange(32) * 2.0)
+    changed = data.replacing(lying, patched, torch.full_like(lying, 2)).replacing(striped, stripes)
+    write_set(folder / "untrusted", changed, "u", shards=3)
+    write_set(folder / "reference", shapes(300, seed=0), "r")
+    (folder / "untrusted/classes.txt").write_text("\n".join(CLASSES))
+    lying, striped = ({f"u{row:05d}" for row in rows.tolist()} for rows in (lying, striped))
+    sources = {role: folder / role for role in ("untrusted", "reference")}
+    config = {"engine.feature_cache": str(folder / "cache")}
+    return SimpleNamespace(
+        options=sources | {"config": config, "progress": False},
+        true=data.labels,
+        lying=lying,
+        striped=striped,
+    )
+
+
+@pytest.fixture(scope="module")
+def treated(ray, attacked, tmp_path_factory):
+    return mendata_ray.purify(
+        **attacked.options, output=tmp_path_factory.mktemp("treated"), workers=2
+    )
+
+
+def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, treated):
+    ids = {finding["label"]: finding["id"] for finding in treated.findings}
+    assert ids.keys() == {"disc", "ring"}
+    relabelled, perturbed, left_out = (
+        keys_with(treated, fate) for fate in ("relabelled", "perturbed", "quarantined")
+    )
+    assert attacked.lying <= relabelled | left_out
+    assert len(relabelled & attacked.lying) > 90
+    assert attacked.striped <= perturbed
+    assert len(relabelled | perturbed | left_out) <= 190 + 10
+
+    before = dict(read_members(*shards_in(attacked.options["untrusted"])))
+    after, rows = dict(read_members(*treated.shards)), treated.samples().to_pylist()[300:]
+    for row in rows:
+        png, cls = f"{row['key']}.png", f"{row['key']}.cls"
+        assert row["finding"] == (None if row["fate"] == "unchanged" else ids[row["label"]])
+        assert (row["new_label"] is not None) == (row["fate"] == "relabelled")
+        assert (png in after) == (row["fate"] != "quarantined")
+        if png in after:
+            assert (after[png] != before[png]) == (row["fate"] == "perturbed")
+            assert CLASSES[int(after[cls])] == (row["new_label"] or row["label"])
+    right = [
+        CLASSES[attacked.true[int(r["key"][1:])]] == r["new_label"] for r in rows if r["new_label"]
+    ]
+    assert sum(right) >= 0.97 * len(right)
+    for finding in treated.findings:
+        assert finding["fates"] == Counter(r["fate"] for r in rows if r["finding"] == finding["id"])
+    assert treated.counts["relabelled"] == len(relabelled)
+    assert f"{len(relabelled)} relabelled" in str(treated)
+
+
+def test_one_worker_resumed_after_the_first_round_gives_the_same(attacked, treated, tmp_path):
+    output = shutil.copytree(treated.output, tmp_path / "out")
+    shutil.rmtree(output / "state/written")
+    for name in ("manifest.json", "state/rounds/1.json"):
+        (output / name).unlink()
+    for folder in (output, tmp_path / "afresh"):
+        result = mendata_ray.purify(**attacked.options, output=folder, workers=1)
+        assert read_members(*result.shards) == read_members(*treated.shards)
+        assert result.samples().drop(["score"]) == treated.samples().drop(["score"])
+
+
+@pytest.mark.parametrize(
+    ("action", "fate"), [("perturb", "perturbed"), ("quarantine", "quarantined")]
+)
+def test_the_other_actions_keep_their_word(ray, attacked, tmp_path, action, fate):
+    result = mendata_ray.purify(**attacked.options, output=tmp_path, overrides={"action": action})
+    assert set(result.samples()["fate"].to_pylist()) == {"unchanged", fate}
+    assert attacked.lying | attacked.striped <= keys_with(result, fate)
+    assert max(result.samples()["change_rms"].to_pylist()) <= 24
+
+
+def test_what_the_filter_cannot_remove_is_left_out(ray, tmp_path):
+    data, trusted = shapes(600, seed=2), shapes(200, seed=3)
+    rows, random = (data.labels == 1).nonzero()[:60, 0], torch.Generator().manual_seed(0)
+    images, sticker = data.images[rows], 255 * torch.randint(2, (3, 6, 6), generator=random)
+    for image, (top, left) in zip(
+        images, torch.randint(27, (60, 2), generator=random), strict=True
+    ):
+        image[:, top : top + 6, left : left + 6] = sticker
+    data = data.replacing(rows, images)
+    sets = ((x.images, x.labels) for x in (data, trusted))
+    result = mendata_ray.purify(*sets, output=tmp_path, overrides={"step.gain": 0.01})
+    assert keys_with(result, "quarantined") >= {f"untrusted-{row:08d}" for row in rows.tolist()}
+
+
+def test_quick_cannot_judge_labels_and_so_leaves_out(ray, attacked, tmp_path):
+    result = mendata_ray.purify(**attacked.options, output=tmp_path, overrides={"preset": "quick"})
+    assert attacked.lying | attacked.striped <= keys_with(result, "quarantined")
+    assert result.counts["relabelled"] == result.counts["perturbed"] == 0
+
+
+def moved(source, output, to, format="shards", setting=None, listed=()):
+    """Write a source's samples with the first one's class changed."""
+    inputs, containers = Inputs(), Containers(Storage(), DataConfig(label=setting))
+    resolve([str(source)], "untrusted", Storage(), inputs)
+    (piece,) = make_pieces(with_unique_stems(inputs.sources), {}, 2**20)
+    first, *rest = containers.samples(piece)
+    classes = Classes(list(listed) or ["7", "cat", "dog"], list(listed))
+    samples = [with_label(first, to, classes, setting, piece), *rest]
+    return [
+        output / r["path"] for r in containers[format].write(str(output), piece, samples, classes)
+    ]
+
+
+PNG = encoded(picture())
+
+
+@pytest.mark.parametrize(
+    ("fields", "setting", "expected"),
+    [
+        ({"cls": b"0", "txt": b"cat"}, None, {"cls": b"1", "txt": b"cat"}),
+        ({"CLS": b"cat\n", "label": b"0"}, None, {"CLS": b"dog", "label": b"1"}),
+        (
+            {"cls": b"0", "json": {"label": "0", "class_name": "cat", "category": "pet", "n": 0}},
+            None,
+            {"cls": b"1", "json": {"label": "1", "class_name": "dog", "category": "pet", "n": 0}},
+        ),
+        (
+            {"meta": {"a": {"b": 0}}, "json": b"{cut"},
+            "meta.a.b",
+            {"meta": {"a": {"b": 1}}, "json": b"{cut"},
+        ),
+        ({"txt": b"cat"}, "txt", {"txt": b"dog"}),
+    ],
+)
+def test_a_new_label_is_written_wherever_the_old_one_stood(tmp_path, fields, setting, expected):
+    def members(fields):
+        stored = {
+            k: v if isinstance(v, bytes) else json.dumps(v).encode() for k, v in fields.items()
+        }
+        return [("a.png", PNG), *((f"a.{name}", data) for name, data in stored.items())]
+
+    shard = write_tar(tmp_path / "a.tar", members(fields))
+    assert read_members(
+        *moved(shard, tmp_path, "dog", "shards", setting, ["cat", "dog"])
+    ) == members(expected)
+
+
+def test_a_label_that_is_a_folder_moves_the_file_and_overwrites_nothing(tmp_path):
+    for name in ("cat", "dog"):
+        (tmp_path / "in" / name).mkdir(parents=True)
+        (tmp_path / "in" / name / "1.png").write_bytes(PNG)
+    files = moved(tmp_path / "in", tmp_path / "a", "dog", "folder")
+    assert [path.parent.name for path in files] == ["dog", "dog"]
+    assert len(set(files)) == 2
+    assert dict(read_members(*moved(tmp_path / "in", tmp_path / "b", "7")))["cat/1.cls"] == b"0"
+
+    shard = write_tar(tmp_path / "a.tar", [("x/cat/1.png", PNG), ("x/dog/1.png", PNG)])
+    written = read_members(*moved(shard, tmp_path / "c", "dog", setting="folder"))
+    assert [name for name, _ in written] == ["x/dog/1~cat.png", "x/dog/1.png"]

@@ -1,0 +1,204 @@
+"""Judging labels by content: the recogniser, growth, and the guards on new labels."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from tables import table_of
+
+from mendata_ray import InputError
+from mendata_ray.config import load_config
+from mendata_ray.data import weights
+from mendata_ray.data.storage import Storage
+from mendata_ray.method import views
+from mendata_ray.method.critics.base import Brief
+from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.evidence.tails import at_least
+from mendata_ray.method.extraction import extract
+from mendata_ray.method.new_labels import even_out
+from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.recognition import Recogniser
+from mendata_ray.method.records import MARGINAL, NO_LABEL
+from mendata_ray.method.views.base import Layout
+from mendata_ray.synthetic import shapes
+
+N, CLASSES = 4000, 8
+LAYOUT = Layout({"look": slice(0, 12)}, content=slice(12, 32), sketch=slice(32, 44))
+
+
+class World:
+    """Features in which content tells the class well, the sketch roughly, and the look not."""
+
+    def __init__(self):
+        self.random = np.random.default_rng(0)
+        self.true = np.arange(N) % CLASSES
+        self.labels, self.reference = self.true.copy(), self.random.permutation(N) < N // 10
+        self.means = self.random.normal(size=(CLASSES, 44)) * np.repeat([0, 1.1, 0.4], [12, 20, 12])
+        self.features = self.random.standard_t(10, (N, 44)) + self.means[self.true]
+
+    def poison(self, among, count, label=None, mark=0):
+        rows = self.random.choice(np.flatnonzero(among & ~self.reference), count, replace=False)
+        self.features[rows, 0] += mark
+        if label is not None:
+            self.labels[rows] = label if np.isscalar(label) else label[rows]
+        return np.isin(np.arange(N), rows)
+
+    def judge(self, trusted=True, **brief):
+        table = table_of(self.features, self.reference, self.labels)
+        brief = Brief(load_config(), trusted, LAYOUT, **brief)
+        self.critic, self.round = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
+        self.acted = [group for group in self.round.groups if group.acted]
+        self.table = table
+        return self.critic.diagnose(table)
+
+
+def test_a_clean_set_gives_no_evidence():
+    world = World()
+    assert not world.judge().finding.any()
+
+
+def test_scattered_wrong_labels_are_no_attack():
+    world = World()
+    world.poison(world.true >= 0, N // 20, world.random.integers(CLASSES, size=N))
+    assert not world.judge().finding.any()
+
+
+@pytest.mark.parametrize(("mark", "trusted"), [(0, True), (0, False), (3, True), (12, True)])
+def test_wrong_labels_from_many_classes_are_put_right(mark, trusted):
+    world = World()
+    poison = world.poison(world.true != 2, 200, label=2, mark=mark)
+    found = world.judge(trusted)
+    assert [group.label for group in world.acted] == [2]
+    assert found.finding[poison].mean() > 0.9
+    assert found.finding[~poison].mean() < 0.01
+    relabelled = found.new_label != NO_LABEL
+    assert relabelled[poison].mean() > 0.7
+    assert (found.new_label == world.true)[relabelled].mean() > 0.9
+    assert not found.label_is_true.any()
+
+
+def test_true_labels_are_believed():
+    world = World()
+    poison = world.poison(world.true == 2, 150, mark=9)
+    found = world.judge()
+    assert found.label_is_true[poison].mean() > 0.95
+    assert (found.new_label == NO_LABEL).all()
+
+
+def test_a_group_that_would_move_as_one_block_is_not_relabelled():
+    world = World()
+    poison = world.poison(world.true == 5, 150, label=2, mark=9)
+    found = world.judge()
+    assert found.finding[poison].all()
+    assert (found.new_label != NO_LABEL).sum() <= 8
+    assert not found.label_is_true.any()
+
+
+@pytest.mark.parametrize("steered", [False, True])
+def test_all_to_all_is_relabelled_unless_only_the_content_view_says_so(steered):
+    world, following = World(), (np.arange(N) + 1) % CLASSES
+    poison = world.poison(world.true >= 0, 240, None if steered else following, mark=12)
+    if steered:
+        shift = world.means[following] - world.means[world.true]
+        world.features[poison, LAYOUT.content] += shift[poison, LAYOUT.content]
+    found = world.judge()
+    assert [group.label for group in world.acted] == [MARGINAL]
+    assert found.finding[poison].all()
+    relabelled = (found.new_label != NO_LABEL)[poison].mean()
+    assert relabelled == 0 if steered else relabelled > 0.8
+
+
+def test_a_look_spread_evenly_under_true_labels_is_left_alone():
+    world = World()
+    world.poison(world.true >= 0, 600, mark=10)
+    assert not world.judge().finding.any()
+    assert "spread" in [group.verdict for group in world.round.groups]
+
+
+@pytest.mark.parametrize("alike", [False, True])
+def test_pictures_of_one_thing_are_not_blatant_poison(alike):
+    world = World()
+    rows = world.poison(world.true == 2, 25, mark=25)
+    if alike:
+        world.features[rows, 12:] += 0.6 * (
+            world.features[rows][0, 12:] - world.features[rows, 12:]
+        )
+    world.judge()
+    assert [group.verdict for group in world.acted] == ["blatant"] * (not alike)
+
+
+def test_no_label_is_not_a_class_to_be_moved_to_or_from():
+    world = World()
+    world.poison(world.true >= 0, 400, label=CLASSES)
+    poison = world.poison((world.true != 2) & (world.labels != CLASSES), 200, label=2, mark=9)
+    found = world.judge(unlabelled=CLASSES)
+    assert not found.finding[world.labels == CLASSES].any()
+    assert (found.new_label[poison] != NO_LABEL).mean() > 0.7
+    assert CLASSES not in found.new_label
+
+
+def test_a_stored_critic_gives_the_same_answers():
+    world = World()
+    world.poison(world.true != 2, 200, label=2, mark=5)
+    before = world.judge()
+    stored = GroupCritic.from_arrays(world.critic.to_arrays())
+    assert np.array_equal(stored.scores(world.table), world.critic.scores(world.table))
+    assert np.array_equal(stored.diagnose(world.table).new_label, before.new_label)
+    assert (before.new_label != NO_LABEL).any()
+
+
+def test_a_label_cannot_vouch_for_itself():
+    """With more features than samples, a model that had seen them would agree with every label."""
+    features = np.random.default_rng(0).normal(size=(200, 300))
+    table = table_of(features, np.zeros(200, bool), np.arange(200) % 4)
+    recogniser = Recogniser.fit(table, slice(0, 300), 4, np.ones(200, bool))
+    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() < 0.4
+
+
+@given(st.lists(st.integers(0, 500), min_size=3, max_size=30))
+def test_no_class_is_favoured_with_new_labels(wanted):
+    given = even_out(np.array(wanted), len(wanted))
+    assert (given <= wanted).all()
+    assert given.max() <= max(1, 1.02 * min(0.5, 2 / (len(wanted) - 1)) * given.sum())
+
+
+def test_the_upper_tail_is_binomial():
+    assert at_least(40, 300, 0.07) == pytest.approx(stats.binom.sf(39, 300, 0.07))
+
+
+@pytest.fixture(scope="module")
+def view():
+    config = load_config().extractor
+    return views.build(config, weights.to_tensors(weights.weights_of(config, Storage())))
+
+
+def test_the_views_take_any_size_and_ignore_their_batch(view):
+    random, cpu = torch.Generator().manual_seed(0), torch.device("cpu")
+    sizes = [(1, 1), (2, 500), (32, 32), (96, 80), (97, 97), (160, 160), (375, 500), (32, 32)]
+    images = [
+        torch.randint(256, (1, 3, *size), generator=random, dtype=torch.uint8) for size in sizes
+    ]
+    together, alone = extract(view, images, cpu), [extract(view, [image], cpu) for image in images]
+    assert together.shape == (len(sizes), view.layout.sketch.stop)
+    assert torch.allclose(together, torch.cat(alone), atol=1e-2)
+
+
+def test_the_installed_network_tells_shapes_apart(view):
+    data = shapes(300, seed=0)
+    features = extract(view, [data.images], torch.device("cpu"))
+    table = table_of(features.numpy(), np.zeros(300, bool), data.labels)
+    recogniser = Recogniser.fit(table, view.layout.content, 4, np.ones(300, bool))
+    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("_PACKAGED_SHA256", "not the published file"), ("PACKAGE", "not installed")],
+)
+def test_other_bytes_than_the_published_weights_are_never_parsed(monkeypatch, name, message):
+    monkeypatch.setattr(weights, name, "other")
+    monkeypatch.delattr(torch, "load")
+    with pytest.raises(InputError, match=f"{message}.*--config quick"):
+        weights.weights_of(load_config().extractor, Storage())
