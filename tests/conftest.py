@@ -13,7 +13,7 @@ from hypothesis import settings
 
 import mendata_ray
 from mendata_ray.engine.cluster import connected
-from mendata_ray.synthetic import shapes
+from mendata_ray.synthetic import CLASSES, shapes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -67,4 +67,35 @@ def purified(ray, poisoned, tmp_path_factory):
     output = tmp_path_factory.mktemp("purified")
     return mendata_ray.purify(
         **poisoned.sources, output=output, config=FILTER, workers=2, progress=False
+    )
+
+
+@pytest.fixture(scope="session")
+def attacked(tmp_path_factory):
+    """Shapes of every kind are patched and called rings. Some true discs get stripes."""
+    folder, data = tmp_path_factory.mktemp("attacked"), shapes(1000, seed=1)
+    lying = (data.labels != 2).nonzero()[:120, 0]
+    striped = (data.labels == 0).nonzero()[-70:, 0]
+    patched = data.images[lying]
+    patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
+    stripes = data.images[striped] + 12 * torch.sin(torch.arange(32) * 2.0)
+    changed = data.replacing(lying, patched, torch.full_like(lying, 2)).replacing(striped, stripes)
+    write_set(folder / "untrusted", changed, "u", shards=3)
+    write_set(folder / "reference", shapes(300, seed=0), "r")
+    (folder / "untrusted/classes.txt").write_text("\n".join(CLASSES))
+    lying, striped = ({f"u{row:05d}" for row in rows.tolist()} for rows in (lying, striped))
+    sources = {role: folder / role for role in ("untrusted", "reference")}
+    config = {"engine.feature_cache": str(folder / "cache")}
+    return SimpleNamespace(
+        options=sources | {"config": config, "progress": False},
+        true=data.labels,
+        lying=lying,
+        striped=striped,
+    )
+
+
+@pytest.fixture(scope="session")
+def treated(ray, attacked, tmp_path_factory):
+    return mendata_ray.purify(
+        **attacked.options, output=tmp_path_factory.mktemp("treated"), workers=2
     )

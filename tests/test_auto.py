@@ -3,11 +3,10 @@
 import json
 import shutil
 from collections import Counter
-from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import encoded, keys_with, picture, read_members, shards_in, write_set, write_tar
+from helpers import encoded, keys_with, picture, read_members, shards_in, write_tar
 
 import mendata_ray
 from mendata_ray.config import DataConfig
@@ -18,37 +17,6 @@ from mendata_ray.data.relabelling import with_label
 from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
 from mendata_ray.data.storage import Storage
 from mendata_ray.synthetic import CLASSES, shapes
-
-
-@pytest.fixture(scope="module")
-def attacked(tmp_path_factory):
-    """Shapes of every kind are patched and called rings. Some true discs get stripes."""
-    folder, data = tmp_path_factory.mktemp("attacked"), shapes(1000, seed=1)
-    lying = (data.labels != 2).nonzero()[:120, 0]
-    striped = (data.labels == 0).nonzero()[-70:, 0]
-    patched = data.images[lying]
-    patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
-    stripes = data.images[striped] + 12 * torch.sin(torch.arange(32) * 2.0)
-    changed = data.replacing(lying, patched, torch.full_like(lying, 2)).replacing(striped, stripes)
-    write_set(folder / "untrusted", changed, "u", shards=3)
-    write_set(folder / "reference", shapes(300, seed=0), "r")
-    (folder / "untrusted/classes.txt").write_text("\n".join(CLASSES))
-    lying, striped = ({f"u{row:05d}" for row in rows.tolist()} for rows in (lying, striped))
-    sources = {role: folder / role for role in ("untrusted", "reference")}
-    config = {"engine.feature_cache": str(folder / "cache")}
-    return SimpleNamespace(
-        options=sources | {"config": config, "progress": False},
-        true=data.labels,
-        lying=lying,
-        striped=striped,
-    )
-
-
-@pytest.fixture(scope="module")
-def treated(ray, attacked, tmp_path_factory):
-    return mendata_ray.purify(
-        **attacked.options, output=tmp_path_factory.mktemp("treated"), workers=2
-    )
 
 
 def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, treated):
@@ -130,6 +98,7 @@ def moved(source, output, to, format="shards", setting=None, listed=()):
     (piece,) = make_pieces(with_unique_stems(inputs.sources), {}, 2**20)
     first, *rest = containers.samples(piece)
     classes = Classes(list(listed) or ["7", "cat", "dog"], list(listed))
+    classes = classes.with_folders(path.name for path in source.glob("*"))
     samples = [with_label(first, to, classes, setting, piece), *rest]
     return [
         output / r["path"] for r in containers[format].write(str(output), piece, samples, classes)
@@ -168,6 +137,22 @@ def test_a_new_label_is_written_wherever_the_old_one_stood(tmp_path, fields, set
     assert read_members(
         *moved(shard, tmp_path, "dog", "shards", setting, ["cat", "dog"])
     ) == members(expected)
+
+
+@pytest.mark.parametrize(
+    ("folders", "listed", "to"),
+    [
+        (["003", "007"], [], "7"),
+        (["0", "1"], ["cat", "dog"], "dog"),
+        (["a", "e\u0301"], [], "\xe9"),
+    ],
+)
+def test_a_moved_file_joins_the_folder_that_its_class_already_has(tmp_path, folders, listed, to):
+    for name in folders:
+        (tmp_path / "in" / name).mkdir(parents=True)
+        (tmp_path / "in" / name / "1.png").write_bytes(PNG)
+    files = moved(tmp_path / "in", tmp_path / "out", to, "folder", listed=listed)
+    assert [path.parent.name for path in files] == [folders[1]] * 2
 
 
 def test_a_label_that_is_a_folder_moves_the_file_and_overwrites_nothing(tmp_path):

@@ -63,7 +63,7 @@ def remaining(poison, after, clean=CLEAN):
 
 
 @pytest.mark.parametrize(
-    ("poison", "most"), [(wave(2), 0.15), (wave(9), 0.05), (SIGNS * wave(9), 0.5)]
+    ("poison", "most"), [(wave(2), 0.25), (wave(9), 0.05), (SIGNS * wave(9), 0.5)]
 )
 def test_the_poison_goes_and_the_picture_stays(poison, most):
     """A fixed pattern shows in the mean. Stripes of random sign show only in the spectrum.

@@ -50,6 +50,19 @@ def test_it_answers_the_questions_in_order(visit, purified, width):
     assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [32] * 36
 
 
+@pytest.mark.parametrize("width", [360, 1200])
+def test_it_counts_and_shows_each_remedy(visit, treated, width):
+    page = visit(treated, width)
+    rows = [row.split("\t") for row in page.locator("#remedies tr").all_inner_texts()[1:]]
+    fates = ("relabelled", "perturbed", "quarantined")
+    assert rows == [
+        [f["id"], f["label"], *(str(f["fates"].get(fate, 0)) for fate in fates)]
+        for f in treated.findings
+    ]
+    assert any("ring → " in caption for caption in page.locator("figcaption").all_inner_texts())
+    assert page.locator("img[alt=after]").count() > 0
+
+
 def test_another_codec_is_not_poison_and_strangers_text_stays_text(ray, visit, tmp_path):
     def shard(name, data, format):
         members = []

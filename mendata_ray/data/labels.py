@@ -3,8 +3,8 @@
 import json
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mendata_ray.data.images import BadSample
@@ -86,6 +86,9 @@ class Classes:
 
     names: list[str]
     listed: list[str]  # number → name, from `data.classes` or classes.txt
+    folders: dict[str, str] = field(
+        default_factory=dict
+    )  # name → its folder, as the input spells it
 
     def name(self, label: Label) -> str:
         if isinstance(label, int) and label < len(self.listed):
@@ -96,6 +99,9 @@ class Classes:
     def unlabelled(self) -> int | None:
         """The position of the class that samples without a label form, if there are any."""
         return self.names.index(UNLABELLED) if UNLABELLED in self.names else None
+
+    def with_folders(self, folders: Iterable[str]) -> "Classes":
+        return replace(self, folders={self.name(as_label(folder)): folder for folder in folders})
 
     def numbering(self) -> list[str]:
         """Number → name, for the `.cls` that a class folder's images are given."""

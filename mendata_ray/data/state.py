@@ -5,7 +5,7 @@
     census.json                 samples per piece, classes, and which worker holds which pieces
     picked.npz                  the rows that a detector chose as the reference
     rounds/R/critic.npz         the critic after round R
-    rounds/R/PIECE.npz          δ and new features of the samples selected in round R
+    rounds/R/PIECE.npz          the edits of the samples selected in round R
     rounds/R.json               written last: makes round R count
     written/PIECE.parquet       the piece's rows of samples.parquet
     written/PIECE.json          written last: makes the piece's output count
@@ -33,6 +33,7 @@ class StoredCensus(TypedDict):
     reference: int  # samples; they have the first rows
     classes: list[str]
     listed: list[str]
+    folders: dict[str, str]  # by class
     shares: list[list[int]]  # each worker's load: the pieces that it holds
 
 

@@ -46,6 +46,8 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     classes, warnings = match_classes(reference, untrusted, plan.listed)
     _check_numbering(classes, labels)
+    paths = (file.path for source in plan.sources for file in source.files if "/" in file.path)
+    classes = classes.with_folders(dict.fromkeys(path.partition("/")[0] for path in paths))
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -53,6 +55,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "reference": reference.total(),
         "classes": classes.names,
         "listed": classes.listed,
+        "folders": classes.folders,
         "shares": [[piece.index for piece in load] for load in loads],
     }
     state.storage.write_json(state.url("census.json"), census)

@@ -1,4 +1,7 @@
-"""One run from start to finish: scan, rounds, write. It holds no features and no pixels."""
+"""One run from start to finish: views, then rounds of findings and remedies, then the write.
+
+The driver holds no features and no pixels.
+"""
 
 import time
 from collections.abc import Callable

@@ -37,7 +37,7 @@ class Holding:
     def __init__(self, job: Job, worker: int) -> None:
         self.job, self.state, self.round = job, job.state(), 0
         census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
-        self.classes = Classes(census["classes"], census["listed"])
+        self.classes = Classes(census["classes"], census["listed"], census["folders"])
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest

@@ -1,4 +1,4 @@
-"""The last pass over a piece: touched images are swapped in, and every sample is accounted for."""
+"""The last pass over a piece: edits are swapped in, and every sample is accounted for."""
 
 import hashlib
 from collections.abc import Iterable, Iterator

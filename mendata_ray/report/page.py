@@ -41,7 +41,7 @@ def render(
         headline=result.headline(manifest),
         account=result.account(manifest),
         findings=[result.describe(finding) for finding in manifest["findings"] if finding["acted"]],
-        acted=[finding for finding in manifest["findings"] if finding["acted"]],
+        acted=[finding for finding in manifest["findings"] if finding.get("fates")],
         classes=classes,
         sources=[(name[folder:], counts) for name, counts in sources if counts["selected"]],
         charts=[_chart(tally, name, manifest["evidence"] is not None) for name in (*charted, None)],

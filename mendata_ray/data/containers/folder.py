@@ -88,7 +88,7 @@ class Folder(Container):
 def _moved(stem: str, sample: Sample, piece: Piece, classes: Classes) -> str:
     """A relabelled file's place in its new class's folder, where its own name may be taken."""
     name = classes.name(sample.label)
-    folder = name if "/" not in name and not name.startswith(".") else _safe(name)
+    folder = classes.folders.get(name) or _safe(name)
     return f"{folder}/{stem.partition('/')[2]}~{piece.index}-{sample.offset}"
 
 

@@ -11,15 +11,15 @@ from torch import Tensor
 from mendata_ray.method.candidates import search_classes
 from mendata_ray.method.counting import count_candidates
 from mendata_ray.method.critics.base import FLAGGED, Arrays, Brief, Critic, Diagnosis, Standing
-from mendata_ray.method.evidence import ACTED_ON, weigh
-from mendata_ray.method.evidence.base import Candidate, Context
+from mendata_ray.method.evidence.base import Context
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
+from mendata_ray.method.findings import judge, numbered, seeds_of
 from mendata_ray.method.growth import FLAGGED_ODDS, Mixture, Seed, grow
 from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.new_labels import acceptance
 from mendata_ray.method.population import Population
-from mendata_ray.method.recognition import DOUBT, Recogniser, fit_robustly
-from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS, NO_LABEL, Finding, Round, Stop
+from mendata_ray.method.recognition import Recogniser, fit_robustly
+from mendata_ray.method.records import MARGINAL, NO_LABEL, Round, Stop
 from mendata_ray.method.selection import quota
 from mendata_ray.method.table import Samples, uniform
 
@@ -43,31 +43,29 @@ class GroupCritic(Critic):
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
         config, layout, counts = brief.config, brief.layout, population.counts(fresh=True)
         sizes, recogniser = counts.sum(0), None
+
+        # Search, blind to the reference.
         found = list(search_classes(population, sizes, layout, config.critic.sample, config.seed))
         if layout.content:
             sample = _content_sample(population, sizes, brief, focus=[])
-            recogniser = fit_robustly(
-                sample, layout.content, len(sizes), sample.labels != brief.unlabelled
-            )
+            labelled = sample.labels != brief.unlabelled
+            recogniser = fit_robustly(sample, layout.content, len(sizes), labelled)
         candidates = count_candidates(population, found, recogniser, counts)
 
+        # Evidence.
         shift = measure_shift(population, counts, config.seed) if brief.trusted else 0.0
-        findings = _judge(
-            candidates, Context(counts, brief.trusted, brief.trusted and shift <= SHIFTED), brief
-        )
-        chosen, before = (
-            _to_act_on(findings, grown=recogniser is not None),
-            previous.found if previous else 0,
-        )
-        critic = cls(LinearGroups.of(found), before + len(chosen))
-        numbers = {}
-        for number, index in enumerate(chosen, before + 1):
-            findings[index].acted, numbers[findings[index].label] = True, number
-            if index < len(found):
-                critic.groups.finding[index] = number
-        if recogniser and chosen:
-            sample = _content_sample(population, sizes, brief, focus=list(numbers))
-            seeds = _seeds(sample, findings, numbers, critic.groups, recogniser)
+        context = Context(counts, brief.trusted, comparable=brief.trusted and shift <= SHIFTED)
+        findings = judge(candidates, context, config.critic.significance, bool(recogniser))
+
+        # Findings.
+        before = previous.found if previous else 0
+        numbers = numbered(findings, before)
+        groups = replace(LinearGroups.of(found), finding=numbers[: len(found)])
+        critic = cls(groups, int(numbers.max(initial=before)))
+        if recogniser and numbers.any():
+            focus = [finding.label for finding in findings if finding.acted]
+            sample = _content_sample(population, sizes, brief, focus)
+            seeds = seeds_of(findings, numbers, sample, groups, recogniser)
             critic = critic._grown(sample, seeds, recogniser, brief)
         if previous is not None:
             critic = replace(critic, groups=critic.groups.after(previous.groups))
@@ -199,64 +197,3 @@ def _content_sample(
     if classes := [label for label in focus if label != MARGINAL]:
         rates[classes] = np.maximum(rates[classes], limit / len(classes) / sizes[classes])
     return population.sample(np.stack([rates, rates]), f"content {brief.config.seed}", fresh=True)
-
-
-def _judge(candidates: list[Candidate], context: Context, brief: Brief) -> list[Finding]:
-    findings, evidence = [], weigh(candidates, context, brief.config.critic.significance)
-    for group, (verdict, p_value) in zip(candidates, evidence, strict=True):
-        reference = group.reference * brief.trusted  # a detector's picks are untrusted too
-        findings.append(
-            Finding(
-                group.label,
-                group.size - reference,
-                reference,
-                group.separation,
-                group.enrichment,
-                p_value,
-                verdict,
-                look=group.look,
-            )
-        )
-    return findings
-
-
-def _to_act_on(findings: list[Finding], grown: bool) -> list[int]:
-    """One group for each class, or failing those one across classes.
-
-    The others are often the same poison. If they are not, they return next round. A group that
-    will be `grown` is best large, and one that is taken as it is, sharp.
-    """
-
-    def merit(index: int) -> tuple[bool, float]:
-        finding = findings[index]
-        return finding.look != DOUBTFUL, finding.untrusted if grown else finding.separation
-
-    order = sorted(range(len(findings)), key=merit)
-    best = {findings[i].label: i for i in order if findings[i].verdict in ACTED_ON}
-    return sorted(i for label, i in best.items() if label != MARGINAL or len(best) == 1)
-
-
-def _seeds(
-    sample: Samples,
-    findings: list[Finding],
-    numbers: dict[int, int],
-    groups: LinearGroups,
-    recogniser: Recogniser,
-) -> list[Seed]:
-    """The members of each group that is acted on."""
-    own, seeds = recogniser.own(sample), []
-    for index, finding in enumerate(findings):
-        if not finding.acted:
-            continue
-        if finding.look == MISFITS:
-            inside = own < recogniser.bars[sample.labels]
-        elif finding.look == DOUBTFUL:
-            inside = own < DOUBT
-        else:
-            inside = (
-                sample.features @ groups.direction[index] - groups.offset[index]
-                > groups.boundary[index]
-            )
-        inside &= (sample.labels == finding.label) | (finding.label == MARGINAL)
-        seeds.append(Seed(numbers[finding.label], finding.label, inside))
-    return seeds
