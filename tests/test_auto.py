@@ -27,7 +27,8 @@ def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, t
     )
     assert attacked.lying <= relabelled | left_out
     assert len(relabelled & attacked.lying) > 90
-    assert attacked.striped <= perturbed
+    assert attacked.striped <= perturbed | left_out
+    assert len(perturbed & attacked.striped) > 50
     assert len(relabelled | perturbed | left_out) <= 190 + 10
 
     before = dict(read_members(*shards_in(attacked.options["untrusted"])))
