@@ -10,7 +10,7 @@ from mendata_ray.data import output as folder
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
-from mendata_ray.method.records import DOUBTFUL, MISFITS
+from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -120,7 +120,7 @@ def describe(finding: FindingEntry) -> str:
     if finding["verdict"] != "blatant" and (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
     what = f"lie {finding['separation']:.0f} deviations from the rest"
-    if finding.get("look") in (MISFITS, DOUBTFUL):
+    if finding.get("look") in (MISFITS, DOUBTFUL, GROWN):
         what = "do not show what their label says"
     line = f"{where}: {finding['untrusted']:,} samples {what} ({basis})"
     done = ", ".join(f"{count:,} {fate}" for fate, count in finding.get("fates", {}).items())

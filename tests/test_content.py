@@ -79,6 +79,16 @@ def test_wrong_labels_from_many_classes_are_put_right(mark, trusted):
     assert not found.label_is_true.any()
 
 
+def test_a_few_misfits_are_grown_before_they_are_tested():
+    world = World()
+    poison = world.poison(world.true != 2, 200, label=2)
+    world.features[poison, LAYOUT.content] += 0.5 * world.means[2, LAYOUT.content]
+    world.judge()
+    sizes = {group.look: group.untrusted for group in world.round.groups if group.label == 2}
+    assert sizes["grown"] > 2 * sizes["misfits"]
+    assert [g.verdict for g in world.round.groups if g.look == "grown"] == ["confirmed"]
+
+
 def test_true_labels_are_believed():
     world = World()
     poison = world.poison(world.true == 2, 150, mark=9)

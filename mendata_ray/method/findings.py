@@ -6,9 +6,10 @@ from numpy import ndarray
 from mendata_ray.method.evidence import ACTED_ON, weigh
 from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.growth import Seed
+from mendata_ray.method.hunches import Hunches
 from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.recognition import DOUBT, Recogniser
-from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS, Finding
+from mendata_ray.method.records import DOUBTFUL, GROWN, MARGINAL, MISFITS, Finding
 from mendata_ray.method.table import Samples
 
 
@@ -43,9 +44,10 @@ def _to_act_on(findings: list[Finding], grown: bool) -> list[int]:
     will be `grown` is best large, and one that is taken as it is, sharp.
     """
 
-    def merit(index: int) -> tuple[bool, float]:
+    def merit(index: int) -> tuple[bool, bool, float]:
         finding = findings[index]
-        return finding.look != DOUBTFUL, finding.untrusted if grown else finding.separation
+        size = finding.untrusted if grown else finding.separation
+        return finding.look != GROWN, finding.look != DOUBTFUL, size
 
     order = sorted(range(len(findings)), key=merit)
     best = {findings[i].label: i for i in order if findings[i].verdict in ACTED_ON}
@@ -64,6 +66,7 @@ def seeds_of(
     sample: Samples,
     groups: LinearGroups,
     recogniser: Recogniser,
+    hunches: Hunches | None,
 ) -> list[Seed]:
     """The members, within `sample`, of each finding that is acted on."""
     own, seeds = recogniser.own(sample), []
@@ -73,6 +76,9 @@ def seeds_of(
             inside = own < recogniser.bars[sample.labels]
         elif finding.look == DOUBTFUL:
             inside = own < DOUBT
+        elif finding.look == GROWN:
+            assert hunches is not None
+            inside = hunches.members(sample)
         else:
             along = sample.features @ groups.direction[index] - groups.offset[index]
             inside = along > groups.boundary[index]

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
 # Besides groups in a view's looks, the images that do not show their label are candidates.
-MISFITS, DOUBTFUL = "misfits", "doubtful"
+MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
 Verdict = Literal["confirmed", "mislabelled", "blatant", "shared", "spread", "none"]
 Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit"]
 
@@ -29,7 +29,7 @@ class Finding:
     p_value: float | None
     verdict: Verdict
     acted: bool = False
-    look: str = "spectrum"  # the features in which it stands apart, or MISFITS or DOUBTFUL
+    look: str = "spectrum"  # the features in which it stands apart, or one of the three above
 
 
 @dataclass

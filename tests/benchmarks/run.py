@@ -60,15 +60,10 @@ def pillow(task, name, processes=2):
     return timed(HERE / "pillow_loop.py", task, processes, SETS / name, OUT).seconds
 
 
-def against_pillow(name, preset="quick"):
-    ours, loop, floor = (
-        purify(name, f"--config={preset}"),
-        pillow("jpeg", name),
-        pillow("floor", name),
-    )
+def against_pillow(name):
+    ours, loop, floor = purify(name), pillow("jpeg", name), pillow("floor", name)
     print(
-        f"{name}, {preset}: {ours.seconds:.1f} s, "
-        f"Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; "
+        f"{name}: {ours.seconds:.1f} s, Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; "
         f"floor {floor:.1f} s; peak {ours.peak / MIB:.0f} MiB"
     )
     return ours
@@ -82,10 +77,6 @@ def speed():
 
 def large():
     against_pillow("large")
-
-
-def content():
-    against_pillow("50k", "default")
 
 
 def workers():
@@ -155,6 +146,6 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     pattern = Path(sys.argv[1])
     sets.build(sorted(pattern.parent.glob(pattern.name)), SETS)
-    for section in (speed, large, content, workers, layouts, cap, paper, crowd):
+    for section in (speed, large, workers, layouts, cap, paper, crowd):
         if section.__name__ in sys.argv[3:] or not sys.argv[3:]:
             section()

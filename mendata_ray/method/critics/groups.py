@@ -15,6 +15,7 @@ from mendata_ray.method.evidence.base import Context
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
 from mendata_ray.method.findings import judge, numbered, seeds_of
 from mendata_ray.method.growth import FLAGGED_ODDS, Mixture, Seed, grow
+from mendata_ray.method.hunches import Hunches
 from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.new_labels import acceptance
 from mendata_ray.method.population import Population
@@ -42,7 +43,7 @@ class GroupCritic(Critic):
     ) -> tuple[Self, Round]:
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
         config, layout, counts = brief.config, brief.layout, population.counts(fresh=True)
-        sizes, recogniser = counts.sum(0), None
+        sizes, recogniser, hunches = counts.sum(0), None, None
 
         # Search, blind to the reference.
         found = list(search_classes(population, sizes, layout, config.critic.sample, config.seed))
@@ -51,6 +52,9 @@ class GroupCritic(Critic):
             labelled = sample.labels != brief.unlabelled
             recogniser = fit_robustly(sample, layout.content, len(sizes), labelled)
         candidates = count_candidates(population, found, recogniser, counts)
+        if recogniser and brief.trusted:  # only a reference can test them
+            hunches = Hunches.follow(candidates, sample, recogniser, layout, labelled)
+            candidates += hunches.candidates(population, counts)
 
         # Evidence.
         shift = measure_shift(population, counts, config.seed) if brief.trusted else 0.0
@@ -65,7 +69,7 @@ class GroupCritic(Critic):
         if recogniser and numbers.any():
             focus = [finding.label for finding in findings if finding.acted]
             sample = _content_sample(population, sizes, brief, focus)
-            seeds = seeds_of(findings, numbers, sample, groups, recogniser)
+            seeds = seeds_of(findings, numbers, sample, groups, recogniser, hunches)
             critic = critic._grown(sample, seeds, recogniser, brief)
         if previous is not None:
             critic = replace(critic, groups=critic.groups.after(previous.groups))
