@@ -9,16 +9,18 @@ from typing import Any
 
 from torch import nn
 
-from mendata_ray.config import Config, ConfigLike, load_config
+from mendata_ray.config import Config, ConfigLike, ReviewConfig, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.lock import exclusive
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.driver import drive
 from mendata_ray.engine.plan import Mode, Plan, make_plan
+from mendata_ray.engine.review import check_ids
 from mendata_ray.engine.summary import build_manifest, publish_listings
 from mendata_ray.errors import InputError
 from mendata_ray.progress import Progress
+from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
 from mendata_ray.result import Result
 
@@ -40,8 +42,10 @@ def purify(
     Args:
         untrusted: A path or URL (shard, brace range, glob, folder of shards or of class folders),
             a list of those, a tuple `(images, labels)`, an array of images, or a torch Dataset.
-        reference: Trusted images, in any of those forms. Without them a detector picks some.
-        output: A new or empty folder. Repeating a call resumes it, or returns its result.
+        reference: Trusted images, in any of those forms. They are optional, and let it find
+            fainter marks.
+        output: A new or empty folder. Repeating a call resumes it, or returns its result;
+            with `review.accept` or `review.reject` set, it applies that judgement.
         config: `"default"`, `"quick"`, `"paper"`, a YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
         workers: By default one for each GPU, or else each CPU.
@@ -105,6 +109,7 @@ def _run(
         with exclusive(storage, url) as check_lock:
             if finished := _finished(plan, storage, progress):  # by whoever just held the lock
                 return finished
+            plan = plan.reviewed(config.review.over(plan.job.state().read_review()))
             if resumed := folder.begin(storage, url, plan.identity()):
                 progress.say(f"Resuming the run in {redact(url)}")
             try:
@@ -115,7 +120,8 @@ def _run(
                 folder.release(storage, url)
                 raise
             manifest = build_manifest(plan, outcome, resumed)
-            page = render(manifest, outcome.tally, outcome.previews)
+            repeat = Repeat.of(plan.job, untrusted, reference, address)
+            page = render(manifest, outcome.tally, outcome.previews, repeat)
             storage.write(f"{url}/{folder.REPORT}", page.encode())
             manifest.update({"files": publish_listings(plan, outcome), "seconds": progress.seconds})
             check_lock()
@@ -134,5 +140,14 @@ def _finished(plan: Plan, storage: Storage, progress: Progress) -> Result | None
             f"The run in {redact(url)} finished, but {problem}. Delete {folder.MANIFEST} and the "
             "faulty file and repeat the command, or start again in an empty folder."
         )
+    judged = manifest.get("review", {})
+    if plan.job.config.review.over(judged) != ReviewConfig(**judged):
+        check_ids(plan.job.config.review, [f["id"] for f in manifest["findings"] if "id" in f])
+        if not storage.exists(plan.job.state().round_record(0)):
+            raise InputError(
+                f"A review needs {redact(url)}/state, which was deleted. Give the same command "
+                "a new output folder; nothing was changed."
+            )
+        return None
     progress.say(f"Already finished: {redact(url)}")
     return Result(url, manifest, storage)

@@ -1,16 +1,20 @@
 """The `mendata` command. Heavy imports wait until a subcommand runs."""
 
 import argparse
+import json
 import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mendata_ray
 from mendata_ray.catalogue import ATTACKS, DEFENCES
 from mendata_ray.errors import InputError, MendataError
+
+if TYPE_CHECKING:
+    from mendata_ray.result import Result
 
 Outcome = tuple[object, int]  # what to print, and the exit status
 _SOURCE = "a shard, a brace range, a glob, a folder of shards or of class folders; path or URL"
@@ -67,11 +71,15 @@ def _parser() -> argparse.ArgumentParser:
         sources(
             sub,
             "--reference",
-            "trusted images; without them a detector picks some, which is weaker",
+            "trusted images, if you have any: they let it find fainter marks",
         )
         common(sub, presets)
         sub.add_argument(
             "--workers", type=int, metavar="N", help="default: one per GPU, or else per CPU"
+        )
+        sub.add_argument("--json", action="store_true", help="print the summary as JSON")
+        sub.add_argument(
+            "--fail-on-evidence", action="store_true", help="exit with 3 if tampering is found"
         )
 
     listing = "\n\n".join(
@@ -136,7 +144,26 @@ def _purify(arguments: argparse.Namespace) -> Outcome:
     load_config(**settings)  # before torch is imported, so that a typo fails at once
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
-    return run(arguments.untrusted, arguments.reference, **settings, **where), 0
+    result = run(arguments.untrusted, arguments.reference, **settings, **where)
+    status = 3 if arguments.fail_on_evidence and result.evidence else 0
+    return _as_json(result) if arguments.json else result, status
+
+
+def _as_json(result: "Result") -> str:
+    from mendata_ray.data.storage import redact
+
+    summary = {
+        "evidence": result.evidence,
+        "inconclusive": result.manifest.get("inconclusive"),
+        "reach": result.manifest.get("reach", {}),
+        "findings": result.findings,
+        "suspicious": result.suspicious,
+        "counts": result.counts,
+        "warnings": result.warnings,
+        "output": redact(result.output),
+        "report": redact(result.report),
+    }
+    return json.dumps(summary)
 
 
 def _evaluate(arguments: argparse.Namespace) -> Outcome:
@@ -154,7 +181,8 @@ def _tune(arguments: argparse.Namespace) -> Outcome:
 
 
 def _verify(arguments: argparse.Namespace) -> Outcome:
-    from mendata_ray.result import Result, harmless
+    from mendata_ray.result import Result
+    from mendata_ray.wording import harmless
 
     result = Result.load(arguments.output, arguments.config)
     problems = result.verify()
@@ -169,7 +197,7 @@ def _demo(arguments: argparse.Namespace) -> Outcome:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or settings, 1 anything else."""
+    """Exit status: 0 done, 2 bad input or settings, 3 evidence if asked for, 1 anything else."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         with redirect_stdout(sys.stderr):  # Ray prints its notices on stdout
@@ -177,7 +205,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(summary)
         return status
     except MendataError as error:
-        from mendata_ray.result import harmless
+        from mendata_ray.wording import harmless
 
         print("mendata: " + "\n".join(map(harmless, str(error).split("\n"))), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

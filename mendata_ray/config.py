@@ -4,6 +4,7 @@ The defaults here are the `default` preset. docs/configuration.md explains each 
 """
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
@@ -14,6 +15,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    field_validator,
     model_validator,
 )
 
@@ -72,6 +74,35 @@ class DetectorConfig(Section):
     kappa: PositiveInt | None = None
 
 
+class ReviewConfig(Section):
+    """A person's judgement of the groups in a report, by id."""
+
+    accept: list[str] = Field(default=[])
+    reject: list[str] = Field(default=[])
+
+    @field_validator("accept", "reject", mode="before")
+    @classmethod
+    def _as_ids(cls, given: Any) -> list[str]:
+        items = given if isinstance(given, list | tuple | set) else [] if given is None else [given]
+        ids = {word.upper() for item in items for word in str(item).replace(",", " ").split()}
+        if not all(re.fullmatch(r"[FS][1-9][0-9]{0,8}", word) for word in ids):
+            raise ValueError("give ids from the report, such as F1 or S1,S2")
+        return sorted(ids, key=lambda word: (word[0], int(word[1:])))
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if both := sorted(set(self.accept) & set(self.reject)):
+            raise ValueError(f"{both[0]} is both accepted and rejected; keep one")
+        return self
+
+    def over(self, earlier: Mapping[str, Any]) -> "ReviewConfig":
+        """Earlier judgements stand, unless this one has another."""
+        return ReviewConfig(
+            accept=[*self.accept, *set(earlier.get("accept", ())).difference(self.reject)],
+            reject=[*self.reject, *set(earlier.get("reject", ())).difference(self.accept)],
+        )
+
+
 class DataConfig(Section):
     image: str | None = None
     label: str | None = None
@@ -113,6 +144,7 @@ class Config(Section):
     step: StepConfig = StepConfig()
     rounds: RoundsConfig = RoundsConfig()
     detector: DetectorConfig = DetectorConfig()
+    review: ReviewConfig = ReviewConfig()
     data: DataConfig = DataConfig()
     output: OutputConfig = OutputConfig()
     engine: EngineConfig = EngineConfig()
@@ -131,7 +163,7 @@ class Config(Section):
 
     def decisive(self) -> Tree:
         """The settings that the result depends on, which a resumed run must not change."""
-        settings = self.model_dump(mode="json", exclude={"engine", "storage"})
+        settings = self.model_dump(mode="json", exclude={"engine", "storage", "review"})
         if self.format == 1 and self.step.limit == StepConfig().limit:
             del settings["step"]["limit"]  # folders of that format are known by their old keys
         return flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}

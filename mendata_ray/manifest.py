@@ -39,8 +39,10 @@ class FindingEntry(TypedDict):
     acted: bool
     # Since format 2:
     look: NotRequired[str]
-    id: NotRequired[str]  # of a finding that was acted on
+    id: NotRequired[str]  # of a finding, or of a suspicious group
     fates: NotRequired[dict[str, int]]  # what became of its samples
+    tainted: NotRequired[bool]  # the reference is full of it too
+    review: NotRequired[str]  # "accepted" or "rejected"
 
 
 class ClassEntry(TypedDict):
@@ -61,6 +63,9 @@ class Manifest(Identity):
     counts: dict[str, int]
     change_rms: float
     evidence: bool | None
+    inconclusive: NotRequired[str | None]  # why `evidence` is None, and the cure
+    reach: NotRequired[dict[str, int]]  # by kind of attack, the fewest poisons that could be found
+    review: NotRequired[dict[str, list[str]]]
     findings: list[FindingEntry]
     source_shift: float | None
     classes: list[ClassEntry]

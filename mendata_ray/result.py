@@ -5,12 +5,12 @@ import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
+from mendata_ray import wording
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.storage import Storage, absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
-from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -40,7 +40,7 @@ class Result:
 
     @property
     def evidence(self) -> bool | None:
-        """Whether tampering was found. None with the neural critic, which does not test for it."""
+        """Whether tampering was found. None if the run could not tell: the summary says why."""
         return self.manifest["evidence"]
 
     @property
@@ -49,14 +49,19 @@ class Result:
         return [finding for finding in self.manifest["findings"] if finding["acted"]]
 
     @property
+    def suspicious(self) -> list[FindingEntry]:
+        """The groups that are short of evidence, were left alone, and wait for a review."""
+        return wording.suspicious(self.manifest)
+
+    @property
     def counts(self) -> dict[str, int]:
         """Samples by role and by fate."""
-        return _counts(self.manifest)
+        return wording.counts(self.manifest)
 
     @property
     def converged(self) -> bool:
         """Whether the rounds ended by their own rule, and not at a limit."""
-        return self.manifest["rounds"][-1]["stop"] not in ("limit", "ceiling")
+        return not any(round["stop"] in ("limit", "ceiling") for round in self.manifest["rounds"])
 
     @property
     def warnings(self) -> list[str]:
@@ -83,16 +88,19 @@ class Result:
         return list(folder.problems(self._storage, self.output, self.manifest, deep=True))
 
     def __str__(self) -> str:
-        lines = [headline(self.manifest)]
-        lines += [f"  {describe(finding)}" for finding in self.findings[:SHOWN_FINDINGS]]
+        lines = [wording.headline(self.manifest)]
+        lines += [f"  {wording.describe(finding)}" for finding in self.findings[:SHOWN_FINDINGS]]
         if len(self.findings) > SHOWN_FINDINGS:
             lines.append(f"  and {len(self.findings) - SHOWN_FINDINGS} more groups")
-        lines.append(account(self.manifest))
+        if self.suspicious:
+            lines.append("Suspicious, but short of evidence. Judge these in the report:")
+            lines += [f"  {wording.describe(group)}" for group in self.suspicious]
+        lines += filter(None, [wording.account(self.manifest), wording.limits(self.manifest)])
         lines += [f"Warning: {warning}" for warning in self.warnings]
         if self.manifest["mode"] == "purify":
             lines.append(f"Train on: {redact(self.output)}/data")
         lines.append(f"Report:   {redact(self.report)}")
-        return "\n".join(map(harmless, lines))
+        return "\n".join(map(wording.harmless, lines))
 
     def _repr_html_(self) -> str:
         first, *rest = (html.escape(line.strip()) for line in str(self).splitlines())
@@ -101,44 +109,3 @@ class Result:
             f'<div style="border-left:4px solid {colour};padding:.2em .8em;line-height:1.6">'
             f"<strong>{first}</strong><br>{'<br>'.join(rest)}</div>"
         )
-
-
-def harmless(text: str) -> str:
-    """Keys and labels come from strangers, and a terminal obeys control characters."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def headline(manifest: Manifest) -> str:
-    if manifest["evidence"] is None:
-        return "Not tested for tampering: this critic acts regardless."
-    return "Evidence of tampering found." if manifest["evidence"] else "No evidence found."
-
-
-def describe(finding: FindingEntry) -> str:
-    where = f"class {finding['label']}" if finding["label"] else "across the set"
-    basis = "blatant, though the reference cannot confirm it"
-    if finding["verdict"] != "blatant" and (p_value := finding["p_value"]) is not None:
-        basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
-    what = f"lie {finding['separation']:.0f} deviations from the rest"
-    if finding.get("look") in (MISFITS, DOUBTFUL, GROWN):
-        what = "do not show what their label says"
-    line = f"{where}: {finding['untrusted']:,} samples {what} ({basis})"
-    done = ", ".join(f"{count:,} {fate}" for fate, count in finding.get("fates", {}).items())
-    return f"{finding['id']}, {line}; with their like, {done}" if done else line
-
-
-def _counts(manifest: Manifest) -> dict[str, int]:
-    return manifest["counts"] | {
-        "relabelled": manifest["counts"].get("relabelled", 0)
-    }  # format 1 has none
-
-
-def account(manifest: Manifest) -> str:
-    counts = _counts(manifest)
-    fates = ("perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored")
-    parts = [f"{counts[fate]:,} {fate}" for fate in fates if counts[fate]]
-    if counts["perturbed"]:
-        parts[0] += f" (by {manifest['change_rms']:.1f} grey levels RMS)"
-    parts.append(f"{counts['unchanged']:,} unchanged")
-    examined = f"{counts['untrusted']:,} untrusted and {counts['reference']:,} reference images"
-    return f"Of {examined}: {', '.join(parts)}."

@@ -9,6 +9,8 @@ from contextlib import suppress
 import numpy as np
 from PIL import Image
 
+from mendata_ray.data.depth import changed, colour_png, deep_values, to_levels
+
 # Content decides the format, and some of Pillow's other readers start outside programs.
 FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
 EXTENSIONS = frozenset(
@@ -66,6 +68,8 @@ def _open(data: bytes, max_pixels: int) -> tuple[Image.Image, Image.Transpose | 
         raise BadSample(f"its image cannot be decoded ({error})") from None
     if image.mode == "F":
         raise BadSample("its image has floating-point pixels, whose range is unknown")
+    if image.mode == "I" and not all(0 <= x < 2**16 for x in np.ravel(image.getextrema())):
+        raise BadSample("its pixels are negative or past 16 bits, so their range is unknown")
     try:
         orientation = image.getexif().get(_ORIENTATION, 1) if "exif" in image.info else 1
         return image, _TO_UPRIGHT.get(orientation)
@@ -89,9 +93,6 @@ def _bare_png(data: bytes, max_pixels: int) -> Image.Image | None:
 
 
 def _rgb(image: Image.Image) -> np.ndarray:
-    if image.mode.startswith("I"):  # `convert` would clip 16 bits instead of scaling them
-        grey = (np.asarray(image).clip(0, 65535) / 257).round().astype(np.uint8)
-        return grey[..., None].repeat(3, 2)
     if image.mode != "RGB":
         image = (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
     return np.frombuffer(image.tobytes(), np.uint8).reshape(image.height, -1, 3)
@@ -102,6 +103,8 @@ def decode(data: bytes, max_pixels: int) -> np.ndarray:
     if (image := _bare_png(data, max_pixels)) is not None:
         return _rgb(image)
     image, turn = _open(data, max_pixels)
+    if (deep := deep_values(image, data)) is not None:
+        image = Image.fromarray(to_levels(deep))
     return _rgb(image if turn is None else image.transpose(turn))
 
 
@@ -111,10 +114,11 @@ def encode_like(original: bytes, pixels: np.ndarray, max_pixels: int) -> bytes:
     image = Image.fromarray(pixels)
     if turn is not None:
         image = image.transpose(_UNDO.get(turn, turn))
-    if source.mode.startswith("I"):
-        change = (np.asarray(image, np.float32) - _rgb(source)).mean(2) * 257
-        deep = (np.asarray(source) + change).round().clip(0, 65535)
-        image = Image.fromarray(deep.astype(np.uint16))
+    if (deep := deep_values(source, original)) is not None:
+        deep = changed(deep, np.asarray(image))
+        if deep.ndim == 3:
+            return colour_png(deep, original)
+        image = Image.fromarray(deep)
     else:
         if source.mode in ("1", "L", "LA"):
             image = Image.fromarray(np.asarray(image).mean(2).round().astype(np.uint8))

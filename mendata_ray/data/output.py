@@ -2,7 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from mendata_ray.data.sources import is_hidden
@@ -131,6 +133,15 @@ def describe(storage: Storage, output: str, path: str) -> Record:
 def is_in_place(storage: Storage, output: str, record: Record) -> bool:
     url = f"{output}/{record['path']}"
     return storage.exists(url) and storage.call("size", url) == record["bytes"]
+
+
+def withdraw(storage: Storage, output: str, records: Iterable[Record]) -> None:
+    """Remove these files, and any class folder that is then empty: loaders refuse those."""
+    for record in records:
+        storage.remove(url := f"{output}/{record['path']}")
+        if is_local(url) and record["path"].count("/") > 1:
+            with suppress(OSError):
+                Path(url).parent.rmdir()
 
 
 def problems(storage: Storage, output: str, manifest: Manifest, deep: bool) -> Iterator[str]:

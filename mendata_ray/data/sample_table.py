@@ -25,6 +25,7 @@ SCHEMA = pa.schema(
         ("position", pa.int32()),
         ("new_label", pa.string()),
         ("finding", pa.string()),
+        ("suspected", pa.string()),
     ]
 )
 ROW_GROUP = 2**15

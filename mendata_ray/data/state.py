@@ -7,6 +7,7 @@
     rounds/R/critic.npz         the critic after round R
     rounds/R/PIECE.npz          the edits of the samples selected in round R
     rounds/R.json               written last: makes round R count
+    review.json                 a person's judgement; groups that they accept get one more round
     written/PIECE.parquet       the piece's rows of samples.parquet
     written/PIECE.json          written last: makes the piece's output count
 
@@ -63,6 +64,10 @@ class State:
 
     def receipt(self, piece: int) -> str:
         return self.url(f"written/{piece}.json")
+
+    def read_review(self) -> dict[str, list[str]]:
+        url = self.url("review.json")
+        return self.storage.read_json(url) if self.storage.exists(url) else {}
 
     def read_round(self, round: int) -> Round:
         return Round.from_json(self.storage.read_json(self.round_record(round)))

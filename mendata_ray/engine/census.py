@@ -19,7 +19,6 @@ from mendata_ray.progress import Progress
 
 COMPARED = 2**22  # reference images that the untrusted set is checked against
 Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether from class folders
-SMALL_REFERENCE = 0.05  # a reference below this share cannot confirm small groups
 
 
 @dataclass(frozen=True)
@@ -64,17 +63,10 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             _check_overlap(team, pieces, scans) if job.trusted else _pick(plan, team, classes)
         )
         counts = team.ask_critic(CriticActor.counts)
-    if not counts.sum(1).all():
+    if not counts.sum(1).all() and not job.critic.weighs_evidence:
         raise InputError(
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
             "leaves one side empty. Give --reference, or change the `detector` settings."
-        )
-    if job.trusted and counts[1].sum() < SMALL_REFERENCE * counts.sum():
-        share = counts[1].sum() / counts.sum()
-        needed = np.log(job.config.critic.significance) / np.log1p(-share)
-        warnings.append(
-            f"The reference is {share:.1%} of the set, so it cannot confirm a group of fewer than "
-            f"about {needed:,.0f} samples. Smaller groups are acted on only if they are blatant."
         )
     for count, what in (
         (
@@ -173,6 +165,8 @@ def _pick(plan: Plan, team: Team, classes: Classes) -> list[str]:
     if method != "random" and not state.storage.exists(state.url("picked.npz")):
         rows = team.ask_critic(CriticActor.pick_reference, len(classes.names))
         state.storage.write_arrays(state.url("picked.npz"), {"rows": rows})
+    if plan.job.critic.weighs_evidence:  # it makes no use of the picks
+        return []
     return [
         f"No reference was given, so the `{method}` detector picked one from the untrusted set. "
         "It may hold poison and is weaker than a trusted one: subtle attacks can pass unnoticed."

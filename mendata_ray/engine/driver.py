@@ -4,6 +4,7 @@ The driver holds no features and no pixels.
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,8 +16,9 @@ from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.engine.census import Census, take_census
 from mendata_ray.engine.cluster import Shape, choose_shape, live_nodes
 from mendata_ray.engine.plan import Plan
-from mendata_ray.engine.rounds import run_rounds
-from mendata_ray.engine.tally import BINS, Tally
+from mendata_ray.engine.previews import Preview
+from mendata_ray.engine.rounds import run_review, run_rounds
+from mendata_ray.engine.tally import BINS, Place, Tally, galleries_for
 from mendata_ray.engine.team import Team, TeamLost
 from mendata_ray.engine.worker import Worker
 from mendata_ray.engine.write import Receipt
@@ -31,7 +33,7 @@ class Outcome:
     rounds: list[Round]
     receipts: list[Receipt]  # by piece
     tally: Tally
-    previews: list[tuple[np.ndarray, np.ndarray]]  # before and after, for `tally.top`
+    previews: dict[Place, Preview]  # of the samples that the tally picked out
     shape: Shape
     devices: list[str]
 
@@ -82,19 +84,23 @@ def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[]
     progress.say(f"Running {team.shape}")
     census = take_census(plan, team, progress)
     rounds = run_rounds(plan.job, team, census, progress, check_lock)
+    rounds = run_review(plan.job, team, census, rounds, progress, check_lock)
     receipts = _write(plan, team, census, len(rounds), progress)
     with progress.timing("account"):
-        tally = _account(plan, census)
-        owners = {
-            p.index: w for w, load in zip(team.workers, census.loads, strict=True) for p in load
-        }
-        calls = [
-            owners[row["piece"]].call(
-                Worker.preview, census.pieces[row["piece"]], len(rounds), row["position"]
-            )
-            for row in tally.top
-        ]
-        return Outcome(census, rounds, receipts, tally, team.gather(calls), team.shape, devices)
+        tally = _account(plan, census, rounds)
+        previews = _previews(team, census, len(rounds), tally.pictured())
+    return Outcome(census, rounds, receipts, tally, previews, team.shape, devices)
+
+
+def _previews(team: Team, census: Census, rounds: int, wanted: set[Place]) -> dict[Place, Preview]:
+    positions = defaultdict(list)
+    for index, position in wanted:
+        positions[index].append(position)
+    loads = [[piece for piece in load if piece.index in positions] for load in census.loads]
+    found = team.work_through(
+        loads, lambda w, piece: w.call(Worker.previews, piece, rounds, positions[piece.index])
+    )
+    return {(piece.index, at): preview for piece, own in found for at, preview in own.items()}
 
 
 def _write(
@@ -110,7 +116,7 @@ def _write(
     return [receipts[piece.index] for piece in census.pieces]
 
 
-def _account(plan: Plan, census: Census) -> Tally:
+def _account(plan: Plan, census: Census, rounds: list[Round]) -> Tally:
     """Join the pieces' rows into samples.parquet, and add them up on the way."""
     state = plan.job.state()
     parts, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
@@ -123,7 +129,9 @@ def _account(plan: Plan, census: Census) -> Tally:
         low, high = np.quantile(scores, [0.001, 0.999]).tolist()
 
     def attempt() -> Tally:
-        tally = Tally(np.linspace(low, high + 1e-9, BINS + 1))
+        tally = Tally(
+            np.linspace(low, high + 1e-9, BINS + 1), galleries_for(rounds, census.classes.names)
+        )
         sample_table.join(
             state.storage, url, map(tally.add, sample_table.batches(state.storage, parts))
         )

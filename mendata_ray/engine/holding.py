@@ -1,5 +1,6 @@
 """What a worker holds between rounds, rebuilt from `state/` whenever it is missing or behind."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.state import StoredCensus, unpack
+from mendata_ray.engine import review
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.scan import LOCATORS
 from mendata_ray.method.detectors import random_share
-from mendata_ray.method.records import NO_LABEL
+from mendata_ray.method.records import NO_LABEL, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.table import UNTOUCHED, Table
 
@@ -47,6 +49,8 @@ class Holding:
         self.fates = np.zeros(len(self.table), np.int8)  # positions in FATES
         self.new_labels = np.full(len(self.table), NO_LABEL, np.int32)
         self.findings = np.zeros(len(self.table), np.int32)  # 0 for none
+        self.suspected = np.zeros(len(self.table), np.int32)  # a group that was left alone
+        self.ids: list[str] | None = None  # of the groups by number, once the rounds are over
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
 
     def _load(self, census: StoredCensus, pieces: list[int]) -> Table:
@@ -115,6 +119,25 @@ class Holding:
             if "features" in step:
                 self.table.features[at], self.energy[at] = step["features"], step["energy"]
             self.table.eligible[at] = self.fates[at] == PERTURBED
+
+    def conclude(self) -> None:
+        """After the last round: take back what a person rejected, and note who is suspected."""
+        if self.ids is not None:
+            return
+        rounds, table = self.state.finished_rounds(), self.table
+        ids = group_ids(rounds)
+        if critic := review.suspecting(ids, rounds, self.state, self.job.critic):
+            for at in table.chunks(table.eligible & table.among(fresh=True)):
+                self.suspected[at] = critic.diagnose(table[at]).finding
+        back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))
+        self.suspected[back], self.findings[back] = self.findings[back], 0
+        self.fates[back], self.new_labels[back], self.first_selected[back] = 0, NO_LABEL, UNTOUCHED
+        self.ids = ids
+
+    def fingerprint(self, piece: int) -> str:
+        """Changes if a review changes what is to become of this piece."""
+        columns = (self.fates, self.new_labels, self.findings, self.suspected, self.energy)
+        return hashlib.sha256(b"".join(x[self.spans[piece]].tobytes() for x in columns)).hexdigest()
 
     def deltas(self, piece: int, at: Iterable[int]) -> Iterator[Tensor | None]:
         """The newest δ of each of these rows of the table, all of one piece."""

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from mendata_ray.config import Config
+from mendata_ray.config import Config, ReviewConfig
 from mendata_ray.data.labels import listed_classes
 from mendata_ray.data.sources import (
     Inputs,
@@ -99,6 +99,10 @@ class Plan:
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
         settings = job.config.decisive() | {"data.classes": self.listed}
         return {"mode": job.mode, "settings": settings, "inputs": inputs}
+
+    def reviewed(self, review: ReviewConfig) -> "Plan":
+        config = self.job.config.model_copy(update={"review": review})
+        return replace(self, job=replace(self.job, config=config))
 
     def publish(self) -> None:
         """Put what only this machine has where every worker can read it."""

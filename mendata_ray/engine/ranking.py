@@ -14,9 +14,12 @@ class Ranking:
     def __init__(self, holding: Holding, critic: Critic) -> None:
         self.holding, self.round, table = holding, holding.round, holding.table
         self.critic = critic
-        self.scores, candidates = critic.scores(table), table.eligible
+        self.scores, candidates = critic.scores(table), table.eligible.copy()
         if critic.weighs_evidence and not any(r.repeatable for r in holding.job.remedies):
             candidates = candidates & (table.touched == UNTOUCHED)
+        for at in table.chunks(table.reference & ~candidates & (self.scores >= FLAGGED)):
+            candidates[at] = critic.unmasks(table[at]) & (table.touched[at] == UNTOUCHED)
+        self._sides: dict[tuple[int, type[Remedy]], ndarray] = {}
         self.keys = np.where(candidates, selection.keys(self.scores, table.rows), 0)
 
     def standing(self) -> Standing:
@@ -42,9 +45,11 @@ class Ranking:
 
     def sides(self, cutoff: int, remedy: Remedy) -> ndarray:
         """For a survey: 1 if selected on evidence for this remedy, 0 if never selected, else -1."""
+        if (key := (cutoff, type(remedy))) in self._sides:
+            return self._sides[key]
         table, selected = self.holding.table, self.selected(cutoff)
         sides = np.where(selected | (table.touched != UNTOUCHED), -1, 0)
         for at in table.chunks(selected):
             diagnosis = self.critic.diagnose(table[at])
             sides[at[remedy.suits(diagnosis) & (diagnosis.finding > 0)]] = 1
-        return sides
+        return self._sides.setdefault(key, sides)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mendata_ray.engine import review
 from mendata_ray.engine.census import Census
 from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Job
@@ -39,16 +40,49 @@ def run_rounds(
                 sent = sent_once(critic)
                 count, stop = critic.decide(rounds, _standing(team, number, sent), brief)
                 chosen = Selection.of_top(count, team, census, number, sent)
-            with progress.timing("perturb"):
-                if chosen.by_piece:
-                    chosen.treat([remedy.plan(chosen.survey, critic) for remedy in job.remedies])
             round.stop = stop or ("limit" if len(rounds) == limit else None)
-            round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
-            check_lock()
-            state.storage.write_arrays(state.critic(number), critic.to_arrays())
-            state.storage.write_json(state.round_record(number), round.to_json())
+            _treat_and_record(job, chosen, round, critic, progress, check_lock)
             report(_describe(round))
     return rounds
+
+
+def run_review(
+    job: Job,
+    team: Team,
+    census: Census,
+    rounds: list[Round],
+    progress: Progress,
+    check_lock: Callable[[], None],
+) -> list[Round]:
+    """The rounds, and one more if a person accepted a suspicious group."""
+    check_lock()
+    rounds = review.record(job.config.review, rounds, job.state())
+    critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
+    if critic is None or rounds[-1].stop == "reviewed":
+        return rounds
+    number, sent = len(rounds), sent_once(critic)
+    round = Round("reviewed", flagged=_standing(team, number, sent).flagged)
+    chosen = Selection.of_top(round.flagged or 0, team, census, number, sent)
+    _treat_and_record(job, chosen, round, critic, progress, check_lock)
+    return [*rounds, round]
+
+
+def _treat_and_record(
+    job: Job,
+    chosen: "Selection",
+    round: Round,
+    critic: Critic,
+    progress: Progress,
+    check_lock: Callable[[], None],
+) -> None:
+    with progress.timing("perturb"):
+        if chosen.by_piece:
+            chosen.treat([remedy.plan(chosen.survey, critic) for remedy in job.remedies])
+    round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
+    check_lock()
+    state = job.state()
+    state.storage.write_arrays(state.critic(chosen.round), critic.to_arrays())
+    state.storage.write_json(state.round_record(chosen.round), round.to_json())
 
 
 def _standing(team: Team, round: int, critic: Critic) -> Standing:
@@ -86,6 +120,7 @@ class Selection:
         calls = [
             worker.call(Worker.survey, load, *which, statistic, rates)
             for worker, load in zip(self.team.workers, self.census.loads, strict=True)
+            if cells[1].any()
         ]
         labels = np.flatnonzero(cells[1])
         counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels)))

@@ -8,15 +8,17 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import cast
 
+from mendata_ray.config import ReviewConfig
 from mendata_ray.data import output
 from mendata_ray.data.labels import UNLABELLED
 from mendata_ray.data.sample_table import printable
 from mendata_ray.data.sources import CLASSES_FILE
+from mendata_ray.engine import caveats
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.tally import Tally
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Record
-from mendata_ray.method.evidence.shift import SHIFTED
-from mendata_ray.method.records import MARGINAL, Finding, Round, finding_id
+from mendata_ray.method.records import MARGINAL, Finding, Round, group_ids
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.version import __version__
 
@@ -30,21 +32,16 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         for number, round in enumerate(rounds, 1)
         for group in round.groups or ()
     ]
-    for number, group in enumerate((group for group in groups if group["acted"]), 1):
-        group["id"] = finding_id(number)
-        group["fates"] = dict(sorted(tally.by_finding[finding_id(number)].items()))
-    findings = [
-        g
-        for g in groups
-        if g["acted"] or (g["verdict"] in ("shared", "spread") and g["round"] == 1)
-    ]
+    findings = _findings(groups, rounds, tally, plan.job.config.review)
     p_values: dict[str | None, float] = {}
     for group in groups:
         if group["p_value"] is not None and (group["round"] == 1 or group["acted"]):
             p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
-    tested, changed = plan.job.critic.weighs_evidence, tally.fates["perturbed"]
+    changed, found = tally.fates["perturbed"], any(finding["acted"] for finding in findings)
+    inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
     untrusted, reference = census.counts.sum(1).tolist()
-    warnings = plan.warnings + census.warnings + _warnings(plan, rounds, findings)
+    warnings = [*plan.warnings, *census.warnings]
+    warnings += caveats.warnings(plan.job, census, rounds, findings)
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,
@@ -57,12 +54,15 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         counts={"untrusted": untrusted, "reference": reference}
         | {fate: tally.fates[fate] for fate in FATES},
         change_rms=(tally.squared_change / changed) ** 0.5 if changed else 0.0,
-        evidence=any(finding["acted"] for finding in findings) if tested else None,
+        evidence=None if inconclusive else found,
+        inconclusive=inconclusive,
+        reach={str(kind): size for kind, size in (rounds[0].reach or {}).items()},
+        review=plan.job.config.review.model_dump(),
         findings=findings,
         source_shift=rounds[0].shift,
         classes=[_class_entry(name, p_values.get(name), tally.by_class[name]) for name in names],
         rounds=[
-            {k: v for k, v in round.to_json().items() if k not in ("groups", "pieces")}
+            {k: v for k, v in round.to_json().items() if k not in ("groups", "pieces", "reach")}
             for round in rounds
         ],
         pieces=[
@@ -79,7 +79,24 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
 
 def _entry(finding: Finding, round: int, names: list[str]) -> FindingEntry:
     label = None if finding.label == MARGINAL else names[finding.label]
-    return cast(FindingEntry, asdict(finding) | {"label": label, "round": round})
+    entry = asdict(finding) | {"label": label, "round": round}
+    del entry["shown"]  # its id says so
+    return cast(FindingEntry, entry)
+
+
+def _findings(
+    groups: list[FindingEntry], rounds: list[Round], tally: Tally, review: ReviewConfig
+) -> list[FindingEntry]:
+    """The groups that have an id, as the review leaves them, and any second source."""
+    records = (group for round in rounds for group in round.groups or ())
+    named = [entry for entry, g in zip(groups, records, strict=True) if g.acted or g.shown]
+    for name, entry in zip(group_ids(rounds), named, strict=True):
+        entry["id"], entry["fates"] = name, dict(sorted(tally.by_group[name].items()))
+        if name in review.accept or name in review.reject:
+            entry["acted"] = name in review.accept
+            entry["review"] = "accepted" if entry["acted"] else "rejected"
+    harmless = [g for g in groups if g["verdict"] in ("shared", "spread") and g["round"] == 1]
+    return named + harmless
 
 
 def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> ClassEntry:
@@ -90,49 +107,6 @@ def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> Clas
         reference=counts["reference"],
         selected=counts["selected"],
     )
-
-
-def _warnings(plan: Plan, rounds: list[Round], findings: list[FindingEntry]) -> list[str]:
-    warnings, last = [], rounds[-1]
-    if (rounds[0].shift or 0) > SHIFTED:
-        warnings.append(
-            "The reference differs from the whole untrusted set, as with another camera, codec "
-            "or size. That is not poison, but such a reference can confirm nothing, so only "
-            "blatant groups are acted on. Use trusted images that came the same way as the rest."
-        )
-    if spread := [finding["untrusted"] for finding in findings if finding["verdict"] == "spread"]:
-        warnings.append(
-            f"About {max(spread):,} samples have a look that the reference lacks. It is spread "
-            "over the classes and their labels are true, as with a second source, so it teaches no "
-            "backdoor and they were left alone."
-        )
-    if shared := [finding for finding in findings if finding["verdict"] == "shared"]:
-        first = max(shared, key=lambda finding: finding["untrusted"])
-        others = len({finding["label"] for finding in shared}) - 1
-        warnings.append(
-            f"{first['untrusted']:,} samples of {_where(first)} stand far apart"
-            f"{f', as do some of {others} other class(es)' if others else ''}, but the reference "
-            "has their like, so they were left alone. If the reference may be poisoned too, "
-            "run without it or set `strength`."
-        )
-    for finding in findings:
-        if finding["acted"] and finding["reference"] and finding["separation"] >= 10:
-            warnings.append(
-                f"{finding['reference']:,} reference sample(s) of {_where(finding)} look like the "
-                "poison. The reference is never changed: check those that score 1 or more."
-            )
-    if last.stop == "ceiling":
-        warnings.append(
-            f"More samples were flagged than `selection.rho` ({plan.job.config.selection.rho:g}) "
-            f"allows, so {(last.flagged or 0) - last.selected:,} were left as they are. Raise it."
-        )
-    if last.stop == "limit" and last.flagged is not None:
-        warnings.append("The last round still found something. Raise `rounds.limit`.")
-    return warnings
-
-
-def _where(finding: FindingEntry) -> str:
-    return f"class `{finding['label']}`" if finding["label"] else "the set"
 
 
 def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:

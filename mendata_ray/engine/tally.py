@@ -1,6 +1,7 @@
 """Totals over samples.parquet, taken as it streams by, so that their size does not grow with it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,17 +9,58 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mendata_ray.data.sample_table import printable
+from mendata_ray.method.critics.base import FLAGGED
+from mendata_ray.method.records import MARGINAL, Round, group_ids
+
 EXAMPLES = 12
 BINS = 40
+GALLERIES = 20  # groups that are pictured
+AVERAGED = 128  # images of a group, and of its classmates, from which its pattern is taken
+Row = dict[str, Any]
+Place = tuple[int, int]  # piece and position
+
+
+@dataclass
+class Gallery:
+    """The first of a group's members and of their ordinary classmates, so few pieces are read."""
+
+    label: str | None  # None if the group spans the classes
+    members: list[Row] = field(default_factory=list)
+    classmates: list[Row] = field(default_factory=list)
+    sources: Counter[str] = field(default_factory=Counter)  # of all its members
+
+    def add(self, members: pa.Table, ordinary: pa.Table) -> None:
+        self.members += members[: AVERAGED - len(self.members)].to_pylist()
+        self.sources.update({c["source"]: c["count_all"] for c in _count(members, "source")})
+        if room := AVERAGED - len(self.classmates):
+            if self.label is not None:
+                ordinary = ordinary.filter(pc.equal(ordinary["label"].fill_null(""), self.label))
+            self.classmates += ordinary[:room].to_pylist()
+
+
+def galleries_for(rounds: Sequence[Round], names: Sequence[str]) -> dict[str, Gallery]:
+    """By id. The suspicious groups always have one, since they wait for a person's judgement."""
+    groups = [g for round in rounds for g in round.groups or () if g.acted or g.shown]
+    pictured = sorted(zip(group_ids(rounds), groups, strict=True), key=lambda pair: pair[1].acted)
+    return {
+        name: Gallery(None if group.label == MARGINAL else printable(names[group.label]))
+        for name, group in pictured[:GALLERIES]
+    }
+
+
+def place(row: Row) -> Place:
+    return row["piece"], row["position"]
 
 
 @dataclass
 class Tally:
     edges: np.ndarray  # of the score histograms
+    galleries: dict[str, Gallery] = field(default_factory=dict)
     fates: Counter[str] = field(default_factory=Counter)
     by_class: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     by_source: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
-    by_finding: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    by_group: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     histograms: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # (class, side)
     squared_change: float = 0.0
     top: list[dict[str, Any]] = field(default_factory=list)
@@ -41,8 +83,16 @@ class Tally:
                 counts = totals[cell[name] or ""]
                 counts[_side(cell)] += cell["count_all"]
                 counts["selected"] += cell["count_all"] * cell["selected"]
-        for cell in _count(rows.filter(pc.is_valid(rows["finding"])), "finding", "fate"):
-            self.by_finding[cell["finding"]][cell["fate"]] += cell["count_all"]
+        rows = rows.append_column("group", pc.coalesce(rows["finding"], rows["suspected"]))
+        grouped = rows.filter(pc.is_valid(rows["group"]))
+        for cell in _count(grouped, "group", "fate"):
+            self.by_group[cell["group"]][cell["fate"]] += cell["count_all"]
+        if self.galleries:
+            ordinary = rows.filter(
+                pc.and_(pc.is_null(rows["group"]), pc.less(rows["score"], FLAGGED))
+            )
+            for name, gallery in self.galleries.items():
+                gallery.add(grouped.filter(pc.equal(grouped["group"], name)), ordinary)
         for cell in _count(rows, "label", "role", "bin"):
             key = (cell["label"] or "", _side(cell))
             self.histograms.setdefault(key, np.zeros(BINS, int))[cell["bin"]] += cell["count_all"]
@@ -53,11 +103,13 @@ class Tally:
         kinds = kinds.group_by(["finding", "fate"], use_threads=False).aggregate(
             [("place", "list")]
         )
-        places = [
-            place for own in kinds["place_list"] for place in own.values[:EXAMPLES].to_pylist()
-        ]
+        places = [at for own in kinds["place_list"] for at in own.values[:EXAMPLES].to_pylist()]
         self.top = _varied(self.top + leaders.take(pa.array(places, pa.int64())).to_pylist())
         return table
+
+    def pictured(self) -> set[Place]:
+        galleries = (g.members + g.classmates for g in self.galleries.values() if g.members)
+        return {place(row) for rows in (self.top, *galleries) for row in rows}
 
 
 def _varied(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

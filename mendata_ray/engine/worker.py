@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.output import is_in_place
+from mendata_ray.data.output import is_in_place, withdraw
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Arrays
@@ -20,6 +20,7 @@ from mendata_ray.data.weights import to_arrays, to_tensors
 from mendata_ray.engine import process
 from mendata_ray.engine.holding import Copies, Holding
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.previews import Preview
 from mendata_ray.engine.ranking import Ranking
 from mendata_ray.engine.scan import Summary, scan, scan_name, summarise, thumbnails
 from mendata_ray.engine.treatment import CellSums, Treatment
@@ -35,7 +36,6 @@ from mendata_ray.method.views.base import View
 
 T = TypeVar("T")
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
-PREVIEW = 128  # pixels a side
 
 
 class Worker:
@@ -168,22 +168,33 @@ class Worker:
 
     # Write
 
+    def _concluded(self, rounds: int) -> Holding:
+        holding = self._at(rounds)
+        holding.conclude()
+        return holding
+
     def write(self, piece: Piece, rounds: int) -> Receipt:
-        url = self.state.receipt(piece.index)
+        url, holding = self.state.receipt(piece.index), self._concluded(rounds)
         if self.storage.exists(url):
-            receipt = self.storage.read_json(url)
-            if all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
+            receipt, edits = self.storage.read_json(url), holding.fingerprint(piece.index)
+            if receipt.get("edits", edits) != edits:  # a review has changed its fate
+                self.storage.write_json(url, receipt | {"edits": "withdrawn"})
+                withdraw(self.storage, self.job.output, receipt["files"])
+            elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
-        receipt = self._reading(piece, write_piece, self._at(rounds), self.containers)
+        receipt = self._reading(piece, write_piece, holding, self.containers)
         self.storage.write_json(url, receipt)
         return receipt
 
-    def preview(self, piece: Piece, rounds: int, position: int) -> tuple[ndarray, ndarray]:
-        """A sample before and after, as small (height, width, 3) arrays."""
-        holding, fetch = self._at(rounds), self._treatment(rounds).fetch
-        span = holding.spans[piece.index]
-        at = span.start + np.flatnonzero(holding.stored["position"][span] == position)
-        ((_, image, delta),) = self.storage.retrying(piece.name, lambda: list(fetch(piece, at)))
-        stride = -(-max(image.shape) // PREVIEW)  # picking pixels keeps noise that averaging hides
-        image, delta = (x[:, ::stride, ::stride].permute(1, 2, 0) for x in (image, delta))
-        return image.numpy().copy(), finish(image, delta, self.job.config.step.beta).numpy()
+    def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
+        """These samples, by position, as small pictures."""
+        holding, fetch = self._concluded(rounds), self._treatment(rounds).fetch
+        span, stored = holding.spans[piece.index], holding.stored["position"]
+        at = span.start + np.flatnonzero(np.isin(stored[span], positions))
+        beta = self.job.config.step.beta
+
+        def attempt() -> dict[int, Preview]:
+            found = fetch(piece, at)
+            return {int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta in found}
+
+        return self.storage.retrying(piece.name, attempt)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from mendata_ray.data.state import unpack
 from mendata_ray.engine.holding import PERTURBED, Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.manifest import Record
-from mendata_ray.method.records import NO_LABEL, finding_id
+from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.table import UNTOUCHED
@@ -26,6 +26,7 @@ from mendata_ray.method.table import UNTOUCHED
 class Receipt(TypedDict):
     files: list[Record]  # that the piece became
     images_hash: str  # of its input
+    edits: NotRequired[str]  # the fingerprint of what was done to it; format 1 has none
 
 
 def write_piece(
@@ -40,7 +41,7 @@ def write_piece(
         files = containers[job.config.output.format].write(job.output, piece, kept, holding.classes)
     sample_table.write_rows(storage, holding.state.rows(piece.index), columns)
     images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
-    return {"files": files, "images_hash": images}
+    return {"files": files, "images_hash": images, "edits": holding.fingerprint(piece.index)}
 
 
 def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -64,6 +65,7 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
     names = {
         label: sample_table.printable(holding.classes.name(label)) or None for label in set(labels)
     }
+    ids = np.array([None, *(holding.ids or ())], object)
     trusted = "reference" if holding.job.trusted else "picked"
     return {
         "source": [sample_table.printable(piece.name)] * count,
@@ -84,7 +86,8 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
                 for n in holding.new_labels[span]
             ]
         ),
-        "finding": spread([finding_id(n) if n else None for n in holding.findings[span]]),
+        "finding": spread(ids[holding.findings[span]]),
+        "suspected": spread(ids[holding.suspected[span]]),
     }
 
 

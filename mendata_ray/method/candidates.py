@@ -1,7 +1,8 @@
 """The search over a whole population: which samples it sees, and which groups it puts forward."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,64 +10,132 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mendata_ray.method.copies import Sifted, sift
 from mendata_ray.method.population import Population
+from mendata_ray.method.portrait import Portrait, Yardstick
+from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.search import SMALLEST_GROUP, Group, find_groups
-from mendata_ray.method.table import Table
+from mendata_ray.method.search import MARGIN, SMALLEST_GROUP, Group, find_groups
+from mendata_ray.method.table import Samples, Table
 from mendata_ray.method.views.base import Layout
 
 SMALLEST_CLASS = 4 * SMALLEST_GROUP
 CONTROL = 8192  # samples of the other classes that a class is compared with
+LEANING = 4.0  # times as common in one class, from which a group across classes is put to it too
 
 
 class Found(NamedTuple):
     label: int
     look: str  # the features in which it stands apart
     group: Group
-    variety: float | None = None  # of what its members show; 1 is that of a whole class
+    portrait: Portrait
+    borrowed: bool = False  # it is one class's part of a group across classes
+
+
+@dataclass(frozen=True)
+class _Search:
+    layout: Layout
+    usual: Tensor  # the mean of all the data
+    yardstick: Yardstick | None
+
+    def within(
+        self, label: int, drawn: Sifted, others: Tensor | None, starts: int, keep: int
+    ) -> Iterator[Found]:
+        features = torch.from_numpy(drawn.originals.features)
+        for name, columns in self.layout.looks.items():
+            control, usual = None if others is None else others[:, columns], self.usual[columns]
+            for group in find_groups(features[:, columns], control, usual, starts, keep):
+                direction = torch.zeros_like(self.usual)
+                direction[columns] = group.direction
+                group = replace(group, direction=direction)
+                size = 0 if others is None else len(others)
+                yield Found(label, name, group, self.portray(group, drawn, size))
+
+    def portray(self, group: Group, drawn: Sifted, control: int) -> Portrait:
+        along = _along(group, drawn.samples)
+        inside = along > group.boundary
+        members = drawn.samples[inside & drawn.original]
+        portrait = Portrait(
+            members=len(members),
+            among=int(drawn.original.sum()),
+            plain=int((along < MARGIN)[drawn.original].sum()),
+            lookalikes=group.lookalikes,
+            control=control,
+            distinct=drawn.distinct(inside),
+            copies=float(1 - drawn.original.mean()),
+        )
+        if self.yardstick is None or not len(members):
+            return portrait
+        doubtful, variety, mixing = self.yardstick.measure(members)
+        return replace(portrait, doubtful=doubtful, variety=variety, mixing=mixing)
+
+    def borrow(self, found: Found, label: int, drawn: Sifted, others: int) -> Iterator[Found]:
+        portrait = self.portray(found.group, drawn, others)
+        if portrait.members >= SMALLEST_GROUP:
+            enrichment = portrait.members / portrait.among * others / (portrait.lookalikes + 1)
+            group = replace(found.group, enrichment=enrichment)
+            yield Found(label, found.look, group, portrait, borrowed=True)
 
 
 def search_classes(
-    population: Population, sizes: ndarray, layout: Layout, limit: int, seed: int
+    population: Population,
+    sizes: ndarray,
+    layout: Layout,
+    recogniser: Recogniser | None,
+    limit: int,
+    seed: int,
 ) -> Iterator[Found]:
     """Groups across all classes, then within each. Memory is bounded by the sample's `limit`."""
 
-    def draw(rates: ndarray, name: str) -> tuple[Tensor, Tensor]:
-        sample = population.sample(np.stack([rates, rates]), f"{name} {seed}", fresh=True)
-        return torch.from_numpy(sample.features), torch.from_numpy(sample.labels)
+    def draw(rates: ndarray, name: str) -> Sifted:
+        return sift(population.sample(np.stack([rates, rates]), f"{name} {seed}", True), layout)
 
-    def in_each_look(
-        label: int, features: Tensor, others: Tensor | None, starts: int, keep: int
-    ) -> Iterator[Found]:
-        for name, columns in layout.looks.items():
-            control = None if others is None else others[:, columns]
-            for group in find_groups(features[:, columns], control, usual[columns], starts, keep):
-                direction = torch.zeros_like(usual)
-                direction[columns] = group.direction
-                variety = None
-                if layout.content and others is not None:
-                    members = features[features @ direction - group.offset > group.boundary]
-                    spreads = (x[:, layout.content].var(0).sum() for x in (members, others))
-                    variety = float(torch.div(*spreads).nan_to_num())
-                yield Found(label, name, replace(group, direction=direction), variety)
-
-    if sizes.sum() < SMALLEST_CLASS:
+    drawn = draw(np.full(len(sizes), limit / max(sizes.sum(), 1)), "everything")
+    if len(everything := drawn.originals) < SMALLEST_CLASS:
         return
-    features, labels = draw(np.full(len(sizes), limit / sizes.sum()), "everything")
-    usual = features.mean(0)
-    yield from in_each_look(MARGINAL, features, None, starts=96, keep=8)
-
     means = (population.total(Table.class_sums) / sizes.clip(1)[:, None]).astype(np.float32)
-    thinned = slice(None, None, -(-len(features) // CONTROL))
-    control, control_labels = (features - torch.from_numpy(means)[labels])[thinned], labels[thinned]
-    searchable = np.flatnonzero(sizes >= SMALLEST_CLASS)
+    yardstick = Yardstick.of(recogniser, means, everything) if recogniser else None
+    search = _Search(layout, torch.from_numpy(everything.features).mean(0), yardstick)
+    across = list(search.within(MARGINAL, drawn, None, starts=96, keep=8))
+    yield from across
+
+    # A search within a class fails where the class is tiny, or mostly poison.
+    leaning = _by_favoured_class(across, everything)
+    thinned = everything[:: -(-len(everything) // CONTROL)]
+    control = torch.from_numpy(thinned.features - means[thinned.labels])
+    searchable = np.union1d(np.flatnonzero(sizes >= SMALLEST_CLASS), list(leaning)).astype(int)
     batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
     for index in np.unique(batch):
         wanted = searchable[batch == index]
         rates = np.zeros(len(sizes))
         rates[wanted] = limit / sizes[wanted]
-        features, labels = draw(rates, "classes")
+        drawn = draw(rates, "classes")
         for label in wanted.tolist():
-            others = control[control_labels != label]
-            if len(others) >= SMALLEST_CLASS:
-                yield from in_each_look(label, features[labels == label], others, starts=32, keep=2)
+            own, others = drawn.of_class(label), control[thinned.labels != label]
+            if min(own.original.sum(), len(others)) >= SMALLEST_CLASS:
+                yield from search.within(label, own, others, starts=32, keep=2)
+            for found in leaning.get(label, ()):
+                yield from search.borrow(found, label, own, int((everything.labels != label).sum()))
+
+
+def _along(group: Group, samples: Samples) -> ndarray:
+    return samples.features @ group.direction.numpy() - group.offset
+
+
+def _by_favoured_class(across: list[Found], samples: Samples) -> dict[int, list[Found]]:
+    """The groups that lean to one class, with their members elsewhere as its `lookalikes`."""
+    sizes, leaning = np.bincount(samples.labels), defaultdict(list)
+    for found in across:
+        inside = _along(found.group, samples) > found.group.boundary
+        members = np.bincount(samples.labels[inside], minlength=len(sizes))
+        label = int((leans := lean(members, sizes.clip(1))).argmax())
+        if leans[label] >= LEANING:
+            group = replace(found.group, lookalikes=int(members.sum() - members[label]))
+            leaning[label].append(found._replace(group=group))
+    return leaning
+
+
+def lean(members: ndarray, sizes: ndarray) -> ndarray:
+    """How many times as common members are in each class as in the rest, allowing for chance."""
+    elsewhere = (members.sum() - members + 1) / (sizes.sum() - sizes + 1)
+    return (members - 2 * np.sqrt(members)) / sizes / elsewhere

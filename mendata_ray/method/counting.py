@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.candidates import Found
+from mendata_ray.method.candidates import Found, lean
 from mendata_ray.method.evidence.base import Candidate
 from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.population import Population
+from mendata_ray.method.portrait import Portrait
+from mendata_ray.method.reading import Reading
 from mendata_ray.method.recognition import DOUBT, Recogniser
 from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS
 from mendata_ray.method.search import SMALLEST_GROUP
@@ -26,31 +28,34 @@ class Counts(NamedTuple):
 
 
 def count_candidates(
-    population: Population, found: Sequence[Found], recogniser: Recogniser | None, sides: ndarray
+    population: Population,
+    found: Sequence[Found],
+    reading: Reading | None,
+    sides: ndarray,
 ) -> list[Candidate]:
     """The groups that were `found`, in order, and then each class's misfits and doubtful images.
 
     `sides` (2, classes) counts the untrusted and the reference samples.
     """
-    sizes = sides.sum(0).clip(1)
+    sizes, recogniser = sides.sum(0).clip(1), reading.recogniser if reading else None
     parts = population.ask(_count, LinearGroups.of(found), recogniser, sides[1] / sizes)
     # Rounded, so that the order in which the workers' sums are added cannot show.
     counts = Counts(*(np.sum(part, 0).round(6) for part in zip(*parts, strict=True)))
     groups = list(_groups(found, counts, sizes, recognised=recogniser is not None))
-    return groups + (list(_unlike(counts, sides, recogniser.known)) if recogniser else [])
+    return groups + (list(_unlike(counts, sides, reading)) if reading else [])
 
 
 def _groups(
     found: Sequence[Found], counts: Counts, sizes: ndarray, recognised: bool
 ) -> Iterator[Candidate]:
     doubtful_share = counts.unlike[1].sum(0) / sizes
-    for index, (label, look, group, variety) in enumerate(found):
+    for index, (label, look, group, portrait, borrowed) in enumerate(found):
         size, trusted, expected, doubtful = counts.members[:, index].tolist()
         if label == MARGINAL:
             inside = counts.by_class[index]
-            usually_doubtful, lean = inside @ doubtful_share, _lean(inside, sizes)
+            usually_doubtful, leaning = inside @ doubtful_share, float(lean(inside, sizes).max())
         else:
-            usually_doubtful, lean = size * doubtful_share[label], group.enrichment
+            usually_doubtful, leaning = size * doubtful_share[label], group.enrichment
         yield Candidate(
             label,
             look,
@@ -59,34 +64,36 @@ def _groups(
             expected,
             group.separation,
             group.enrichment,
-            lean=lean,
-            variety=variety,
+            portrait,
+            borrowed=borrowed,
+            lean=leaning,
             fit=(size - doubtful + 1) / (size - usually_doubtful + 1) if recognised else None,
             within=tuple(np.flatnonzero(2 * counts.overlap[:, index] > size).tolist()),
+            usual=float(counts.unlike[1].sum() / sizes.sum()),
         )
 
 
-def _unlike(counts: Counts, sides: ndarray, known: ndarray) -> Iterator[Candidate]:
-    sizes = sides.sum(0).clip(1)
-    for look, cells in zip((MISFITS, DOUBTFUL), counts.unlike, strict=True):
+def _unlike(counts: Counts, sides: ndarray, reading: Reading) -> Iterator[Candidate]:
+    sizes, known, labels = sides.sum(0).clip(1), reading.recogniser.known, reading.labels
+    masks = {MISFITS: reading.misfit, DOUBTFUL: reading.doubtful}
+    for (look, mask), cells in zip(masks.items(), counts.unlike, strict=True):
         shares = cells.sum(0) / sizes
         for label in np.flatnonzero(cells.sum(0) >= SMALLEST_GROUP).tolist():
             # Not the mean or median: an attacker may have poisoned half of the classes.
             usual = float(np.quantile(shares[known & (np.arange(len(sizes)) != label)], 1 / 3))
             size, trusted = int(cells[:, label].sum()), int(cells[1, label])
-            expected, enrichment = (
-                size * sides[1, label] / sizes[label],
-                shares[label] / (usual + 0.01),
-            )
+            distinct = reading.drawn.distinct(mask & (labels == label))
             yield Candidate(
-                label, look, size, trusted, expected, 0.0, float(enrichment), usual=usual
+                label,
+                look,
+                size,
+                trusted,
+                expected=size * sides[1, label] / sizes[label],
+                separation=0.0,
+                enrichment=float(shares[label] / (usual + 0.01)),
+                portrait=Portrait(round(size * distinct), int(sizes[label]), distinct=distinct),
+                usual=usual,
             )
-
-
-def _lean(members: ndarray, sizes: ndarray) -> float:
-    """How many times as common members are in the class that has most, allowing for chance."""
-    elsewhere = (members.sum() - members + 1) / (sizes.sum() - sizes + 1)
-    return float(((members - 2 * np.sqrt(members)) / sizes / elsewhere).max())
 
 
 def _count(

@@ -23,10 +23,11 @@ from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.table import Samples
 from mendata_ray.method.views.base import Layout
 
-PASSES = 5
+PASSES = 12
+SETTLED = 0.03  # growth ends when a pass changes the members by less than this share
 FREEDOM = 6  # of the Student distributions that model a mark: real features have heavy tails
 # Log odds from which a sample is flagged. A missed poison costs more than a treated honest image.
-FLAGGED_ODDS = -2.0
+FLAGGED_ODDS = -1.25
 LYING = 0.25  # in a finding with a smaller share of true labels, none is believed
 BELIEVED = 0.01  # in any other, the probability from which a member's label is
 CLEAR = 0.6  # probability from which a new label is clear
@@ -69,10 +70,14 @@ class Mixture:
     def _along(self, samples: Samples) -> ndarray:
         return samples.features @ self.direction.astype(np.float64) - self.centres[samples.labels]
 
-    def bears_mark(self, samples: Samples) -> ndarray:
-        """Whether each lies nearer to the members than honest images do, whatever it shows."""
+    def bears_mark(self, samples: Samples, traces: bool) -> ndarray:
+        """Whether each lies nearer to the members than to honest images, whatever it shows.
+
+        With `traces`, it is enough to lie further that way than honest images do.
+        """
         honest, member = self.marks
-        return self._along(samples) > min((honest[0] + member[0]) / 2, honest[0] + 3 * honest[1])
+        middle = (honest[0] + member[0]) / 2
+        return self._along(samples) > (min(middle, honest[0] + 3 * honest[1]) if traces else middle)
 
     def log_odds(
         self, samples: Samples, probabilities: ndarray, pull: ndarray | float = 0
@@ -99,6 +104,7 @@ class Seed:
     finding: int
     label: int
     members: ndarray  # (n,) bool
+    lying: bool = False  # its labels are known to be wrong, whatever the recogniser has learnt
 
 
 @dataclass(frozen=True)
@@ -110,34 +116,63 @@ class Honest:
     factor: Tensor  # of the covariance within classes
 
 
+class _Scatter:
+    """Sums over all samples, from which a few can be taken out far faster than summing again."""
+
+    def __init__(self, samples: Samples, width: int, classes: int) -> None:
+        features = torch.from_numpy(samples.features[:, :width])
+        self.labels = torch.from_numpy(samples.labels).long()
+        self.means, self.sizes = class_means(features, self.labels, classes)
+        self.residuals = features - self.means[self.labels]
+        self.total = (self.residuals.T @ self.residuals).double()
+
+    def without(self, members: ndarray) -> tuple[Tensor, Tensor]:
+        """The other samples' class means, and the factor of their covariance within classes."""
+        gone = self.residuals[members].double()
+        pull, lost = class_means(gone.float(), self.labels[members], len(self.sizes))
+        left = self.sizes - lost
+        shifts = -pull * (lost / left.clamp(min=1))[:, None]
+        scatter = self.total - gone.T @ gone - (shifts.T * left).double() @ shifts.double()
+        scatter += 1e-5 * self.total.diagonal().diag()  # more than the sums' rounding can take away
+        means = self.means + shifts
+        means[left == 0] = left.float() @ means / left.sum().clamp(min=1)
+        return means, damped_factor(scatter, int(left.sum()))
+
+
 def grow(
-    samples: Samples, seeds: list[Seed], recogniser: Recogniser, layout: Layout, labelled: ndarray
+    samples: Samples,
+    seeds: list[Seed],
+    recogniser: Recogniser,
+    layout: Layout,
+    labelled: ndarray,
+    passes: int = PASSES,
 ) -> tuple[list[Mixture], Recogniser]:
     """A mixture for each seed that is large enough, and a recogniser that no member has taught."""
     assert layout.content is not None
     classes, width = len(recogniser.bars), layout.content.stop
     fitting = labelled & ~recogniser.misfits(samples)
     seeds = [seed for seed in seeds if seed.members.sum() >= FEWEST]
+    if not seeds:
+        return [], recogniser
     memberships = [seed.members.astype(float) for seed in seeds]
     mixtures: list[Mixture] = []
-    for _ in range(PASSES if seeds else 0):
+    scatter = _Scatter(samples, width, classes)
+    for _ in range(passes):
         innocent = np.sum(memberships, 0) < 0.3
         recogniser = (
             Recogniser.fit(samples, layout.content, classes, fitting & innocent) or recogniser
         )
-        features = torch.from_numpy(samples.features[innocent, :width])
-        labels = torch.from_numpy(samples.labels[innocent]).long()
-        means, sizes = class_means(features, labels, classes)
-        means[sizes == 0] = features.mean(0)
-        residuals = features - means[labels]
-        honest = Honest(recogniser, means, damped_factor(residuals.T @ residuals, len(residuals)))
-        mixtures = []
+        honest = Honest(recogniser, *scatter.without(~innocent))
+        mixtures, moved = [], 0.0
         for seed, membership in zip(seeds, memberships, strict=True):
             at = np.flatnonzero((samples.labels == seed.label) | (seed.label == MARGINAL))
             mixture, odds = _fit(seed, samples[at], membership[at], honest)
             mixtures.append(mixture)
             if (updated := torch.from_numpy(odds).sigmoid().numpy()).sum() >= FEWEST:
+                moved = max(moved, np.abs(updated - membership[at]).sum() / updated.sum())
                 membership[at] = updated
+        if moved < SETTLED:
+            break
     return mixtures, recogniser
 
 
@@ -156,6 +191,7 @@ def _fit(seed: Seed, samples: Samples, weights: ndarray, honest: Honest) -> tupl
         shown /= shown.sum(1, keepdims=True)
         foreign = weights @ shown - np.bincount(labels, weights * shown[own], classes)
         truthful = (weights @ shown[own] + 0.5) / (total + 1)
+        truthful = min(truthful, LYING / 2) if seed.lying else truthful
         mixture = replace(mixture, truthful=truthful, sources=foreign.clip(0) + 1 / classes)
 
     # The mark is what members have beyond the class that they show.

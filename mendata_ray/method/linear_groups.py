@@ -50,6 +50,10 @@ class LinearGroups:
             *(np.concatenate([x for x in pair if len(x)] or pair[1:]) for pair in columns)
         )
 
+    def holds(self, index: int, samples: Samples) -> ndarray:
+        """Which of these samples have one group's look, whatever their class."""
+        return samples.features @ self.direction[index] - self.offset[index] > self.boundary[index]
+
     def distances(self, samples: Samples) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
         """For each class: its positions, the groups that apply, and how far along each they lie."""
         for label in np.unique(samples.labels):

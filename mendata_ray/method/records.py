@@ -1,20 +1,19 @@
 """What a round leaves behind. The field names are the keys of the manifest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
 # Besides groups in a view's looks, the images that do not show their label are candidates.
 MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
-Verdict = Literal["confirmed", "mislabelled", "blatant", "shared", "spread", "none"]
-Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit"]
-
-
-def finding_id(number: int) -> str:
-    """Findings are numbered from 1, in the order in which they were acted on."""
-    return f"F{number}"
+SPECTRUM = "spectrum"
+Evident = Literal["confirmed", "mislabelled", "contradicted", "strays", "enriched", "blatant"]
+ACTED_ON: tuple[Evident, ...] = get_args(Evident)
+Verdict = Evident | Literal["suspicious", "spread", "none", "shared"]  # the last only in format 1
+Attack = Literal["mark_and_wrong_labels", "wrong_labels", "clear_mark", "faint_mark"]
+Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit", "reviewed"]
 
 
 @dataclass
@@ -30,6 +29,8 @@ class Finding:
     verdict: Verdict
     acted: bool = False
     look: str = "spectrum"  # the features in which it stands apart, or one of the three above
+    shown: bool = False  # it is suspicious, and is put to a person
+    tainted: bool = False  # the reference is full of it too, and so is treated with the rest
 
 
 @dataclass
@@ -41,6 +42,8 @@ class Round:
     pieces: list[int] = field(default_factory=list)  # those in which something was selected
     groups: list[Finding] | None = None
     shift: float | None = None
+    reach: dict[Attack, int] | None = None  # the fewest poisons that the tests could have found
+    copies: float | None = None  # the share of the images that nearly repeat another
     flagged: int | None = None
     distance: float | None = None
     objective: float | None = None
@@ -56,3 +59,10 @@ class Round:
         if "groups" in stored:
             round.groups = [Finding(**group) for group in stored["groups"]]
         return round
+
+
+def group_ids(rounds: Sequence[Round]) -> list[str]:
+    """By number, less one: the findings in the order they were acted on, then suspicious groups."""
+    groups = [group for round in rounds for group in round.groups or ()]
+    counts = {"F": sum(g.acted for g in groups), "S": sum(g.shown for g in groups)}
+    return [f"{kind}{n + 1}" for kind, count in counts.items() for n in range(count)]

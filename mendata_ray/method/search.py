@@ -26,6 +26,7 @@ class Group:
     boundary: float  # the score above which a sample is a member
     separation: float  # the members' mean score
     enrichment: float  # how many times as common members are here as in the control
+    lookalikes: int  # samples of the control that would be members
 
 
 def whitener(centred: Tensor) -> Tensor:
@@ -60,10 +61,12 @@ def find_groups(
     members = split.scores > boundary
     size = members.sum(0)
     enrichment, promise = torch.ones(len(size)), split.separation
+    lookalikes = torch.zeros_like(size)
     if control is not None:
         # Where this class varies more than the others, that alone must not count as enrichment.
         elsewhere = control @ (whiten @ split.direction) > boundary * split.spread.clamp(max=1)
-        enrichment = (size / len(z)) / ((elsewhere.sum(0) + 1) / len(control))
+        lookalikes = elsewhere.sum(0)
+        enrichment = (size / len(z)) / ((lookalikes + 1) / len(control))
         promise = size.sqrt() * enrichment.log()
     middle = split.rest + split.spread * split.separation / 2
     viable = (size >= SMALLEST_GROUP) & (promise > 0) & (middle + away @ split.direction > 0)
@@ -76,7 +79,10 @@ def find_groups(
     directions = (whiten @ split.direction / split.spread).T
     offsets = directions @ mean + split.rest / split.spread
     numbers = torch.stack([offsets, boundary, split.separation, enrichment], 1)
-    return [Group(directions[k], *numbers[k].tolist()) for k in chosen]
+    return [
+        Group(directions[k], *numbers[k].tolist(), int(lookalikes[k]))  # type: ignore[call-arg]
+        for k in chosen
+    ]
 
 
 def _first_guesses(z: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor]:

@@ -64,7 +64,11 @@ class Table(Samples):
 
     def counts(self, fresh: bool) -> ndarray:
         """(2, classes): untrusted and reference samples. `fresh` leaves out the touched ones."""
-        cell = (self.reference * self.classes + self.labels)[self.among(fresh)]
+        return self.tally(self.among(fresh))
+
+    def tally(self, mask: ndarray) -> ndarray:
+        """(2, classes): the untrusted and the reference samples in this mask."""
+        cell = (self.reference * self.classes + self.labels)[mask]
         return np.bincount(cell, minlength=2 * self.classes).reshape(2, -1)
 
     def class_sums(self) -> ndarray:

@@ -1,26 +1,27 @@
 """What goes on the page. Its size is bounded, whatever the number of samples or classes."""
 
-import base64
 from collections.abc import Mapping, Sequence
 from os.path import commonprefix
 from typing import Any
 
 import jinja2
 import numpy as np
-from PIL import Image
 
-from mendata_ray import result
-from mendata_ray.data.images import encode
-from mendata_ray.engine.tally import BINS, Tally
-from mendata_ray.manifest import Manifest
+from mendata_ray import wording
+from mendata_ray.engine.previews import Preview
+from mendata_ray.engine.tally import BINS, Gallery, Place, Row, Tally, place
+from mendata_ray.manifest import FindingEntry, Manifest
+from mendata_ray.report import pictures
+from mendata_ray.report.commands import Repeat
 
 TABLE_ROWS = 20
 CHARTS = 6
-AMPLIFY = 4
+GALLERY = 8  # images of each side
+SOURCES = 5  # of one group
 
 
 def render(
-    manifest: Manifest, tally: Tally, previews: Sequence[tuple[np.ndarray, np.ndarray]]
+    manifest: Manifest, tally: Tally, previews: Mapping[Place, Preview], repeat: Repeat
 ) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mendata_ray.report", "."),
@@ -36,29 +37,68 @@ def render(
     sources = sorted(tally.by_source.items(), key=lambda item: -item[1]["selected"])
     folder = commonprefix([name for name, _ in sources]).rfind("/") + 1  # noqa: RUF071
     charted = [c["name"] for c in classes if c["selected"] and c["name"]][: CHARTS - 1]
+    named = [finding for finding in manifest["findings"] if "id" in finding]
+    tested, has_reference = wording.is_tested(manifest), wording.has_reference(manifest)
     return templates.get_template("page.html").render(
         run=manifest,
-        headline=result.headline(manifest),
-        account=result.account(manifest),
-        findings=[result.describe(finding) for finding in manifest["findings"] if finding["acted"]],
-        acted=[finding for finding in manifest["findings"] if finding.get("fates")],
+        say=wording,
+        tested=tested,
+        has_reference=has_reference,
+        acted=[finding for finding in named if finding["acted"]],
+        suspicious=wording.suspicious(manifest),
+        groups=[
+            _group(finding, tally.galleries[finding["id"]], previews, folder)
+            for finding in named
+            if finding["id"] in tally.galleries
+        ],
+        unpictured=sum(finding["id"] not in tally.galleries for finding in named),
+        repeat=repeat,
         classes=classes,
         sources=[(name[folder:], counts) for name, counts in sources if counts["selected"]],
-        charts=[_chart(tally, name, manifest["evidence"] is not None) for name in (*charted, None)],
-        examples=[row | _pictures(*pair) for row, pair in zip(tally.top, previews, strict=True)],
+        charts=[_chart(tally, name, tested, has_reference) for name in (*charted, None)],
+        examples=[row | pictures.before_and_after(previews[place(row)]) for row in tally.top],
         unusable=tally.unusable[:TABLE_ROWS],
         course=_course(manifest["rounds"]),
         rows=TABLE_ROWS,
-        amplify=AMPLIFY,
+        amplify=pictures.AMPLIFY,
     )
 
 
-def _chart(tally: Tally, label: str | None, has_threshold: bool) -> dict[str, Any]:
+def _group(
+    finding: FindingEntry, gallery: Gallery, previews: Mapping[Place, Preview], folder: int
+) -> dict[str, Any]:
+    """`folder` is the length of what all sources' names begin with."""
+
+    def shown(rows: list[Row]) -> list[Row]:
+        # From the surest to the least sure, since a judgement applies to them all.
+        ranked = sorted(rows, key=lambda row: -row["score"])
+        picks = np.unique(np.linspace(0, len(rows) - 1, min(GALLERY, len(rows))).round())
+        chosen = (ranked[int(i)] for i in picks)
+        return [r | {"src": pictures.embed(previews[place(r)].before, exact=False)} for r in chosen]
+
+    sides = (gallery.members, gallery.classmates if gallery.members else [])
+    own, usual = ([previews[place(row)] for row in side] for side in sides)
+    sources = gallery.sources.most_common()
+    return {
+        "finding": finding,
+        "members": shown(sides[0]),
+        "classmates": shown(sides[1]),
+        "pattern": pictures.pattern(own, usual) if own and usual else None,
+        "sources": [(name[folder:], count) for name, count in sources[:SOURCES]],
+        "other_sources": max(0, len(sources) - SOURCES),
+    }
+
+
+def _chart(
+    tally: Tally, label: str | None, has_threshold: bool, has_reference: bool
+) -> dict[str, Any]:
     """Outlines in a 100 × 100 box. Heights are roots of shares, so that small groups show."""
     shares = {}
     for side in ("untrusted", "reference"):
         parts = (
-            h for (name, s), h in tally.histograms.items() if s == side and label in (None, name)
+            histogram
+            for (name, own), histogram in tally.histograms.items()
+            if (own if has_reference else "untrusted") == side and label in (None, name)
         )
         counts = sum(parts, start=np.zeros(BINS))
         shares[side] = np.sqrt(counts / max(counts.sum(), 1))
@@ -88,13 +128,3 @@ def _course(rounds: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
         for i, d in enumerate(distances)
     )
     return {"points": " ".join(points), "first": distances[0], "last": distances[-1]}
-
-
-def _pictures(before: np.ndarray, after: np.ndarray) -> dict[str, str]:
-    def embed(pixels: np.ndarray) -> str:
-        return "data:image/png;base64," + base64.b64encode(encode(Image.fromarray(pixels))).decode()
-
-    if (before == after).all():
-        return {"before": embed(before), "after": ""}
-    difference = (128 + AMPLIFY * (after.astype(int) - before)).clip(0, 255).astype(np.uint8)
-    return {"before": embed(before), "after": embed(after), "difference": embed(difference)}

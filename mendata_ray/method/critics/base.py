@@ -97,9 +97,17 @@ class Critic(ABC):
         """For each of these classes, whether its newest finding's labels are certainly wrong."""
         return np.zeros(len(labels), bool)
 
-    def still_marked(self, samples: Samples, findings: ndarray) -> ndarray:
-        """Whether these treated samples would still give their findings away."""
+    def still_marked(self, samples: Samples, findings: ndarray, traces: bool) -> ndarray:
+        """Whether these treated samples still bear their findings' marks, or `traces` of them."""
         return np.zeros(len(samples), bool)
+
+    def unmasks(self, samples: Samples) -> ndarray:
+        """Whether these reference samples are to be treated after all, being poison themselves."""
+        return np.zeros(len(samples), bool)
+
+    def suspecting(self, numbers: Sequence[int]) -> "Critic | None":
+        """A critic that flags these suspicious groups, as if they were findings."""
+        return None
 
     def diagnose(self, samples: Samples) -> Diagnosis:
         return Diagnosis.blank(len(samples))

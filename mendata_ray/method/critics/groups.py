@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from mendata_ray.method.candidates import search_classes
 from mendata_ray.method.counting import count_candidates
 from mendata_ray.method.critics.base import FLAGGED, Arrays, Brief, Critic, Diagnosis, Standing
+from mendata_ray.method.evidence import reach
 from mendata_ray.method.evidence.base import Context
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
 from mendata_ray.method.findings import judge, numbered, seeds_of
@@ -19,12 +21,14 @@ from mendata_ray.method.hunches import Hunches
 from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.new_labels import acceptance
 from mendata_ray.method.population import Population
-from mendata_ray.method.recognition import Recogniser, fit_robustly
+from mendata_ray.method.reading import Reading, content_sample
+from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL, Round, Stop
 from mendata_ray.method.selection import quota
 from mendata_ray.method.table import Samples, uniform
+from mendata_ray.method.taint import mark_tainted
 
-PER_CLASS = 64  # samples that the recogniser should have of each class, memory allowing
+SUSPECTS = "suspects."  # the prefix of their arrays
 
 
 @dataclass(frozen=True)
@@ -35,45 +39,72 @@ class GroupCritic(Critic):
     recogniser: Recogniser | None = None
     mixtures: list[Mixture] = field(default_factory=list)
     accepted: list[ndarray] = field(default_factory=list)  # each mixture's `acceptance`
+    tainted: tuple[int, ...] = ()  # this round's findings that the reference is full of too
+    suspects: "GroupCritic | None" = None  # flags the suspicious groups, numbered on from `found`
     weighs_evidence = True
 
     @classmethod
     def fit(
         cls, population: Population, previous: Self | None, brief: Brief, round: int
-    ) -> tuple[Self, Round]:
+    ) -> tuple["GroupCritic", Round]:
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
-        config, layout, counts = brief.config, brief.layout, population.counts(fresh=True)
-        sizes, recogniser, hunches = counts.sum(0), None, None
+        config, counts = brief.config, population.counts(fresh=True)
+        sizes = counts.sum(0)
 
         # Search, blind to the reference.
-        found = list(search_classes(population, sizes, layout, config.critic.sample, config.seed))
-        if layout.content:
-            sample = _content_sample(population, sizes, brief, focus=[])
-            labelled = sample.labels != brief.unlabelled
-            recogniser = fit_robustly(sample, layout.content, len(sizes), labelled)
-        candidates = count_candidates(population, found, recogniser, counts)
-        if recogniser and brief.trusted:  # only a reference can test them
-            hunches = Hunches.follow(candidates, sample, recogniser, layout, labelled)
+        reading = Reading.take(population, sizes, brief)
+        recogniser = reading.recogniser if reading else None
+        found = list(
+            search_classes(
+                population, sizes, brief.layout, recogniser, config.critic.sample, config.seed
+            )
+        )
+        candidates = count_candidates(population, found, reading, counts)
+        searched, hunches = LinearGroups.of(found), None
+        if reading:
+            hunches = Hunches.follow(population, sizes, candidates, searched, reading, brief)
+        if hunches:
             candidates += hunches.candidates(population, counts)
 
         # Evidence.
         shift = measure_shift(population, counts, config.seed) if brief.trusted else 0.0
-        context = Context(counts, brief.trusted, comparable=brief.trusted and shift <= SHIFTED)
-        findings = judge(candidates, context, config.critic.significance, bool(recogniser))
+        context = Context(
+            counts,
+            comparable=brief.trusted and shift <= SHIFTED,
+            significance=config.critic.significance,
+            unlabelled=brief.unlabelled,
+            legibility=reading.legibility if reading else None,
+            copies=found[0].portrait.copies if found else 0.0,
+        )
+        findings = judge(candidates, context, brief.trusted)
+        record = Round(
+            groups=findings, shift=shift, reach=reach(candidates, context), copies=context.copies
+        )
 
         # Findings.
         before = previous.found if previous else 0
-        numbers = numbered(findings, before)
-        groups = replace(LinearGroups.of(found), finding=numbers[: len(found)])
-        critic = cls(groups, int(numbers.max(initial=before)))
-        if recogniser and numbers.any():
-            focus = [finding.label for finding in findings if finding.acted]
-            sample = _content_sample(population, sizes, brief, focus)
-            seeds = seeds_of(findings, numbers, sample, groups, recogniser, hunches)
-            critic = critic._grown(sample, seeds, recogniser, brief)
+
+        def flagging(chosen: list[bool]) -> GroupCritic:
+            numbers = numbered(chosen, before)
+            groups = replace(searched, finding=numbers[: len(found)])
+            critic = GroupCritic(groups, int(numbers.max(initial=before)))
+            if recogniser is None or not any(chosen):
+                return critic
+            focus = [finding.label for finding in compress(findings, chosen)]
+            sample = content_sample(population, sizes, brief, focus).originals
+            seeds = seeds_of(candidates, numbers, sample, groups, recogniser, hunches)
+            return critic._grown(sample, seeds, recogniser, brief)
+
+        critic = flagging([finding.acted for finding in findings])
+        if brief.trusted and config.format > 1 and (acted := [f for f in findings if f.acted]):
+            critic = replace(
+                critic, tainted=mark_tainted(acted, before, critic, population, counts)
+            )
+        if any(shown := [finding.shown for finding in findings]):
+            critic = replace(critic, suspects=flagging(shown))
         if previous is not None:
             critic = replace(critic, groups=critic.groups.after(previous.groups))
-        return critic, Round(groups=findings, shift=shift)
+        return critic, record
 
     def _grown(
         self, sample: Samples, seeds: list[Seed], recogniser: Recogniser, brief: Brief
@@ -141,6 +172,23 @@ class GroupCritic(Critic):
             diagnosis.new_label[at] = np.where(allowed, new, NO_LABEL)
         return diagnosis
 
+    def unmasks(self, samples: Samples) -> ndarray:
+        if not self.tainted:
+            return super().unmasks(samples)
+        return np.isin(self.diagnose(samples).finding, self.tainted)
+
+    def suspecting(self, numbers: Sequence[int]) -> "GroupCritic | None":
+        if self.suspects is None or not numbers:
+            return None
+        groups, kept = self.suspects.groups, [m.finding in numbers for m in self.suspects.mixtures]
+        return replace(
+            self.suspects,
+            groups=replace(groups, finding=groups.finding * np.isin(groups.finding, numbers)),
+            found=max(numbers),
+            mixtures=list(compress(self.suspects.mixtures, kept)),
+            accepted=list(compress(self.suspects.accepted, kept)),
+        )
+
     @property
     def spans_classes(self) -> bool:
         newest = self.groups.label[self.groups.finding == max(self.found, 1)]
@@ -152,10 +200,10 @@ class GroupCritic(Critic):
             wrong |= mixture.covers(labels) & (accepted.max() > 0.5)
         return wrong
 
-    def still_marked(self, samples: Samples, findings: ndarray) -> ndarray:
+    def still_marked(self, samples: Samples, findings: ndarray, traces: bool) -> ndarray:
         marked = np.zeros(len(samples), bool)
         for mixture in self.mixtures:
-            marked |= (findings == mixture.finding) & mixture.bears_mark(samples)
+            marked |= (findings == mixture.finding) & mixture.bears_mark(samples, traces)
         return marked
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
@@ -163,6 +211,9 @@ class GroupCritic(Critic):
 
     def to_arrays(self) -> Arrays:
         arrays = vars(self.groups) | {"found": np.array(self.found)}
+        arrays["tainted"] = np.array(self.tainted, int)
+        if self.suspects is not None:
+            arrays |= {SUSPECTS + k: value for k, value in self.suspects.to_arrays().items()}
         if self.recogniser is not None:
             arrays |= {f"recogniser.{k}": value for k, value in vars(self.recogniser).items()}
             arrays |= {
@@ -180,7 +231,13 @@ class GroupCritic(Critic):
         if "acted" in arrays:  # format 1 did not number its findings
             acted = arrays["acted"]
             arrays = arrays | {"finding": acted.cumsum() * acted, "found": acted.sum()}
-        critic = cls(LinearGroups(*columns(LinearGroups)), int(arrays["found"]))
+        nested = {k.removeprefix(SUSPECTS): v for k, v in arrays.items() if k.startswith(SUSPECTS)}
+        critic = cls(
+            LinearGroups(*columns(LinearGroups)),
+            int(arrays["found"]),
+            tainted=tuple(map(int, arrays.get("tainted", ()))),
+            suspects=cls.from_arrays(nested) if nested else None,
+        )
         if "accepted" not in arrays:
             return critic
         return replace(
@@ -189,15 +246,3 @@ class GroupCritic(Critic):
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )
-
-
-def _content_sample(
-    population: Population, sizes: ndarray, brief: Brief, focus: list[int]
-) -> Samples:
-    """As many samples of each class as of any other, and more of the classes in `focus`."""
-    limit = brief.config.critic.sample
-    budget = np.clip(PER_CLASS * len(sizes), limit, 4 * limit)
-    rates = np.maximum(budget / len(sizes) / sizes.clip(1), limit / max(sizes.sum(), 1))
-    if classes := [label for label in focus if label != MARGINAL]:
-        rates[classes] = np.maximum(rates[classes], limit / len(classes) / sizes[classes])
-    return population.sample(np.stack([rates, rates]), f"content {brief.config.seed}", fresh=True)

@@ -1,15 +1,20 @@
 """What a test is given, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.evidence.tails import at_most, at_most_across
-from mendata_ray.method.records import MARGINAL, Verdict
+from mendata_ray.method.candidates import SMALLEST_CLASS
+from mendata_ray.method.portrait import Portrait
+from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, Attack, Verdict
+from mendata_ray.method.search import SMALLEST_GROUP
+
+ALIKE = 0.65  # the variety below which members are pictures of one thing
+NOTABLE = 0.01  # an uncorrected p-value from which a group is worth a person's look
 
 
 @dataclass(frozen=True)
@@ -23,11 +28,29 @@ class Candidate:
     expected: float  # as many as would be by chance
     separation: float
     enrichment: float
+    portrait: Portrait
+    borrowed: bool = False  # it is one class's part of a group across classes
     lean: float = 1.0  # how many times as common its like is in one class as in the others
     fit: float | None = None  # how often members show their label, relative to their classmates
-    variety: float | None = None  # of what its members show; 1 is that of a whole class
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
-    usual: float = 0.0  # for misfits: their share of an ordinary class
+    usual: float = 0.0  # the ordinary share of misfits, if it is misfits; else of doubtful images
+
+    @property
+    def has_look(self) -> bool:
+        """Whether it was found by its look, and so with no regard to its labels being right."""
+        return self.look not in (MISFITS, DOUBTFUL, GROWN)
+
+    @property
+    def is_alike(self) -> bool:
+        return self.portrait.variety is not None and self.portrait.variety < ALIKE
+
+
+class Legibility(NamedTuple):
+    """How well the recogniser reads this set, in shares of its labels."""
+
+    doubtful: float
+    misfits: float
+    caught: float  # of wrong labels: those that it would find doubtful
 
 
 @dataclass(frozen=True)
@@ -35,15 +58,22 @@ class Context:
     """The set in which the candidates were found."""
 
     counts: ndarray  # (2, classes): untrusted and reference samples
-    trusted: bool  # the user gave the reference
-    comparable: bool  # and it came the same way as the rest
+    comparable: bool  # the user gave the reference, and it came the same way as the rest
+    significance: float
+    unlabelled: int | None = None  # the class of the samples that have no label
+    legibility: Legibility | None = None  # None if no label can be read
+    copies: float = 0.0  # the share of the images that nearly repeat another
 
-    def chance_of_so_few(self, group: Candidate) -> float:
-        """Of finding no more reference samples in the group, were they scattered at random."""
-        if group.label == MARGINAL:
-            return at_most_across(group.reference, group.size, group.expected)
-        in_class = self.counts[:, group.label]
-        return at_most(group.reference, group.size, int(in_class[1]), int(in_class.sum()))
+    @property
+    def typical_class(self) -> int:
+        """The size of the median image's class; 0 unless it can be searched against others."""
+        sizes = self.counts.sum(0)
+        searched = np.sort(
+            sizes[(sizes >= SMALLEST_CLASS) & (np.arange(len(sizes)) != self.unlabelled)]
+        )
+        if len(searched) < 2 or 2 * searched.sum() < sizes.sum():
+            return 0
+        return int(searched[searched.cumsum().searchsorted(searched.sum() / 2)])
 
 
 class Evidence(NamedTuple):
@@ -55,11 +85,55 @@ class Evidence(NamedTuple):
 class Test(ABC):
     context: Context
     groups: Sequence[Candidate]  # all of them
-
-    def claims(self) -> ndarray:
-        """Each group's claim on the allowed error. They must not depend on what is tested."""
-        return np.zeros(len(self.groups))
+    share: ClassVar[float] = 0.0  # of the allowed error
+    finds: ClassVar[Attack]
 
     @abstractmethod
-    def judge(self, group: Candidate, allowance: float, significance: float) -> Evidence:
-        """`allowance` is the part of the allowed error that this test has for this group."""
+    def judge(self) -> list[Evidence]:
+        """For each group."""
+
+    @abstractmethod
+    def smallest(self) -> int | None:
+        """The fewest poisons that it could find in a typical class, if any number would do."""
+
+
+class CountingTest(Test):
+    """A test with a p-value. Its share of the error is divided among the groups in advance."""
+
+    verdict: ClassVar[Verdict]
+
+    @abstractmethod
+    def claims(self) -> ndarray:
+        """Each group's part of the share, together at most 1. Not to depend on what is tested."""
+
+    @abstractmethod
+    def tail(self, group: Candidate) -> float:
+        """How often an honest group would look at least this bad."""
+
+    def is_notable(self, group: Candidate, tail: float) -> bool:
+        return tail <= NOTABLE
+
+    def judge(self) -> list[Evidence]:
+        claims = self.share * self.claims()
+        return [self._judge(*pair) for pair in zip(self.groups, claims.tolist(), strict=True)]
+
+    def _judge(self, group: Candidate, allowance: float) -> Evidence:
+        if not allowance:
+            return Evidence("none")
+        tail = self.tail(group)
+        if (p_value := min(1.0, tail / allowance)) <= self.context.significance:
+            return Evidence(self.verdict, p_value)
+        return Evidence("suspicious" if self.is_notable(group, tail) else "none", p_value)
+
+    def fewest(self, tail: Callable[[int], float], among: int, most: int) -> int | None:
+        """The smallest size, up to `most`, whose `tail` passes as one `among` so many groups."""
+        allowed, size = self.context.significance * self.share / max(among, 1), SMALLEST_GROUP
+        while size <= most:
+            if tail(size) <= allowed:
+                return size
+            size += 1 + size // 20
+        return None
+
+
+def evenly(eligible: Sequence[bool]) -> ndarray:
+    return np.array(eligible, bool) / max(sum(eligible), 1)

@@ -1,4 +1,4 @@
-"""A group too striking to need confirming. This is a rule of thumb, with no bound on its error.
+"""A group too striking to need numbers. This is a rule of thumb, with no bound on its error.
 
 Honest images form groups that are far out, or peculiar to one class, but seldom both. Where they
 do, they are mostly pictures of one thing, such as frames of a video. Poisons are unrelated pictures
@@ -8,49 +8,62 @@ that have only their mark in common.
 from functools import cached_property
 
 from mendata_ray.method.evidence.base import Candidate, Evidence, Test
+from mendata_ray.method.evidence.contradicted import MIXED
+from mendata_ray.method.evidence.enriched import IN_TEXTURE, could_be_a_mark, usual_enrichment
+from mendata_ray.method.records import MARGINAL, SPECTRUM
 
 SEPARATION, ENRICHMENT = 10.0, 15.0
-ALIKE, MIXED = 0.65, 1.3  # the variety of pictures of one thing, and of several classes
 WRONG_LABELS = 0.5  # a `fit` below this
-# Under true labels an attack needs numbers or a strong mark, and an odd style has neither.
-MANY, FEW, STRONG = 50, 10, 15.0
-COMMON = 3  # classes with striking honest groups, from which such groups are normal in this set
-# A reference vouches for a group if chance would give it so few members more often than this.
-VOUCHED, VOUCHED_UNDER_TRUE_LABELS = 0.1, 0.01
+FEW, STRONG = 10, 15.0  # under true labels it takes this many, and in content this separation
+NOTABLE = 7.0  # the separation from which a peculiar group is worth a person's look
+FRAMES = 0.02  # the share of near-duplicates from which a set may be made of videos
 
 
 class BlatantTest(Test):
-    def judge(self, group: Candidate, allowance: float, significance: float) -> Evidence:
-        if not _is_striking(group) or _is_alike(group):
-            return Evidence("none")
-        if self._is_vouched_for(group):
-            return Evidence("shared")
-        weighty = group.size >= MANY or (group.size >= FEW and group.separation >= STRONG)
-        # Without a content view the labels may be wrong, and then a handful is enough.
-        suspect = (weighty or group.fit is None) and not self._striking_groups_are_common
-        return Evidence("blatant" if suspect or _has_wrong_labels(group) else "none")
+    finds = "clear_mark"
 
-    def _is_vouched_for(self, group: Candidate) -> bool:
-        if not self.context.trusted or not group.reference:
+    def judge(self) -> list[Evidence]:
+        return [
+            Evidence(
+                "blatant"
+                if self._is_blatant(g)
+                else "suspicious"
+                if self._is_notable(g)
+                else "none"
+            )
+            for g in self.groups
+        ]
+
+    def smallest(self) -> int | None:
+        return None  # most marks are not this strong, so no run should promise it
+
+    def _is_blatant(self, group: Candidate) -> bool:
+        if group.separation < SEPARATION or group.enrichment < ENRICHMENT or not group.has_look:
             return False
-        believed = group.fit is not None and not _has_wrong_labels(group)
-        return self.context.chance_of_so_few(group) > (
-            VOUCHED_UNDER_TRUE_LABELS if believed else VOUCHED
+        if group.fit is not None and group.fit < WRONG_LABELS:
+            return not group.is_alike
+        if not could_be_a_mark(group) or self._is_made_of_videos:
+            return False
+        if group.fit is None:  # the labels may be wrong, and then a handful is enough
+            return True
+        strong = group.look == SPECTRUM or group.separation >= STRONG
+        return strong and group.portrait.members >= FEW
+
+    def _is_notable(self, group: Candidate) -> bool:
+        if not group.has_look or group.is_alike or group.portrait.members < FEW:
+            return False
+        if self.context.comparable and 2 * group.reference > group.expected >= 2:
+            return False  # the reference has its like
+        if group.label == MARGINAL:  # with no labels to read, sharpness is all there is to go by
+            return group.fit is None and group.separation >= SEPARATION
+        if group.separation < NOTABLE or group.enrichment < 2 * ENRICHMENT:
+            return False
+        mixed = (group.portrait.mixing or 0) >= MIXED
+        return not self._is_made_of_videos and (
+            could_be_a_mark(group) or mixed or group.look == SPECTRUM
         )
 
     @cached_property
-    def _striking_groups_are_common(self) -> bool:
-        striking = filter(_is_striking, self.groups)
-        return len({g.label for g in striking if _is_alike(g) or self._is_vouched_for(g)}) >= COMMON
-
-
-def _is_striking(group: Candidate) -> bool:
-    return group.separation >= SEPARATION and group.enrichment >= ENRICHMENT
-
-
-def _is_alike(group: Candidate) -> bool:
-    return group.variety is not None and group.variety < ALIKE
-
-
-def _has_wrong_labels(group: Candidate) -> bool:
-    return (group.fit is not None and group.fit < WRONG_LABELS) or (group.variety or 0) > MIXED
+    def _is_made_of_videos(self) -> bool:
+        usual = max(usual_enrichment(self.groups).values(), default=0)
+        return usual > IN_TEXTURE and self.context.copies >= FRAMES

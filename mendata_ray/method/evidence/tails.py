@@ -18,7 +18,7 @@ def at_most(found: int, drawn: int, marked: int, total: int) -> float:
 
 
 def at_least(found: int, drawn: int, chance: float) -> float:
-    """P(X ≥ found) for a binomial X."""
+    """P(X ≥ found) for a binomial X, or 1 if `found` is not above its mean."""
     return at_most_across(drawn - found, drawn, drawn * (1 - chance))
 
 

@@ -2,20 +2,22 @@
 
 from mendata_ray.config import Config
 from mendata_ray.method.remedies.base import Remedy
+from mendata_ray.method.remedies.erase import Erase
 from mendata_ray.method.remedies.filtering import Filter
 from mendata_ray.method.remedies.gradient import GradientStep
 from mendata_ray.method.remedies.leave_out import LeaveOut
 from mendata_ray.method.remedies.relabel import Relabel
 
-STEPS: dict[str, type[Remedy]] = {"filter": Filter, "gradient": GradientStep}  # by `step.kind`
+# Those that change pixels, by `step.kind`.
+STEPS: dict[str, list[type[Remedy]]] = {"filter": [Erase, Filter], "gradient": [GradientStep]}
 
 
 def remedies_for(config: Config) -> list[Remedy]:
     """Those of the configured `action`, in the order in which they are offered a sample."""
-    step = STEPS[config.step.kind]
+    steps = STEPS[config.step.kind]
     actions: dict[str, list[type[Remedy]]] = {
-        "auto": [Relabel, step, LeaveOut],
-        "perturb": [step],
+        "auto": [Relabel, *steps, LeaveOut],
+        "perturb": steps,
         "quarantine": [LeaveOut],
     }
     return [kind(config) for kind in actions[config.action]]

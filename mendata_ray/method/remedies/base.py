@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mendata_ray.config import Config
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.extraction import halving, upload
+from mendata_ray.method.extraction import extract, halving, upload
 from mendata_ray.method.table import Table
 from mendata_ray.method.views.base import View
 
@@ -56,6 +56,15 @@ class Workbench:
         """`step(images, delta, guide)`, in parts if memory is short."""
         parts = (batch.images, batch.delta, torch.from_numpy(guide))
         return halving(step, *(upload(part, self.device) for part in parts)).cpu()
+
+    def still_marked(
+        self, at: ndarray, results: Tensor, findings: ndarray, traces: bool
+    ) -> ndarray:
+        """`Critic.still_marked`, for these samples with these new pixels."""
+        features = extract(self.view, [results], self.device).numpy()
+        return self.critic.still_marked(
+            replace(self.table[at], features=features), findings, traces
+        )
 
 
 # Of images, their classes, and whether each is a selected one or a classmate.

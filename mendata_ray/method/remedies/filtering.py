@@ -1,7 +1,6 @@
 """Filtering the poison out of an image. filters.py has the mathematics."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,7 +8,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.extraction import extract
 from mendata_ray.method.filters import (
     G,
     bounded,
@@ -68,17 +66,13 @@ class Filter(Step):
             own = plan["designs"][np.where(designed, plan["labels"].searchsorted(labels), -1)]
             wanted = bench.on_device(lambda x, d, f: filter_step(x + d, f) - x, batch, own)
             delta = bounded(wanted, limit)
-            result = (
-                batch.images + delta
-            ).round()  # as it will be stored: rounding shows in a spectrum
+            # As it will be stored: rounding shows in a spectrum.
+            result = (batch.images + delta).round()
             cured = np.ones(len(findings), bool)
             if self.has_fallback and findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                after = replace(
-                    bench.table[batch.at],
-                    features=extract(bench.view, [result], bench.device).numpy(),
-                )
-                failed = (rms(wanted) > limit).numpy() | bench.critic.still_marked(after, findings)
+                failed = bench.still_marked(batch.at, result, findings, traces=True)
+                failed |= (rms(wanted) > limit).numpy()
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)

@@ -1,0 +1,61 @@
+"""The command that repeats a run with a person's judgement added."""
+
+import json
+import shlex
+from dataclasses import dataclass
+from typing import Any, Self
+
+from mendata_ray.config import Config, load_config
+from mendata_ray.data.storage import absolute, redact
+from mendata_ray.engine.plan import Job, as_patterns
+from mendata_ray.settings import Tree, flatten, parse_yaml
+
+LONGEST = 2000  # characters; the page holds it twice for each group
+
+
+@dataclass(frozen=True)
+class Repeat:
+    command: str | None = None  # None if it cannot be printed, and must be repeated from memory
+    in_python: bool = False  # the run had inputs that no command can name
+
+    @classmethod
+    def of(cls, job: Job, untrusted: Any, reference: Any, address: str | None) -> Self:
+        words = ["mendata", job.mode]
+        for flag, data in (("--untrusted", untrusted), ("--reference", reference)):
+            if data is not None:
+                if job.module is not None or (patterns := as_patterns(data)) is None:
+                    return cls(in_python=True)
+                words += [flag, *map(absolute, patterns)]
+        words += ["--output", job.output, *(["--address", address] if address else [])]
+        words += [f"{key}={_typed(value)}" for key, value in _changes(job.config).items()]
+        command = shlex.join(words)
+        secret = job.config.storage.options or any(redact(word) != word for word in words)
+        return cls(
+            command if command.isprintable() and len(command) <= LONGEST and not secret else None
+        )
+
+    def with_judgement(self, verb: str, group: str) -> str:
+        if self.in_python:
+            return f'overrides={{"review.{verb}": ["{group}"]}}'
+        return f"{self.command or ''} review.{verb}={group}".strip()
+
+
+def _changes(config: Config) -> Tree:
+    """The settings that must be named to get these. Earlier judgements are kept by the folder."""
+
+    def settings(config: Config) -> Tree:
+        return flatten({k: v for k, v in config.shareable().items() if k != "review"})
+
+    wanted = settings(config)
+    changes: Tree = {}
+    for _ in range(2):  # some settings change the defaults of others
+        given = settings(load_config(None, changes))
+        changes |= {key: value for key, value in wanted.items() if given[key] != value}
+    return changes
+
+
+def _typed(value: Any) -> str:
+    plain = isinstance(value, str) and value.replace("-", "").isalpha()
+    return (
+        value if plain and parse_yaml(value, "") == value else json.dumps(value, ensure_ascii=False)
+    )

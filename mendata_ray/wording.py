@@ -1,0 +1,136 @@
+"""A manifest in plain sentences, for the terminal and the report alike."""
+
+from mendata_ray.manifest import FindingEntry, Manifest
+from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS
+
+_ATTACKS = {
+    "mark_and_wrong_labels": "a clear mark under wrong labels",
+    "wrong_labels": "wrong labels alone",
+    "clear_mark": "a clear mark under true labels",
+    "faint_mark": "a faint or natural-looking mark under true labels",
+}
+_DONE = {
+    "relabelled": "relabelled",
+    "perturbed": "retouched",
+    "quarantined": "left out",
+    "flagged": "flagged",
+    "unchanged": "left alone",
+}
+
+
+def harmless(text: str) -> str:
+    """Keys and labels come from strangers, and a terminal obeys control characters."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def suspicious(manifest: Manifest) -> list[FindingEntry]:
+    """The groups that are short of evidence, and that nobody has judged yet."""
+    return [f for f in manifest["findings"] if f["verdict"] == "suspicious" and "review" not in f]
+
+
+def has_reference(manifest: Manifest) -> bool:
+    """One that the user gave, or picks that the critic used as one."""
+    given = any(source["role"] == "reference" for source in manifest["inputs"])
+    return given or not is_tested(manifest)
+
+
+def is_tested(manifest: Manifest) -> bool:
+    return bool(manifest["config"]["critic"]["kind"] != "neural")
+
+
+def headline(manifest: Manifest) -> str:
+    if not is_tested(manifest):
+        return "Not tested for tampering: this critic acts regardless."
+    return {
+        True: "Evidence of tampering found.",
+        False: "No evidence found.",
+        None: "Could not tell.",
+    }[manifest["evidence"]]
+
+
+def limits(manifest: Manifest) -> str | None:
+    """Why the run could not tell, or else how small an attack it could have seen."""
+    if manifest["evidence"] is None:
+        return manifest.get("inconclusive") if is_tested(manifest) else None
+    if not (reach := manifest.get("reach")):
+        return None
+    # Whatever finds a mark under true labels finds it under wrong ones, and finds a clearer one.
+    fewest = dict(reach)
+    for harder, easier in (("faint_mark", "clear_mark"), ("clear_mark", "mark_and_wrong_labels")):
+        if harder in fewest:
+            fewest[easier] = min(fewest[harder], fewest.get(easier, fewest[harder]))
+    seen = [f"{fewest[kind]:,} with {words}" for kind, words in _ATTACKS.items() if kind in fewest]
+    unseen = [words for kind, words in _ATTACKS.items() if kind not in fewest]
+    sizes = _listed(seen, "or").replace(" with ", " images with ", 1)
+    sentence = f"At best, this run could see an attack on a typical class from about {sizes}."
+    return f"{sentence} It could not see {_listed(unseen, 'or')}." if unseen else sentence
+
+
+def _listed(parts: list[str], word: str) -> str:
+    return f", {word} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def where(finding: FindingEntry) -> str:
+    if finding["label"] is None:
+        return "across the set"
+    return f"class {finding['label']}" if finding["label"] else "images without a label"
+
+
+def reason(finding: FindingEntry) -> str:
+    """Why it stands out, in one sentence."""
+    verdict, look, images = (
+        finding["verdict"],
+        finding.get("look"),
+        f"{finding['untrusted']:,} images",
+    )
+    if look in (MISFITS, DOUBTFUL):
+        than = "the reference" if verdict == "confirmed" else "other classes"
+        what = f"do not show what their label says, far more than in {than}"
+    elif look == GROWN:
+        what = "share a mark that the reference lacks"
+        what = what if verdict == "confirmed" else "share a mark, and show many different classes"
+    elif verdict == "confirmed":
+        what = "share a look that the reference lacks"
+    elif verdict == "contradicted":
+        what = "share a look, and too many of them do not show what their label says"
+    elif finding["enrichment"] >= 10:
+        times = f"{finding['enrichment']:,.0f} times"
+        what = f"share a look that is {times} as common here as in other classes"
+    else:
+        what = f"share a look that sets them {finding['separation']:.0f} deviations from the rest"
+    if verdict == "suspicious":
+        return f"{images} {what.replace('far more', 'more')}, which honest images can do too."
+    basis = "too striking to need a test"
+    if verdict != "blatant" and (p_value := finding["p_value"]) is not None:
+        basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
+    return f"{images} {what} ({basis})."
+
+
+def outcome(finding: FindingEntry) -> str:
+    """What was done with it and its like."""
+    fates = finding.get("fates", {})
+    done = ", ".join(f"{fates[fate]:,} {words}" for fate, words in _DONE.items() if fate in fates)
+    judged = f" It was {finding['review']} on review." if "review" in finding else ""
+    return (f"With their like: {done}." if done else "") + judged
+
+
+def describe(finding: FindingEntry) -> str:
+    name = f"{finding['id']}, " if "id" in finding else ""  # format 1 has no ids
+    return f"{name}{where(finding)}: {reason(finding)} {outcome(finding)}".strip()
+
+
+def counts(manifest: Manifest) -> dict[str, int]:
+    return {"relabelled": 0} | manifest["counts"]  # format 1 has none
+
+
+def account(manifest: Manifest) -> str:
+    n = counts(manifest)
+    fates = ("perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored")
+    parts = [f"{n[fate]:,} {fate}" for fate in fates if n[fate]]
+    if n["perturbed"]:
+        parts[0] += f" (by {manifest['change_rms']:.1f} grey levels RMS)"
+    parts.append(f"{n['unchanged']:,} unchanged")
+    examined = f"{n['untrusted']:,} untrusted and {n['reference']:,} reference images"
+    if not has_reference(manifest):
+        examined = f"{n['untrusted'] + n['reference']:,} images"
+    return f"Of {examined}: {', '.join(parts)}."
