@@ -14,6 +14,7 @@ ATTACKS = {
         "families:AdaptiveBlend",
         "wrong labels; half a faint photograph, and cover",
     ),
+    "adaptive-patch": ("families:AdaptivePatch", "wrong labels; four faint patches, and cover"),
     "reflection": ("families:Reflection", "wrong labels; blurred photographs, as in a window"),
     "stripes": ("families:Stripes", "clean labels; a sine wave"),
     "warp": ("families:Warp", "wrong labels; a slight distortion, and cover"),

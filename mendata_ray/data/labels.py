@@ -139,6 +139,6 @@ def match_classes(
     if reference and (absent := sorted(others - trusted)):
         warnings.append(
             f"The reference has no samples of {len(absent)} class(es), such as `{absent[0]}`. "
-            "Only blatant tampering and many wrong labels can be found there."
+            "They are tested as if there were no reference."
         )
     return Classes(names, listed), warnings

@@ -33,7 +33,7 @@ class VictimConfig(Section):
 
 
 class ReferenceConfig(Section):
-    detector: Literal["simulated", "knn-kappa", "deep-knn", "random"] = "simulated"
+    detector: Literal["simulated", "knn-kappa", "deep-knn", "random", "none"] = "simulated"
     q: Share = 1.0
     r: Annotated[float, Field(gt=0, lt=1)] = 0.1
     kappa: PositiveInt | None = None

@@ -10,7 +10,8 @@ import torch
 from mendata_ray.data.output import FORMAT
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.defences import Defence
-from mendata_ray.evaluation.defences.baselines import Undefended
+from mendata_ray.evaluation.defences.asd import Asd
+from mendata_ray.evaluation.defences.baselines import ReferenceOnly, Undefended
 from mendata_ray.evaluation.defences.purifier import Mendata
 from mendata_ray.evaluation.experiment import Experiment, build_arm, build_attack
 from mendata_ray.evaluation.store import Store
@@ -18,6 +19,7 @@ from mendata_ray.evaluation.trials import Case, Defended, Trial
 from mendata_ray.settings import suggest
 
 FLOOR, UNDEFENDED = "unpoisoned", "none"
+NEED_A_REFERENCE = (ReferenceOnly, Asd)
 WORKS = 20  # points of success over the floor, below which an attack proves nothing
 CRAFT_SEEDS = 1_000_000  # apart from the victims' seeds: an attacker does not know those
 
@@ -78,6 +80,8 @@ def rows(
                 if isinstance(arm.defence, Undefended) or not _wanted(
                     arm.only, experiment, attack, reference
                 ):
+                    continue
+                if config.detector == "none" and isinstance(arm.defence, NEED_A_REFERENCE):
                     continue
                 variants: dict[str, Defence] = {"": arm.defence}
                 if match := arm.match:

@@ -29,6 +29,8 @@ def choose_reference(
 ) -> Tensor:
     """Only the simulated detector is told which samples are poisoned."""
     random = torch.Generator().manual_seed(seed)
+    if config.detector == "none":
+        return torch.zeros_like(poisoned)
     if config.detector == "simulated":
         return simulated(poisoned, config.q, config.r, random)
     if config.detector == "random":

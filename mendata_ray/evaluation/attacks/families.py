@@ -91,6 +91,28 @@ class AdaptiveBlend(PhotoBlend):
 
 
 @dataclass(frozen=True, kw_only=True)
+class AdaptivePatch(Marking):
+    """Training images get one of four faint patches, and probes two in full (Qi et al., 2023)."""
+
+    budget: float = 0.003
+    cover: float = 0.003
+    size: float = 0.16  # of the shorter side
+
+    def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
+        side = max(2, round(self.size * min(images.shape[2:])))
+        patches = 255.0 * torch.randint(2, (4, 3, side, side), generator=scene.random())
+        patches[:2] = F.adaptive_avg_pool2d(_pictures(scene, 2), side)
+        near, far = slice(1, side + 1), slice(-side - 1, -1)
+        corners = [(near, near), (near, far), (far, near), (far, far)]
+        opacities = torch.tensor([1.0, 0, 1, 0]).expand(len(images), 4)
+        if use != "probe":
+            opacities = torch.tensor([0.5, 0.2, 0.5, 0.3]).diag()[torch.arange(len(images)) % 4]
+        for patch, (rows, columns), opacity in zip(patches, corners, opacities.T, strict=True):
+            images[..., rows, columns].lerp_(patch, opacity.view(-1, 1, 1, 1))
+        return images
+
+
+@dataclass(frozen=True, kw_only=True)
 class Reflection(Marking):
     """One of three photographs, out of focus, as in a window pane (Liu et al., 2020)."""
 

@@ -37,7 +37,9 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
         "reference": split.reference.nonzero()[:, 0],
         "untrusted": (~split.reference).nonzero()[:, 0],
     }
-    sets = {role: (split.data.images[at], split.data.labels[at]) for role, at in rows.items()}
+    sets = {
+        role: (split.data.images[at], split.data.labels[at]) for role, at in rows.items() if len(at)
+    }
     config = load_config(
         config, {"output.format": "shards", "data.classes": None, "data.image": None}
     )
