@@ -1,6 +1,7 @@
 """Fixtures. One Ray serves the whole session; tests that need their own run a subprocess."""
 
 import os
+import shutil
 import signal
 import tempfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch
 from helpers import FILTER, write_set
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 import mendata_ray
 from mendata_ray.engine.cluster import connected
@@ -99,3 +101,22 @@ def treated(ray, attacked, tmp_path_factory):
     return mendata_ray.purify(
         **attacked.options, output=tmp_path_factory.mktemp("treated"), workers=2
     )
+
+
+@pytest.fixture(scope="module")
+def visit():
+    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    path = next(filter(None, map(shutil.which, names)), None)  # else Playwright's own
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path)
+
+        def open_report(result, width=1200):
+            page, requests = browser.new_page(viewport={"width": width, "height": 800}), []
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(f"file://{result.report}")
+            assert len([url for url in requests if not url.startswith("data:")]) == 1
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            return page
+
+        yield open_report
+        browser.close()

@@ -7,51 +7,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from tables import table_of
+from world import CLASSES, LAYOUT, N, World
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data import weights
 from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
-from mendata_ray.method.critics.base import Brief
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.extraction import extract
 from mendata_ray.method.new_labels import even_out
-from mendata_ray.method.population import LocalPopulation
 from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL
-from mendata_ray.method.views.base import Layout
 from mendata_ray.synthetic import shapes
-
-N, CLASSES = 4000, 8
-LAYOUT = Layout({"look": slice(0, 12)}, content=slice(12, 32), sketch=slice(32, 44))
-
-
-class World:
-    """Features in which content tells the class well, the sketch roughly, and the look not."""
-
-    def __init__(self):
-        self.random = np.random.default_rng(0)
-        self.true = np.arange(N) % CLASSES
-        self.labels, self.reference = self.true.copy(), self.random.permutation(N) < N // 10
-        self.means = self.random.normal(size=(CLASSES, 44)) * np.repeat([0, 1.1, 0.4], [12, 20, 12])
-        self.features = self.random.standard_t(10, (N, 44)) + self.means[self.true]
-
-    def poison(self, among, count, label=None, mark=0):
-        rows = self.random.choice(np.flatnonzero(among & ~self.reference), count, replace=False)
-        self.features[rows, 0] += mark
-        if label is not None:
-            self.labels[rows] = label if np.isscalar(label) else label[rows]
-        return np.isin(np.arange(N), rows)
-
-    def judge(self, trusted=True, **brief):
-        table = table_of(self.features, self.reference, self.labels)
-        brief = Brief(load_config(), trusted, LAYOUT, **brief)
-        self.critic, self.round = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
-        self.acted = [group for group in self.round.groups if group.acted]
-        self.table = table
-        return self.critic.diagnose(table)
 
 
 def test_a_clean_set_gives_no_evidence():

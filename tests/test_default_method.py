@@ -9,13 +9,14 @@ from tables import table_of
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import Brief
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.evidence.base import Candidate, Context
-from mendata_ray.method.evidence.reference import ReferenceTest
+from mendata_ray.method.evidence import TESTS
+from mendata_ray.method.evidence.base import Candidate, Context, CountingTest
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.tails import at_most
 from mendata_ray.method.extraction import extract
 from mendata_ray.method.population import LocalPopulation
-from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.portrait import Portrait
+from mendata_ray.method.records import GROWN, MARGINAL, MISFITS, SPECTRUM
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.spectrum import PatchSpectrum
 
@@ -51,11 +52,17 @@ def test_tail_is_hypergeometric(case):
     assert at_most(*case) == pytest.approx(stats.hypergeom.cdf(found, total, marked, drawn))
 
 
-def test_claims_on_the_allowed_error_never_exceed_the_whole():
-    context = Context(np.ones((2, 2)), trusted=True, comparable=True)
-    for labels in ([MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]):
-        groups = [Candidate(label, "", 50, 0, 5, 5, 3 + 37 * i) for i, label in enumerate(labels)]
-        assert 0.79 < ReferenceTest(context, groups).claims().sum() <= 1 + 1e-9
+@pytest.mark.parametrize("labels", [[MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]])
+def test_claims_on_the_allowed_error_never_exceed_the_whole(labels):
+    context, seen = Context(np.ones((2, 2)), True, 0.01), Portrait(50, 500, doubtful=3)
+    groups = [
+        Candidate(label, look, 50, 0, 5, 5, 3 + 37 * i, seen)
+        for i, label in enumerate(labels)
+        for look in (SPECTRUM, MISFITS, GROWN)
+    ]
+    counting = [kind for kind in TESTS if issubclass(kind, CountingTest)]
+    claimed = sum(kind.share * kind(context, groups).claims().sum() for kind in counting)
+    assert 0.75 < claimed <= 1 + 1e-9
 
 
 @pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
@@ -89,18 +96,14 @@ def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
     assert min(smallest) < 1
 
 
-def test_a_blatant_group_is_acted_on_unless_the_reference_shares_it():
+@pytest.mark.parametrize("in_reference", [0, 4])
+def test_a_blatant_group_is_acted_on_whatever_the_reference_holds(in_reference):
     features, labels, reference = world()
     poison = plant(features, (labels == 3) & ~reference, 15, 25)
+    plant(features, (labels == 3) & reference, in_reference, 25)
     (group,), flagged, _ = judge(features, labels, reference)
-    assert group.verdict == "blatant"
+    assert (group.verdict, group.tainted) == ("blatant", in_reference > 0)
     assert flagged[poison].all()
-    plant(features, (labels == 3) & reference, 2, 25)
-    acted, flagged, record = judge(features, labels, reference)
-    assert not acted
-    assert not flagged.any()
-    assert "shared" in [group.verdict for group in record.groups]
-    assert judge(features, labels, reference, trusted=False)[0]
 
 
 def test_a_class_that_the_reference_lacks_is_not_poison():

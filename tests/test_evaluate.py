@@ -25,7 +25,7 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
         "target": 1,
         "victims": 2,
         "victim": {"epochs": 6, "batch": 32},
-        "references": {"clean": {"r": 0.25}},
+        "references": {"none": {"detector": "none"}},
         "attacks": {"stripe": {"use": "plugins:Stripe", "budget": 0.08}},
         "defences": {
             "ours": {"use": "mendata", "overrides": {"action": "quarantine", "engine.workers": 1}},
@@ -58,6 +58,12 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert [row["attack_works"] for row in second.rows] == [True, True, False, False]
     assert "dud †" in second.table
+
+
+def test_without_a_reference_the_defences_that_need_one_are_left_out():
+    experiment = load_experiment({"references": {"none": {"detector": "none"}}}, None, None)
+    names = {row.defence for row in grid.rows(experiment, "", list("abc"))}
+    assert ("mendata" in names, "reference-only" in names) == (True, False)
 
 
 def test_simulated_detector_follows_the_papers_formula():

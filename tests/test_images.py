@@ -9,6 +9,7 @@ from helpers import encoded, picture, read_members
 from PIL import Image, ImageOps
 
 from mendata_ray import InputError
+from mendata_ray.data.depth import colour_png
 from mendata_ray.data.images import BadSample, decode, encode_like
 from mendata_ray.data.staging import stage
 
@@ -64,6 +65,21 @@ def test_sixteen_bits_are_scaled_and_kept():
     before = decode(original, LIMIT)
     assert before[0, :, 0].tolist() == [0, 1, 117, 233]
     assert np.array_equal(opened(encode_like(original, before + 2, LIMIT)), deep + 514)
+
+
+@pytest.mark.parametrize("bits", [8, 10, 12, 14, 16])
+@pytest.mark.parametrize("colour", [False, True])
+def test_fewer_bits_stored_in_sixteen_are_read_at_their_own_depth(bits, colour):
+    levels = np.array(picture().convert("RGB" if colour else "L")) // 2 + 100
+    deep = (levels * ((2**bits - 1) / 255)).round().astype(np.uint16)
+    header = claiming(20, 14)[:24] + b"\x10\x02\0\0\0"
+    original = colour_png(deep, header) if colour else encoded(Image.fromarray(deep))
+    assert np.array_equal(opened(original), deep >> 8 if colour else deep)
+    before = decode(original, LIMIT)
+    assert np.array_equal(before, np.broadcast_to(levels.reshape(14, 20, -1), before.shape))
+    written = encode_like(original, before + 5, LIMIT)
+    assert written[24:26] == original[24:26]
+    assert np.array_equal(decode(written, LIMIT), before + 5)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

@@ -1,38 +1,16 @@
 """report.html in a real browser."""
 
-import os
-import shutil
-
 import numpy as np
 import pytest
 from helpers import encoded, write_tar
-from playwright.sync_api import sync_playwright
 
 import mendata_ray
 from mendata_ray.engine.tally import BINS, Tally
+from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
 from mendata_ray.synthetic import shapes
 
 MARKUP = "<img src=x onerror=alert(1)><b id=injected>\x1b[2J" + "W" * 200
-
-
-@pytest.fixture(scope="module")
-def visit():
-    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
-    path = next(filter(None, map(shutil.which, names)), None)  # else Playwright's own
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path)
-
-        def open_report(result, width=1200):
-            page, requests = browser.new_page(viewport={"width": width, "height": 800}), []
-            page.on("request", lambda request: requests.append(request.url))
-            page.goto(f"file://{result.report}")
-            assert len([url for url in requests if not url.startswith("data:")]) == 1
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            return page
-
-        yield open_report
-        browser.close()
 
 
 @pytest.mark.parametrize("width", [360, 1200])
@@ -40,6 +18,7 @@ def test_it_answers_the_questions_in_order(visit, purified, width):
     page = visit(purified, width)
     headings = [
         "Evidence of tampering found.",
+        "Judge for yourself",
         "Classes and shards",
         "What was changed",
         "What to do next",
@@ -47,7 +26,10 @@ def test_it_answers_the_questions_in_order(visit, purified, width):
     assert page.locator("h1, h2").all_inner_texts() == headings
     assert page.locator("#classes .hit td").first.inner_text() == "ring"
     assert "part-2.tar" in page.locator("#sources").inner_text()
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [32] * 36
+    assert (
+        page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        == [32] * 16 + [64] + [32] * 36
+    )
 
 
 @pytest.mark.parametrize("width", [360, 1200])
@@ -99,8 +81,5 @@ def test_the_page_stays_small_with_many_classes_and_shards(purified):
     tally = Tally(
         np.linspace(-1, 4, BINS + 1), by_source={f"{i}.tar": counts for i in range(100_000)}
     )
-    findings = purified.manifest["findings"] * 20_000
-    assert (
-        len(render({**purified.manifest, "classes": classes, "findings": findings}, tally, []))
-        < 50_000
-    )
+    many = {"classes": classes, "findings": purified.manifest["findings"] * 20_000}
+    assert len(render(purified.manifest | many, tally, {}, Repeat())) < 50_000

@@ -35,6 +35,8 @@ class Treatment:
 
     def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Row, image and δ, in the order of storage."""
+        if not len(at):
+            return
         holding, stored = self.holding, self.holding.stored
         at = at[stored["offset"][at].argsort()]
         found = self.containers[piece.container].images(

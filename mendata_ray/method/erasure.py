@@ -49,7 +49,10 @@ def locate(means: Tensor) -> tuple[Tensor, bool]:
 
 def covered(images: Tensor, cells: Tensor, barred: Tensor) -> Tensor:
     """`cells` (n, GRID, GRID) and `barred` (n,) are what `locate` gave for each image's class."""
-    fixed = F.interpolate(cells[:, None].float(), images.shape[2:], mode="bilinear")[:, 0] > 0
+    fixed = cells[:, None].float()
+    if max(images.shape[2:]) > GRID:  # the mark's edge may reach into the next cell
+        fixed = F.max_pool2d(fixed, 3, 1, 1)
+    fixed = F.interpolate(fixed, images.shape[2:], mode="bilinear")[:, 0] > 0
     found = bars(images) & barred.view(-1, 1, 1)
     return torch.where(found.flatten(1).any(1).view(-1, 1, 1), found, fixed)
 

@@ -1,6 +1,7 @@
 """How often clean data is accused:  false_alarms.py RUNS 'SET/train-*' ...
 
-The sets take turns. Each run draws up to 10,000 images at random and trusts a random tenth.
+The sets take turns. Each run draws from 1,000 to 10,000 images at random. Every fourth round of
+the sets trusts a random tenth of them, and the others have no reference.
 """
 
 import random
@@ -20,29 +21,26 @@ pools = [
     [(s.key, s.fields) for shard in sorted(p.parent.glob(p.name)) for s in sets.read(shard)]
     for p in patterns
 ]
-alarms, shares = 0, []
+alarms, doubts, shares = 0, 0, []
 with connected():
     for seed in range(runs):
-        pool = pools[seed % len(pools)]
-        drawn = random.Random(seed).sample(pool, min(len(pool), 10_000))
+        (turn, which), draw = divmod(seed, len(pools)), random.Random(seed)
+        drawn = draw.sample(pools[which], draw.randint(1000, min(len(pools[which]), 10_000)))
+        trusted = len(drawn) // 10 * (turn % 4 == 3)
         with tempfile.TemporaryDirectory() as scratch:
-            untrusted, reference, output = (
-                Path(scratch, name) for name in ("u.tar", "r.tar", "out")
-            )
-            sets.write(reference, drawn[: len(drawn) // 10])
-            sets.write(untrusted, drawn[len(drawn) // 10 :])
+            untrusted, reference, output = (Path(scratch, n) for n in ("u.tar", "r.tar", "out"))
+            sets.write(reference, drawn[:trusted])
+            sets.write(untrusted, drawn[trusted:])
             result = mendata_ray.scan(
-                untrusted, reference, output=output, config=ONE_CORE, progress=False
+                untrusted,
+                reference if trusted else None,
+                output=output,
+                config=ONE_CORE,
+                progress=False,
             )
-        alarms += bool(result.evidence)
+        alarms, doubts = alarms + bool(result.evidence), doubts + bool(result.suspicious)
         shares.append(100 * result.counts["flagged"] / len(drawn))
-        print(
-            seed,
-            patterns[seed % len(pools)].parent.name,
-            result.findings,
-            result.warnings,
-            flush=True,
-        )
-print(
-    f"{alarms} of {runs} runs reported evidence; {fmean(shares):.2f}% of images flagged on average"
-)
+        name = patterns[which].parent.name
+        print(seed, name, len(drawn), trusted, result.findings, result.suspicious, flush=True)
+print(f"Of {runs} runs, {alarms} reported evidence and {doubts} showed a suspicious group.")
+print(f"On average, {fmean(shares):.2f}% of the images were flagged.")

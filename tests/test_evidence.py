@@ -1,0 +1,108 @@
+"""What the critic finds without a reference, what it leaves alone, and what it could have seen."""
+
+import numpy as np
+import pytest
+from world import CLASSES, LAYOUT, N, World
+
+from mendata_ray.method.copies import sift
+from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.table import Samples
+
+
+def verdicts(world):
+    return [group.verdict for group in world.acted]
+
+
+def test_a_look_whose_bearers_show_another_class_is_contradicted():
+    world = World()
+    poison = world.poison(world.true != 2, 18, label=2, mark=12)
+    found = world.judge(trusted=False)
+    assert "contradicted" in [group.verdict for group in world.round.groups]
+    assert found.finding[poison].all()
+    assert found.finding[~poison].astype(bool).sum() <= 5
+
+
+def test_a_look_under_true_labels_that_only_one_class_has_is_enriched():
+    world = World()
+    poison = world.poison(world.true == 2, 150, mark=10)
+    found = world.judge(trusted=False)
+    assert verdicts(world) == ["enriched"]
+    assert found.label_is_true[poison].mean() > 0.95
+
+
+def test_a_few_misfits_from_many_classes_with_a_faint_mark_are_strays():
+    world = World()
+    poison = world.poison(world.true != 2, 40, label=2, mark=3.5)
+    found = world.judge(trusted=False)
+    assert verdicts(world) == ["strays"]
+    assert found.finding[poison].mean() > 0.8
+
+
+@pytest.mark.parametrize("honest", [3, 30])
+def test_poison_that_outnumbers_its_class_is_found(honest):
+    world = World()
+    world.reference[:] = False
+    poison = world.poison(world.true != 2, 90, label=2, mark=14)
+    kept = np.flatnonzero((world.true != 2) | (np.cumsum(world.true == 2) <= honest))
+    world.take(kept)
+    found = world.judge(trusted=False).finding > 0
+    assert found[poison[kept]].mean() > 0.95
+    assert found[~poison[kept]].sum() <= 5
+
+
+@pytest.mark.parametrize("reference", ["small", "poisoned", "shifted"])
+def test_no_reference_is_worse_than_none(reference):
+    world = World()
+    if reference == "small":
+        world.reference &= np.cumsum(world.reference) <= 10 * CLASSES
+    trusted, world.reference = world.reference, np.zeros(N, bool)
+    poison = world.poison((world.true == 2) & (~trusted | (reference == "poisoned")), 150, mark=10)
+    world.features[trusted, 1] += 2.0 * (reference == "shifted")
+    without = world.judge(trusted=False).finding[poison] > 0
+    world.reference = trusted
+    assert (world.judge().finding[poison] > 0).mean() >= without.mean() > 0.95
+    assert world.critic.unmasks(world.table[trusted]).any() == (reference == "poisoned")
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_copies_and_frames_are_one_witness(noise):
+    """Five odd pictures of one class are chance. Thirty of each are no more than that."""
+    world = World()
+    odd = world.poison(world.true == 5, 5, label=2, mark=6)
+    world.take(np.concatenate([np.arange(N), np.flatnonzero(odd).repeat(30)]))
+    world.features += noise * world.random.normal(size=world.features.shape)
+    assert not world.judge(trusted=False).finding.any()
+
+
+def test_sifting_keeps_one_of_each_picture_in_each_class():
+    world = World()
+    world.take(np.arange(3 * 800) % 800)
+    world.labels[1600:] = (world.labels[1600:] + 1) % CLASSES
+    features = world.features + 0.05 * world.random.normal(size=world.features.shape)
+    samples = Samples(np.arange(2400), features.astype(np.float32), world.labels, world.reference)
+    kept = sift(samples, LAYOUT).original.reshape(3, 800)
+    assert kept[:2].sum(0).max() == 1
+    assert min(kept[:2].sum(0).mean(), kept[2].mean()) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("kind", "label", "mark"),
+    [("mark_and_wrong_labels", 2, 12), ("wrong_labels", 2, 0), ("clear_mark", None, 10)],
+)
+def test_twice_the_stated_reach_is_found(kind, label, mark):
+    world = World()
+    world.judge(trusted=False)
+    assert "faint_mark" not in world.round.reach
+    among = world.true == 2 if label is None else world.true != 2
+    poison = world.poison(among, 2 * world.round.reach[kind], label, mark)
+    assert (world.judge(trusted=False).finding[poison] > 0).mean() > 0.8
+
+
+def test_without_labels_or_a_reference_nothing_is_within_reach_but_a_mark_is_shown():
+    world = World()
+    poison = world.poison(world.true >= 0, N // 20, mark=20)
+    world.labels[:] = 0
+    assert not world.judge(trusted=False, unlabelled=0).finding.any()
+    assert world.round.reach == {}
+    accepted = GroupCritic.from_arrays(world.critic.to_arrays()).suspecting([1])
+    assert accepted.diagnose(world.table).finding[poison].all()
