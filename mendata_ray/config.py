@@ -24,7 +24,19 @@ from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, sugge
 
 PRESETS = Path(__file__).parent / "presets"
 # What a setting that is left out meant in format 1.
-FORMAT_1_DEFAULTS = {"action": "perturb", "extractor.name": "spectrum", "selection.rho": 0.15}
+FORMAT_1_DEFAULTS = {
+    "action": "perturb",
+    "extractor.name": "spectrum",
+    "selection.rho": 0.15,
+    "output.lossless": True,
+}
+# The keys that format 1 lacked, with the values that it implied.
+SINCE_FORMAT_1 = {
+    "step.limit": 24.0,
+    "output.lossless": True,
+    "data.split": None,
+    "data.max_inflation": 200,
+}
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -106,14 +118,17 @@ class ReviewConfig(Section):
 class DataConfig(Section):
     image: str | None = None
     label: str | None = None
+    split: str | None = None
     classes: list[Annotated[str, Field(coerce_numbers_to_str=True)]] | None = None
     on_error: Literal["stop", "skip"] = "stop"
     max_pixels: PositiveInt = 120_000_000
     max_member_mb: PositiveInt = 512
+    max_inflation: PositiveInt = 200
 
 
 class OutputConfig(Section):
-    format: Literal["shards", "folder"] = "shards"
+    format: Literal["shards", "folder", "parquet", "same"] = "shards"
+    lossless: bool = False
 
 
 class EngineConfig(Section):
@@ -164,9 +179,11 @@ class Config(Section):
     def decisive(self) -> Tree:
         """The settings that the result depends on, which a resumed run must not change."""
         settings = self.model_dump(mode="json", exclude={"engine", "storage", "review"})
-        if self.format == 1 and self.step.limit == StepConfig().limit:
-            del settings["step"]["limit"]  # folders of that format are known by their old keys
-        return flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
+        settings = flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
+        for key, implied in SINCE_FORMAT_1.items() if self.format == 1 else ():
+            if settings[key] == implied:
+                del settings[key]  # folders of that format are known by their old keys
+        return settings
 
 
 ConfigLike: TypeAlias = Config | str | os.PathLike[str] | Mapping[str, Any] | None
@@ -206,7 +223,8 @@ def load_config(
         return validate(Config, merge(merge(base, tree), changes), origin)
 
     settings = over({})
-    # Mendata's critic and step have no use for a content view or for a choice of remedies.
+    # Mendata's critic and step have no use for a content view or for a choice of remedies, and a
+    # lossy codec would undo their small changes.
     if settings.format == 1 or settings.critic.kind == "neural" or settings.step.kind == "gradient":
         return over(FORMAT_1_DEFAULTS)
     return settings

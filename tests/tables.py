@@ -12,5 +12,5 @@ def table_of(features, reference, labels=None, rows=None, classes=None):
     touched = np.full(n, UNTOUCHED, np.int16)
     features = np.array(features, np.float32)
     return Table(
-        rows, features, labels, reference, ~reference, touched, classes or labels.max() + 1
+        rows, rows, features, labels, reference, ~reference, touched, classes or labels.max() + 1
     )

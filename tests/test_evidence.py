@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from tables import table_of
 from world import CLASSES, LAYOUT, N, World
 
 from mendata_ray.method.copies import sift
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.table import Samples
 
 
 def verdicts(world):
@@ -79,7 +79,7 @@ def test_sifting_keeps_one_of_each_picture_in_each_class():
     world.take(np.arange(3 * 800) % 800)
     world.labels[1600:] = (world.labels[1600:] + 1) % CLASSES
     features = world.features + 0.05 * world.random.normal(size=world.features.shape)
-    samples = Samples(np.arange(2400), features.astype(np.float32), world.labels, world.reference)
+    samples = table_of(features, world.reference, world.labels)
     kept = sift(samples, LAYOUT).original.reshape(3, 800)
     assert kept[:2].sum(0).max() == 1
     assert min(kept[:2].sum(0).mean(), kept[2].mean()) > 0.97

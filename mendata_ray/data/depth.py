@@ -6,15 +6,14 @@ brightest value.
 """
 
 import io
-import struct
-import zlib
 
 import numpy as np
 from numpy import ndarray
 from PIL import Image
 
+from mendata_ray.data import png
+
 DEPTHS = (8, 10, 12, 14, 16)
-_PNG = b"\x89PNG\r\n\x1a\n"
 _DEEP_COLOUR = {b"\x10\x02": "RGB", b"\x10\x06": "RGBA"}  # by a PNG's depth and colour type
 
 
@@ -22,10 +21,10 @@ def deep_values(image: Image.Image, data: bytes) -> ndarray | None:
     """(height, width) or (height, width, 3 or 4) values, if the image has more than 8 bits."""
     if image.mode.startswith("I"):
         return np.asarray(image).astype(np.uint16)
-    if not data.startswith(_PNG) or (mode := _DEEP_COLOUR.get(data[24:26])) is None:
+    if not data.startswith(png.SIGNATURE) or (mode := _DEEP_COLOUR.get(data[24:26])) is None:
         return None
     # Pillow keeps only each value's high byte. Told that the bytes are swapped, it keeps the low.
-    low = Image.open(io.BytesIO(data), formats=["PNG"])
+    low = Image.open(io.BytesIO(png.without(data, png.METADATA)), formats=["PNG"])
     low.tile = [tile._replace(args=f"{mode};16L") for tile in low.tile]
     return np.asarray(image).astype(np.uint16) << 8 | np.asarray(low)
 
@@ -53,23 +52,3 @@ def changed(values: ndarray, levels: ndarray) -> ndarray:
         brightest = np.unravel_index(_colours(values).argmax(), wanted.shape)
         result[brightest] = values[brightest]
     return result
-
-
-def colour_png(values: ndarray, original: bytes) -> bytes:
-    """The `original` with these values, since Pillow cannot write 16-bit colour."""
-
-    def chunk(kind: bytes, body: bytes) -> bytes:
-        return (
-            struct.pack(">I4s", len(body), kind) + body + struct.pack(">I", zlib.crc32(kind + body))
-        )
-
-    rows = values.astype(">u2").reshape(len(values), -1).view(np.uint8)
-    pixels = zlib.compress(np.pad(rows, ((0, 0), (1, 0))).tobytes(), 3)  # each row: no filter
-    metadata, start = b"", 33
-    while start + 12 <= len(original):
-        size, kind = struct.unpack_from(">I4s", original, start)
-        if kind in (b"iCCP", b"sRGB", b"gAMA", b"cHRM", b"sBIT", b"tRNS", b"eXIf"):
-            metadata += original[start : start + size + 12]
-        start += size + 12
-    header = chunk(b"IHDR", original[16:28] + b"\0")  # not interlaced
-    return _PNG + header + metadata + chunk(b"IDAT", pixels) + chunk(b"IEND", b"")

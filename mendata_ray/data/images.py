@@ -1,24 +1,36 @@
-"""Bytes to upright RGB pixels, and changed pixels back to a PNG that keeps the original's look."""
+"""From an image's stored bytes to upright RGB pixels."""
 
 import io
 import struct
 import warnings
 import zlib
 from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from mendata_ray.data.depth import changed, colour_png, deep_values, to_levels
+from mendata_ray.data import png
+from mendata_ray.data.depth import deep_values, to_levels
 
 # Content decides the format, and some of Pillow's other readers start outside programs.
-FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
-EXTENSIONS = frozenset(
-    ["png", "jpg", "jpeg", "jpe", "jfif", "webp", "bmp", "gif", "tif", "tiff", "ppm", "pgm", "pbm"]
-)
-# These are reported as undecodable, rather than passed over as stray files.
-UNSUPPORTED = frozenset(["heic", "heif", "avif", "jxl", "jp2"])
-_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"II*\0", b"MM\0*")
+FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF")
+EXTENSIONS = {
+    *("png", "jpg", "jpeg", "jpe", "jfif", "webp", "bmp", "gif", "tif", "tiff", "ppm", "pgm"),
+    *("pbm", "avif", "heic", "heif"),
+    *("jxl", "jp2"),  # these are reported as undecodable, rather than passed over as stray files
+}
+_SIGNATURES = {
+    b"\x89PNG": "png",
+    b"\xff\xd8\xff": "jpg",
+    b"GIF8": "gif",
+    b"II*\0": "tif",
+    b"MM\0*": "tif",
+}
+_BRANDS = {b"WEBP": "webp", b"avif": "avif", b"heic": "heic", b"heix": "heic", b"mif1": "heif"}
+_JPEG_END = b"\xff\xd9"
 _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _ORIENTATION = 0x0112
 _T = Image.Transpose
@@ -31,20 +43,26 @@ _TO_UPRIGHT = {
     7: _T.TRANSVERSE,
     8: _T.ROTATE_90,
 }
-_UNDO = {_T.ROTATE_90: _T.ROTATE_270, _T.ROTATE_270: _T.ROTATE_90}
 
 
 class BadSample(Exception):
     """One sample cannot be used. The reader adds where it is."""
 
 
+class Opened(NamedTuple):
+    image: Image.Image
+    turn: Image.Transpose | None  # that sets it upright
+    flaw: str | None  # what was wrong with it, though it could be read
+
+
 def is_image_name(name: str) -> bool:
-    extension = name.rpartition(".")[2].lower()
-    return extension in EXTENSIONS or extension in UNSUPPORTED
+    return name.rpartition(".")[2].lower() in EXTENSIONS
 
 
-def looks_like_image(head: bytes) -> bool:
-    return head.startswith(_SIGNATURES) or head[8:12] == b"WEBP"
+def extension_of(data: bytes) -> str | None:
+    """By content; None if it does not look like an image."""
+    found = (name for start, name in _SIGNATURES.items() if data.startswith(start))
+    return next(found, None) or _BRANDS.get(data[8:12])
 
 
 def lift_pillow_limit() -> None:
@@ -53,9 +71,19 @@ def lift_pillow_limit() -> None:
     warnings.filterwarnings("ignore", module="PIL")
 
 
-def _open(data: bytes, max_pixels: int) -> tuple[Image.Image, Image.Transpose | None]:
+@cache
+def _formats() -> list[str]:
+    if find_spec("pillow_heif"):
+        import pillow_heif
+
+        pillow_heif.register_heif_opener()
+    Image.init()
+    return [name for name in FORMATS if name in Image.OPEN]
+
+
+def _load(data: bytes, max_pixels: int) -> Image.Image:
     try:
-        image = Image.open(io.BytesIO(data), formats=FORMATS)
+        image = Image.open(io.BytesIO(data), formats=_formats())
         if image.width * image.height > max_pixels:
             size = f"{image.width}×{image.height}"
             raise BadSample(f"its image is {size}, more than `data.max_pixels` ({max_pixels:,})")
@@ -63,18 +91,48 @@ def _open(data: bytes, max_pixels: int) -> tuple[Image.Image, Image.Transpose | 
     except (BadSample, MemoryError):
         raise
     except Image.UnidentifiedImageError:
-        raise BadSample(f"its image is none of {', '.join(FORMATS)}") from None
+        if extension_of(data) in ("heic", "heif") and "HEIF" not in _formats():
+            raise BadSample("its image is HEIC, which needs the `heic` extra") from None
+        what = f"is none of {', '.join(_formats())}" if data else "is an empty file"
+        raise BadSample(f"its image {what}") from None
     except Exception as error:  # Pillow's readers raise many types
         raise BadSample(f"its image cannot be decoded ({error})") from None
+    return image
+
+
+def _mended(data: bytes, max_pixels: int) -> tuple[Image.Image, str] | None:
+    """An image that Pillow refuses although all its pixels are there, and what is wrong."""
+    with suppress(BadSample):
+        if extension_of(data) == "png":
+            lighter = png.without(data, png.TEXT | {b"iCCP"})
+            return _load(lighter, max_pixels), "its metadata is too large for Pillow's defaults"
+        if extension_of(data) == "jpg":
+            # A decoder makes up whatever is missing. If filler changes nothing, nothing is.
+            plain, *filled = (
+                _load(data + filler * 64 + _JPEG_END, max_pixels)
+                for filler in (b"", b"\xaa", b"\x6d")
+            )
+            if all(plain.tobytes() == other.tobytes() for other in filled):
+                return plain, "its JPEG lacks the end marker"
+    return None
+
+
+def open_image(data: bytes, max_pixels: int) -> Opened:
+    try:
+        image, flaw = _load(data, max_pixels), None
+    except BadSample:
+        if (mended := _mended(data, max_pixels)) is None:
+            raise
+        image, flaw = mended
     if image.mode == "F":
         raise BadSample("its image has floating-point pixels, whose range is unknown")
     if image.mode == "I" and not all(0 <= x < 2**16 for x in np.ravel(image.getextrema())):
         raise BadSample("its pixels are negative or past 16 bits, so their range is unknown")
-    try:
-        orientation = image.getexif().get(_ORIENTATION, 1) if "exif" in image.info else 1
-        return image, _TO_UPRIGHT.get(orientation)
-    except Exception:  # viewers ignore broken metadata too
-        return image, None
+    turn = None
+    if "exif" in image.info or "xmp" in image.info:
+        with suppress(Exception):  # viewers ignore broken metadata too
+            turn = _TO_UPRIGHT.get(image.getexif().get(_ORIENTATION, 1))
+    return Opened(image, turn, flaw)
 
 
 def _bare_png(data: bytes, max_pixels: int) -> Image.Image | None:
@@ -98,37 +156,16 @@ def _rgb(image: Image.Image) -> np.ndarray:
     return np.frombuffer(image.tobytes(), np.uint8).reshape(image.height, -1, 3)
 
 
-def decode(data: bytes, max_pixels: int) -> np.ndarray:
-    """(height, width, 3) read-only bytes, as a viewer would turn them."""
+def examine(data: bytes, max_pixels: int) -> tuple[np.ndarray, str | None]:
+    """What `decode` gives, and any flaw that it overlooked."""
     if (image := _bare_png(data, max_pixels)) is not None:
-        return _rgb(image)
-    image, turn = _open(data, max_pixels)
+        return _rgb(image), None
+    image, turn, flaw = open_image(data, max_pixels)
     if (deep := deep_values(image, data)) is not None:
         image = Image.fromarray(to_levels(deep))
-    return _rgb(image if turn is None else image.transpose(turn))
+    return _rgb(image if turn is None else image.transpose(turn)), flaw
 
 
-def encode_like(original: bytes, pixels: np.ndarray, max_pixels: int) -> bytes:
-    """A PNG of `pixels` with the original's orientation tag, alpha, greyness, depth and profile."""
-    source, turn = _open(original, max_pixels)
-    image = Image.fromarray(pixels)
-    if turn is not None:
-        image = image.transpose(_UNDO.get(turn, turn))
-    if (deep := deep_values(source, original)) is not None:
-        deep = changed(deep, np.asarray(image))
-        if deep.ndim == 3:
-            return colour_png(deep, original)
-        image = Image.fromarray(deep)
-    else:
-        if source.mode in ("1", "L", "LA"):
-            image = Image.fromarray(np.asarray(image).mean(2).round().astype(np.uint8))
-        if source.has_transparency_data:
-            image.putalpha(source.convert("RGBA").getchannel("A"))
-    profile = None if source.mode in ("CMYK", "LAB") else source.info.get("icc_profile")
-    return encode(image, icc_profile=profile, exif=source.info.get("exif"))
-
-
-def encode(image: Image.Image, **metadata: bytes | None) -> bytes:
-    buffer = io.BytesIO()
-    image.save(buffer, "PNG", compress_level=3, **metadata)
-    return buffer.getvalue()
+def decode(data: bytes, max_pixels: int) -> np.ndarray:
+    """(height, width, 3) read-only bytes, as a viewer would turn them."""
+    return examine(data, max_pixels)[0]

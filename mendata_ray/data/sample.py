@@ -42,12 +42,12 @@ def changed_since_scan(piece: Piece) -> InputError:
     )
 
 
-def with_png(sample: Sample, png: bytes) -> Sample:
-    """The sample with a new image, under a field name that is true to its content."""
+def with_image(sample: Sample, data: bytes, as_png: bool) -> Sample:
+    """The sample with a new image. If that was made a PNG, its field's name says so."""
     name = old = sample.image or ""
-    if is_image_name(old):
+    if as_png and is_image_name(old):
         name = old[: old.rfind(".") + 1] + "png"
         if name != old and any(other.lower() == name for other in sample.fields.keys() - {old}):
             name = f"{old}.png"
     fields = {name if field == old else field: data for field, data in sample.fields.items()}
-    return replace(sample, fields=fields | {name: png}, image=name)
+    return replace(sample, fields=fields | {name: data}, image=name)

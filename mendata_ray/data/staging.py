@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from mendata_ray.data import tar
-from mendata_ray.data.images import encode
+from mendata_ray.data.encoding import encode
 from mendata_ray.data.sources import Role, Source
 from mendata_ray.errors import InputError
 

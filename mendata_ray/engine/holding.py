@@ -72,7 +72,9 @@ class Holding:
                 self.stored[name][span] = arrays[name]
         reference = rows < census["reference"]
         touched = np.full(total, UNTOUCHED, np.int16)
-        return Table(rows, features, labels, reference, ~reference, touched, len(numbers))
+        by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
+        seeds = self.stored["digest"] if by_content else rows
+        return Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
 
     def _adopt_picked_reference(self) -> None:
         config, table, url = self.job.config, self.table, self.state.url("picked.npz")

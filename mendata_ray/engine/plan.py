@@ -180,7 +180,11 @@ def _extractor(
                 "`extractor.name=trained` learns from the reference. "
                 "Give --reference, or set `extractor.name=spectrum`."
             )
-        facts += [reference, config.seed, config.data.model_dump()]
+        facts += [
+            reference,
+            config.seed,
+            config.data.model_dump(exclude={"split", "max_inflation"}),
+        ]
     else:
         weights = weights_of(settings, storage)
     facts += [hashlib.sha256(array.tobytes()).hexdigest() for array in weights.values()]

@@ -55,7 +55,7 @@ class Summary:
 
 def scan_name(job: Job, piece: Piece) -> str:
     """The same for any run that would get the same scan."""
-    reading = job.config.data.model_dump(exclude={"on_error", "classes"})
+    reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
     extent = (piece.fingerprint, piece.start, piece.stop, piece.files)
     return f"scan-{fingerprint_of(extent, job.extractor_id, reading)}.npz"
 

@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import changed_since_scan, digest
 from mendata_ray.data.state import AddArray
@@ -20,6 +21,7 @@ from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.extraction import by_shape, extract
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
+from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.base import View
 
 WAITING_PIXELS = 2**21
@@ -33,8 +35,8 @@ class Treatment:
     view: View
     device: torch.device
 
-    def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Row, image and δ, in the order of storage."""
+    def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor, bytes]]:
+        """Row, image, δ and stored bytes, in the order of storage."""
         if not len(at):
             return
         holding, stored = self.holding, self.holding.stored
@@ -46,7 +48,7 @@ class Treatment:
             if digest(data) != stored["digest"][row]:
                 raise changed_since_scan(piece)
             image = pixels_of(data, holding.job.config.data)
-            yield row, image, torch.zeros(image.shape) if delta is None else delta
+            yield row, image, torch.zeros(image.shape) if delta is None else delta, data
 
     def _batches(self, piece: Piece, at: ndarray) -> Iterator[Batch]:
         """Same-shaped images together, with a bounded number of pixels waiting."""
@@ -55,12 +57,23 @@ class Treatment:
             waiting.append(sample)
             pixels += sample[1][0].numel()
             if pixels >= WAITING_PIXELS or count == len(at):
-                for alike in by_shape(image.shape for _, image, _ in waiting):
+                for alike in by_shape(image.shape for _, image, *_ in waiting):
                     size = self.view.batch_size(waiting[alike[0]][1])
                     for part in np.array_split(alike, -(-len(alike) // size)):
-                        rows, images, deltas = zip(*(waiting[i] for i in part), strict=True)
-                        yield Batch(np.array(rows), torch.stack(images), torch.stack(deltas))
+                        rows, images, deltas, files = zip(*(waiting[i] for i in part), strict=True)
+                        stacks = (np.array(rows), torch.stack(images), torch.stack(deltas))
+                        yield Batch(*stacks, partial(self._as_stored, files))
                 waiting, pixels = [], 0
+
+    def _as_stored(self, originals: Sequence[bytes], images: Tensor) -> Tensor:
+        config = self.holding.job.config
+        files = (
+            encode_like(original, pixels, config.data.max_pixels, config.output.lossless)
+            for original, pixels in zip(
+                originals, to_bytes(images).permute(0, 2, 3, 1).contiguous().numpy(), strict=True
+            )
+        )
+        return torch.stack([pixels_of(file, config.data) for file in files])
 
     def sums(
         self,

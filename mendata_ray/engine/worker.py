@@ -195,6 +195,8 @@ class Worker:
 
         def attempt() -> dict[int, Preview]:
             found = fetch(piece, at)
-            return {int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta in found}
+            return {
+                int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta, _ in found
+            }
 
         return self.storage.retrying(piece.name, attempt)

@@ -9,10 +9,10 @@ import torch
 
 from mendata_ray.data import sample_table
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.images import encode_like
+from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.relabelling import with_label
-from mendata_ray.data.sample import Sample, changed_since_scan, digest, with_png
+from mendata_ray.data.sample import Sample, changed_since_scan, digest, with_image
 from mendata_ray.data.state import unpack
 from mendata_ray.engine.holding import PERTURBED, Holding
 from mendata_ray.engine.scan import pixels_of
@@ -122,13 +122,15 @@ def _purified(
         if (delta := next(deltas)) is not None:
             before = pixels_of(sample.data, config.data)
             after = finish(before, delta, config.step.beta).permute(1, 2, 0).contiguous()
-            png = encode_like(sample.data, after.numpy(), config.data.max_pixels)
-            change = (pixels_of(png, config.data) - before.to(torch.float32)).abs()
+            data = encode_like(
+                sample.data, after.numpy(), config.data.max_pixels, config.output.lossless
+            )
+            change = (pixels_of(data, config.data) - before.to(torch.float32)).abs()
             if change.any():
                 columns["fate"][position] = "perturbed"
                 columns["change_rms"][position] = change.square().mean().sqrt()
                 columns["change_max"][position] = change.max()
-                sample = with_png(sample, png)
+                sample = with_image(sample, data, config.output.lossless)
         if position in new_labels:
             name = holding.classes.names[new_labels[position]]
             sample = with_label(sample, name, holding.classes, config.data.label, piece)

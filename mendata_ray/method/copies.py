@@ -45,8 +45,8 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
     features = torch.from_numpy(samples.features[:, layout.content or slice(None)])
     features = features - features.mean(0)
     z = features @ whitener(features)
-    # In an order of their own: the reference has the first rows, and must not be favoured.
-    order = np.lexsort((uniform(samples.rows, "copies"), samples.labels))
+    # In an order of their own: the reference may have the first seeds, and must not be favoured.
+    order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
     for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
         keep[at[1:]] = ~_repeats(z[at])[1:].numpy()
     return Sifted(samples, keep)

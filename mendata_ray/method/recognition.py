@@ -58,7 +58,7 @@ class Recogniser:
         taught = taught & known[samples.labels]
         x = torch.from_numpy(samples.features[:, columns][taught])
         y = torch.from_numpy(samples.labels[taught]).long()
-        fold = torch.from_numpy(_fold(samples.rows[taught]))
+        fold = torch.from_numpy(_fold(samples.seeds[taught]))
         centre = x.mean(0)
         residuals = x - class_means(x, y, classes)[0][y]
         scatters = torch.stack(
@@ -86,7 +86,7 @@ class Recogniser:
     def _calibrated(self, samples: Samples, taught: ndarray) -> Self:
         """Features are not Gaussian, so the raw probabilities are far too sure of themselves."""
         at = np.flatnonzero(self.known[samples.labels])
-        at = at[uniform(samples.rows[at], "calibration") < CALIBRATED / len(at)]
+        at = at[uniform(samples.seeds[at], "calibration") < CALIBRATED / len(at)]
         logits, labels = self._logits(samples[at]), torch.from_numpy(samples.labels[at]).long()
 
         def surprise(temperature: float) -> float:
@@ -103,7 +103,7 @@ class Recogniser:
         # Double precision keeps the batch's size from deciding a near tie.
         features = torch.from_numpy(samples.features[:, slice(*self.columns)]).double()
         logits = torch.zeros(len(samples), len(self.bars), dtype=torch.float64)
-        folds = _fold(samples.rows)
+        folds = _fold(samples.seeds)
         for k in range(FOLDS):
             weights, bias = (
                 torch.tensor(x[k], dtype=torch.float64) for x in (self.weights, self.bias)
@@ -133,8 +133,8 @@ class Recogniser:
         return self.own(samples) < self.bars[samples.labels]
 
 
-def _fold(rows: ndarray) -> ndarray:
-    return (uniform(rows, "fold") * FOLDS).astype(np.int64)
+def _fold(seeds: ndarray) -> ndarray:
+    return (uniform(seeds, "fold") * FOLDS).astype(np.int64)
 
 
 def fit_robustly(

@@ -1,7 +1,7 @@
 """One worker's features, and the questions that can be put to it.
 
-Every sample has a row number that depends on the inputs alone. All randomness is a hash of that
-number, so no answer depends on how the samples are divided among workers.
+Every sample has a row number and a seed, which depend on the inputs alone. All randomness is a hash
+of the seed, so no answer depends on how the samples are divided among workers.
 """
 
 import hashlib
@@ -17,10 +17,10 @@ CHUNK = 2**12
 UNTOUCHED = -1
 
 
-def uniform(rows: ndarray, *salt: object) -> ndarray:
-    """A number in [0, 1) for each row, fixed by the row and the salt (SplitMix64)."""
+def uniform(seeds: ndarray, *salt: object) -> ndarray:
+    """A number in [0, 1) for each seed, fixed by it and the salt (SplitMix64)."""
     start = int.from_bytes(hashlib.sha256(" ".join(map(str, salt)).encode()).digest()[:8])
-    x = rows.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(start)
+    x = seeds.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(start)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
     return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
@@ -28,7 +28,8 @@ def uniform(rows: ndarray, *salt: object) -> ndarray:
 
 @dataclass
 class Samples:
-    rows: ndarray  # (n,) ascending
+    rows: ndarray  # (n,) places in the input
+    seeds: ndarray  # (n,) if they come from the images' bytes, the input's order cannot matter
     features: ndarray  # (n, d), of the images as they now are
     labels: ndarray  # (n,) class numbers
     reference: ndarray  # (n,) bool
@@ -37,14 +38,15 @@ class Samples:
         return len(self.rows)
 
     def __getitem__(self, at: ndarray | slice) -> "Samples":
-        return Samples(self.rows[at], self.features[at], self.labels[at], self.reference[at])
+        return Samples(*(getattr(self, column.name)[at] for column in fields(Samples)))
 
     @classmethod
     def merged(cls, parts: list["Samples"]) -> Self:
-        """In row order, so that the result does not depend on how the parts were divided."""
-        order = np.concatenate([part.rows for part in parts]).argsort()
+        """In order of the seeds, so that it does not matter how the parts were divided."""
         columns = ([getattr(part, column.name) for part in parts] for column in fields(Samples))
-        return cls(*(np.concatenate(column)[order] for column in columns))
+        rows, seeds, *rest = map(np.concatenate, columns)
+        order = np.lexsort((rows, seeds))
+        return cls(*(column[order] for column in (rows, seeds, *rest)))
 
 
 @dataclass
@@ -83,4 +85,4 @@ class Table(Samples):
         """Each sample with the probability that `rates` (2, classes) gives its role and class."""
         rate = rates[self.reference.astype(np.intp), self.labels]
         at = np.flatnonzero((rate > 0) & self.among(fresh))
-        return self[at[uniform(self.rows[at], salt) < rate[at]]]
+        return self[at[uniform(self.seeds[at], salt) < rate[at]]]

@@ -66,6 +66,7 @@ def seconds_per_round(folder, rounds):
         features = f(x + delta)
         table = Table(
             np.arange(n),
+            np.arange(n),
             torch.cat([reference, features]).numpy(),
             np.zeros(n, int),
             trusted,

@@ -9,7 +9,7 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data import tar
 from mendata_ray.data.containers.base import Container
 from mendata_ray.data.grouping import Fields, cut_points, group
-from mendata_ray.data.images import BadSample, is_image_name, looks_like_image
+from mendata_ray.data.images import BadSample, extension_of, is_image_name
 from mendata_ray.data.labels import LABEL_FIELDS, Classes, read_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, refuse
@@ -89,7 +89,7 @@ class Shards(Container):
     def _image_field(self, sample: Sample, piece: Piece) -> str | None:
         fields, wanted = sample.fields, self.config.image
         found = [name for name in fields if is_image_name(name)]
-        found = found or [name for name, data in fields.items() if looks_like_image(data[:12])]
+        found = found or [name for name, data in fields.items() if extension_of(data)]
         if wanted is not None:
             exact = [name for name in fields if name.lower() == wanted.lower()]
             named = exact or [name for name in found if name.rpartition(".")[0] == wanted]

@@ -35,7 +35,13 @@ class Copy:
         features = extract(self.view, data.images.split(512), self.device)
         assert self.view.layout.content is not None
         self.content, everyone = self.view.layout.content, np.ones(len(data), bool)
-        samples = Samples(np.arange(len(data)), features.numpy(), data.labels.numpy(), ~everyone)
+        samples = Samples(
+            np.arange(len(data)),
+            np.arange(len(data)),
+            features.numpy(),
+            data.labels.numpy(),
+            ~everyone,
+        )
         recogniser = Recogniser.fit(samples, self.content, data.classes, everyone)
         if recogniser is None:
             raise InputError("This attack needs two classes of eight images or more.")

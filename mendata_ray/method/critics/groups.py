@@ -168,7 +168,7 @@ class GroupCritic(Critic):
         for mixture, accepted in zip(self.mixtures, self.accepted, strict=True):
             at = np.flatnonzero(diagnosis.finding == mixture.finding)
             diagnosis.label_is_true[at], new = self._read_labels(mixture, samples[at])
-            allowed = uniform(samples.rows[at], "relabel") < accepted[new]
+            allowed = uniform(samples.seeds[at], "relabel") < accepted[new]
             diagnosis.new_label[at] = np.where(allowed, new, NO_LABEL)
         return diagnosis
 

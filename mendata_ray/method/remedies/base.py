@@ -29,6 +29,8 @@ class Batch:
     at: ndarray  # their positions in the worker's table
     images: Tensor  # (n, 3, height, width) bytes, as supplied
     delta: Tensor  # what earlier rounds added to them
+    # New pixels for them, as they would be read back from the output. A codec may undo a remedy.
+    as_stored: Callable[[Tensor], Tensor] = torch.round
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,12 @@ class Workbench:
         return halving(step, *(upload(part, self.device) for part in parts)).cpu()
 
     def still_marked(
-        self, at: ndarray, results: Tensor, findings: ndarray, traces: bool
+        self, batch: Batch, results: Tensor, findings: ndarray, traces: bool
     ) -> ndarray:
-        """`Critic.still_marked`, for these samples with these new pixels."""
-        features = extract(self.view, [results], self.device).numpy()
-        return self.critic.still_marked(
-            replace(self.table[at], features=features), findings, traces
-        )
+        """`Critic.still_marked`, for this batch with these new pixels."""
+        features = extract(self.view, [batch.as_stored(results)], self.device).numpy()
+        samples = replace(self.table[batch.at], features=features)
+        return self.critic.still_marked(samples, findings, traces)
 
 
 # Of images, their classes, and whether each is a selected one or a classmate.

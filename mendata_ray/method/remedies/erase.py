@@ -45,7 +45,7 @@ class Erase(Remedy):
             findings = diagnosis.finding[at.searchsorted(batch.at)]
             cured = ((area > 0) & (area <= LARGEST)).numpy()
             # Erasing leaves no trace of what it covers. This catches a mark with another part.
-            cured &= ~bench.still_marked(batch.at, result, findings, traces=False)
+            cured &= ~bench.still_marked(batch, result, findings, traces=False)
             if cured.any():
                 kept = torch.from_numpy(cured)
                 yield Edit(

@@ -71,7 +71,7 @@ class Filter(Step):
             cured = np.ones(len(findings), bool)
             if self.has_fallback and findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                failed = bench.still_marked(batch.at, result, findings, traces=True)
+                failed = bench.still_marked(batch, result, findings, traces=True)
                 failed |= (rms(wanted) > limit).numpy()
                 cured = ~failed | (findings == 0)
             if cured.any():
