@@ -13,16 +13,19 @@ from mendata_ray.config import Config, ConfigLike, ReviewConfig, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.lock import exclusive
 from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.data.understanding import layouts
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.driver import drive
+from mendata_ray.engine.listings import publish_listings
 from mendata_ray.engine.plan import Mode, Plan, make_plan
 from mendata_ray.engine.review import check_ids
-from mendata_ray.engine.summary import build_manifest, publish_listings
+from mendata_ray.engine.summary import build_manifest
 from mendata_ray.errors import InputError
 from mendata_ray.progress import Progress
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
 from mendata_ray.result import Result
+from mendata_ray.wording import harmless
 
 
 def purify(
@@ -40,8 +43,8 @@ def purify(
     """Find what does not belong in `untrusted`, remove it, and write a set to train on.
 
     Args:
-        untrusted: A path or URL (shard, brace range, glob, folder of shards or of class folders),
-            a list of those, a tuple `(images, labels)`, an array of images, or a torch Dataset.
+        untrusted: A path, URL, brace range or glob of folders, shards, archives or Parquet files;
+            a list of those; `(images, labels)`; or a torch, Hugging Face or Ray data set.
         reference: Trusted images, in any of those forms. They are optional, and let it find
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;
@@ -106,6 +109,8 @@ def _run(
         if finished := _finished(plan, storage, progress):
             return finished
         folder.check_usable(storage, url)
+        for line in [*layouts(plan.sources, plan.listed), *(f"Note: {w}" for w in plan.warnings)]:
+            progress.say(harmless(line))
         with exclusive(storage, url) as check_lock:
             if finished := _finished(plan, storage, progress):  # by whoever just held the lock
                 return finished

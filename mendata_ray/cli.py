@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mendata_ray.result import Result
 
 Outcome = tuple[object, int]  # what to print, and the exit status
-_SOURCE = "a shard, a brace range, a glob, a folder of shards or of class folders; path or URL"
+_SOURCE = "a folder, shard, archive or Parquet file, or a brace range or glob; path or URL"
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -35,7 +35,6 @@ SINCE_FORMAT_1 = {
     "step.limit": 24.0,
     "output.lossless": True,
     "data.split": None,
-    "data.max_inflation": 200,
 }
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -179,6 +178,7 @@ class Config(Section):
     def decisive(self) -> Tree:
         """The settings that the result depends on, which a resumed run must not change."""
         settings = self.model_dump(mode="json", exclude={"engine", "storage", "review"})
+        del settings["data"]["max_inflation"]
         settings = flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
         for key, implied in SINCE_FORMAT_1.items() if self.format == 1 else ():
             if settings[key] == implied:

@@ -17,6 +17,9 @@ class Input(TypedDict):
     name: str
     bytes: NotRequired[int]
     fingerprint: str
+    # Not of sources that were found as in format 1:
+    layout: NotRequired[str]
+    labels: NotRequired[str]  # where they came from
 
 
 class Identity(TypedDict):

@@ -14,6 +14,7 @@ from mendata_ray.manifest import FindingEntry, Manifest
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    import webdataset
 
 SHOWN_FINDINGS = 5
 
@@ -69,9 +70,22 @@ class Result:
 
     @property
     def shards(self) -> list[str]:
-        """The shards to train on, in order."""
-        paths = (record["path"] for record in self.manifest["files"])
-        return [f"{self.output}/{path}" for path in paths if path.startswith("data/")]
+        """The shards, archives or Parquet files to train on, in order."""
+        records = (record for record in self.manifest["files"] if record.get("samples"))
+        return [f"{self.output}/{record['path']}" for record in records]
+
+    def dataset(self) -> "webdataset.WebDataset":
+        """The output's shards, in order and undecoded, read with this run's `storage` settings."""
+        from mendata_ray.data.loader import web_dataset
+
+        format = self.manifest["settings"].get("output.format")
+        layouts = {source.get("layout", "shard") for source in self.manifest["inputs"]}
+        if not self.shards or not (format == "shards" or (format, layouts) == ("same", {"shard"})):
+            raise InputError(
+                f"{redact(self.output)} holds no WebDataset shards. Load its `data` folder with a "
+                "loader for that layout, or `purify` with `output.format=shards`."
+            )
+        return web_dataset(self.shards, self._storage)
 
     @property
     def report(self) -> str:

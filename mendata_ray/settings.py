@@ -54,17 +54,20 @@ _Loader.add_implicit_resolver(
 )
 
 
-def decode_text(raw: bytes, origin: str) -> str:
+def encoding_of(raw: bytes) -> str:
     """UTF-8, or UTF-16 or UTF-32 when a byte-order mark or zero bytes give it away."""
-    encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in raw[:2]:
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    return "utf-8-sig" if raw.startswith(codecs.BOM_UTF8) else "utf-8"
+
+
+def decode_text(raw: bytes, origin: str) -> str:
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
         raise InputError(f"{origin}: byte {error.start} is not valid. Save it as UTF-8.") from None
 

@@ -1,18 +1,19 @@
 """Reading a sample's label, and matching labels between sources by class name."""
 
 import json
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.sources import CLASSES_FILE, natural
+from mendata_ray.data.sources import CLASSES_FILE, Label, natural, safe
 from mendata_ray.errors import InputError
 from mendata_ray.settings import decode_text
 
-Label = int | str | None
 LABEL_FIELDS = ("cls", "cls2", "class", "label")
 JSON_KEYS = ("label", "class", "cls", "class_id", "class_name", "category")
 UNLABELLED = ""
@@ -48,7 +49,8 @@ def as_label(value: Any) -> Label:
     """A number however it is spelled, else a name. timm marks a missing label as negative."""
     if isinstance(value, list | dict):
         raise BadSample("its label is not a single value; set `data.label` to one that is, or none")
-    text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+    is_missing = value is None or value != value  # NaN
+    text = "" if is_missing else unicodedata.normalize("NFC", str(value).strip())
     digits = text.removeprefix("-").removesuffix(".0")
     if digits.isascii() and digits.isdigit() and len(digits) < 19:
         return None if text.startswith("-") else int(digits)
@@ -69,15 +71,31 @@ def _json(data: bytes) -> Any:
         raise BadSample("its JSON is not valid; `data.label` can name another label") from None
 
 
+def class_list(raw: bytes, where: str) -> list[str]:
+    return [line.strip() for line in decode_text(raw, where).strip().splitlines()]
+
+
 def listed_classes(setting: list[str] | None, files: Mapping[str, list[str]]) -> list[str]:
     """The names that numeric labels stand for, as far as anything says."""
     lists = [setting] if setting is not None else list(files.values()) or [[]]
-    if any(names != lists[0] for names in lists):
+    longest = max(lists, key=len)
+    if any(names != longest[: len(names)] for names in lists):
         raise InputError(
             f"{' and '.join(files)} differ, so one number would mean two classes. "
             "Renumber one set or, if the numbers do agree, set `data.classes`."
         )
-    return [unicodedata.normalize("NFC", name) for name in lists[0]]
+    return [unicodedata.normalize("NFC", name) for name in longest]
+
+
+def check_are_classes(labels: Iterable[Label], known: Iterable[str]) -> None:
+    """Scores and measurements are not. Names that are `known` for classes may be anything."""
+    fraction = re.compile(r"-?([0-9]*[.,][0-9]*[1-9][0-9]*|[0-9.]+e-[0-9]+)")
+    texts = {label for label in labels if isinstance(label, str)}.difference(known)
+    if found := sorted(filter(fraction.fullmatch, texts)):
+        raise InputError(
+            f"Labels such as `{found[0]}` are not classes. Name another with `data.label`, or set "
+            "`data.label=none`. If they are names after all, list them in `data.classes`."
+        )
 
 
 @dataclass(frozen=True)
@@ -103,10 +121,37 @@ class Classes:
     def with_folders(self, folders: Iterable[str]) -> "Classes":
         return replace(self, folders={self.name(as_label(folder)): folder for folder in folders})
 
+    def folder(self, label: Label) -> str:
+        """The name of its class's folder, spelled as in the input if that is a single folder."""
+        own = self.folders.get(name := self.name(label))
+        return own if own and "/" not in own else safe(name)
+
     def numbering(self) -> list[str]:
-        """Number → name, for the `.cls` that a class folder's images are given."""
+        """Number → name, for samples whose label is not stored in a field of their own."""
         known = {*self.listed, UNLABELLED}
-        return self.listed + [name for name in self.names if name not in known]
+        names = [name for name in self.names if name not in known]
+        if empty := self.folders.keys() - {*self.names, *self.listed}:
+            names = sorted([*names, *empty])
+        return self.listed + names
+
+    def named_numbering(self) -> list[str]:
+        """`numbering`, or nothing if the classes are known by their numbers alone."""
+        return self.numbering() if self.listed or not self._is_numbered else []
+
+    def number(self, label: Label) -> int:
+        """In the output; -1 for no label."""
+        if isinstance(label, int) and (self._is_numbered or label < len(self.listed)):
+            return label
+        return -1 if label is None else self._numbers[self.name(label)]
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.numbering())}
+
+    @cached_property
+    def _is_numbered(self) -> bool:
+        """If not, a folder called 7 is a name like any other."""
+        return all(map(str.isdigit, self._numbers))
 
 
 def match_classes(

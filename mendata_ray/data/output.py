@@ -27,12 +27,22 @@ def read_manifest(storage: Storage, output: str) -> Manifest | None:
     return read_versioned(storage, url) if storage.exists(url) else None
 
 
-def settings_format(storage: Storage, output: str) -> int:
-    """The format of the settings of the run in this folder, so that its command means the same."""
+def _stored_run(storage: Storage, output: str) -> Any:
     for url in (f"{output}/{MANIFEST}", f"{output}/state/plan.json"):
         if storage.exists(url):
-            return read_versioned(storage, url).get("settings", {}).get("format", FORMAT)
-    return FORMAT
+            return read_versioned(storage, url)
+    return {}
+
+
+def settings_format(storage: Storage, output: str) -> int:
+    """The format of the settings of the run in this folder, so that its command means the same."""
+    return _stored_run(storage, output).get("settings", {}).get("format", FORMAT)
+
+
+def holds_format_1(storage: Storage, output: str) -> bool:
+    """Whether the run in this folder began in that format, which recorded no layouts."""
+    inputs = _stored_run(storage, output).get("inputs")
+    return bool(inputs) and "layout" not in inputs[0]
 
 
 def read_versioned(storage: Storage, url: str) -> Any:
@@ -139,7 +149,7 @@ def withdraw(storage: Storage, output: str, records: Iterable[Record]) -> None:
     """Remove these files, and any class folder that is then empty: loaders refuse those."""
     for record in records:
         storage.remove(url := f"{output}/{record['path']}")
-        if is_local(url) and record["path"].count("/") > 1:
+        if is_local(url) and record["path"].count("/") > 1 and "route" not in record:
             with suppress(OSError):
                 Path(url).parent.rmdir()
 

@@ -1,11 +1,11 @@
-"""Pieces: the units of work. Each is a shard, a stretch of a large one, or part of a folder.
+"""Pieces: the units of work. Each is a file, a stretch of a large one, or part of a folder.
 
 They depend on the inputs alone, never on the number of workers, so any team can resume a run.
 """
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from mendata_ray.data.sources import File, Role, Source
@@ -18,15 +18,22 @@ FILES_PER_PIECE = 2000
 @dataclass(frozen=True)
 class Piece:
     index: int
-    role: Role
-    url: str
-    name: str
-    fingerprint: str  # of its source
+    source: Source  # with only this piece's files
     size: int  # stored bytes, roughly: only used to balance the workers
-    start: int = 0  # in the uncompressed tar
+    start: int = 0  # a byte of the uncompressed tar, or a row group of Parquet
     stop: int | None = None
-    files: tuple[File, ...] = ()
-    container: str = "shards"
+
+    @property
+    def role(self) -> Role:
+        return self.source.role
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def files(self) -> tuple[File, ...]:
+        return self.source.files
 
 
 def piece_bytes(sources: Sequence[Source], piece_mb: float | None) -> int:
@@ -37,7 +44,7 @@ def piece_bytes(sources: Sequence[Source], piece_mb: float | None) -> int:
 
 def needs_cutting(source: Source, target: int) -> bool:
     """Finding the cuts costs a pass over the headers, so it is kept for shards that dominate."""
-    return not source.files and source.size > 2 * target
+    return not source.files and source.inner is None and source.size > 2 * target
 
 
 def make_pieces(
@@ -46,17 +53,14 @@ def make_pieces(
     """`cuts` holds, by position in `sources`, the offsets at which a shard is divided."""
     pieces: list[Piece] = []
     for position, source in enumerate(sources):
-        place = (source.role, source.url, source.name, source.fingerprint)
         for files in _runs(source.files, target):
             size = sum(file.size for file in files)
-            pieces.append(Piece(len(pieces), *place, size, 0, None, files, source.container))
+            pieces.append(Piece(len(pieces), replace(source, files=files), size))
         if not source.files:
             offsets = cuts.get(position, [])
             size = source.size // (len(offsets) + 1)
             for start, stop in pairwise([0, *offsets, None]):
-                pieces.append(
-                    Piece(len(pieces), *place, size, start or 0, stop, (), source.container)
-                )
+                pieces.append(Piece(len(pieces), source, size, start or 0, stop))
     return pieces
 
 

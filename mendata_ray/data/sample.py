@@ -1,11 +1,13 @@
 """One sample as it is stored. Only its image and label are interpreted; the rest stays bytes."""
 
 import hashlib
+import re
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mendata_ray.data.images import is_image_name
-from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sources import Label, LabelTable
 from mendata_ray.errors import InputError
 
 
@@ -14,14 +16,27 @@ class Sample:
     key: str
     fields: dict[str, bytes] = field(default_factory=dict)
     image: str | None = None  # its field; None with no problem marks a stray file
-    offset: int = 0  # of the image: a byte in the tar, or a position among the piece's files
+    offset: int = 0  # of the image: a byte in the tar, or a position in the piece
     label: Label = None
     problem: str | None = None
+    row: dict[str, Any] | None = None  # what a table or a Parquet file says of it
+    record: Any = None  # its row of Parquet, as Arrow holds it
+    flaw: str | None = None  # of an image that could be read all the same
+    # Set as it is written:
+    position: int = 0  # in its piece, as samples.parquet has it
     relabelled: bool = False
 
     @property
     def data(self) -> bytes:
         return self.fields[self.image or ""]
+
+
+def loadable(key: str) -> str:
+    """WebDataset ends a key at its first dot, and takes __name__/… for metadata."""
+    if "." not in key and not key.startswith("__"):
+        return key
+    folder, slash, base = key.rpartition("/")
+    return re.sub("^_(?=_[^/]*__/)", "%5F", folder + slash) + base.replace(".", "%2E")
 
 
 def digest(data: bytes) -> int:
@@ -51,3 +66,9 @@ def with_image(sample: Sample, data: bytes, as_png: bool) -> Sample:
             name = f"{old}.png"
     fields = {name if field == old else field: data for field, data in sample.fields.items()}
     return replace(sample, fields=fields | {name: data}, image=name)
+
+
+def table_of(sample: Sample, piece: Piece) -> LabelTable | None:
+    """The CSV or JSONL file that lists it."""
+    index = piece.files[sample.offset].table if piece.files else None
+    return None if index is None else piece.source.layout.tables[index]

@@ -1,39 +1,67 @@
-"""From what the user typed to a list of shards and image folders, each with a fingerprint."""
+"""What a run reads: its sources, and how each is laid out."""
 
 import hashlib
-import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
+from urllib.parse import quote
 
-from braceexpand import braceexpand
-
-from mendata_ray.data.images import is_image_name
-from mendata_ray.data.storage import Storage, absolute, is_http, is_local, redact
+from mendata_ray.data.storage import redact
 from mendata_ray.errors import InputError
-from mendata_ray.settings import decode_text
 
 Role = Literal["reference", "untrusted"]
-SHARD_SUFFIXES = (".tar", ".tar.gz", ".tgz")
+Label = int | str | None
 CLASSES_FILE = "classes.txt"
-_VERSION_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "updated")
-_HELD_OUT = re.compile(r"(?<![a-z])(test|val|valid|validation)(?![a-z])")
 
 
 class File(NamedTuple):
-    """An image in a folder. `stem` is its path without the extension, made unique in the run."""
+    """A file in a folder or an archive."""
 
     path: str
     size: int
-    stem: str = ""
+    at: tuple[int, ...] = ()  # where its archive keeps it
+    problem: str | None = None
+    # Of an image:
+    stem: str = ""  # its path without the extension, made unique in the run
+    label: Label = None
+    depth: int = 0  # how many of the folders in its path are its class's, or lie above that
+    sides: tuple["File", ...] = ()  # captions, JSON and the like, under the same name
+    table: int | None = None  # which of its source's tables lists it
+    row: dict[str, Any] | None = None
+
+
+class LabelTable(NamedTuple):
+    """A CSV or JSONL file that lists images."""
+
+    path: str
+    columns: tuple[str, ...]
+    image: str  # the column of file names
+    label: str | None
+    delimiter: str | None  # None for JSONL
+    encoding: str
+    has_header: bool
+
+
+@dataclass(frozen=True)
+class SourceLayout:
+    labels: Literal["fields", "folders", "table", "archive", "column", "none"] = "fields"
+    origin: str = ""  # of the labels, in words
+    setting: str | None = None  # the field or column of the label; by default the usual ones
+    image: str | None = None  # likewise
+    homes: Mapping[Label, str] = field(default_factory=dict)  # each class's folder or archive
+    tables: tuple[LabelTable, ...] = ()
+    spellings: Mapping[Label, Any] = field(default_factory=dict)  # a folder's class in its table
+    schema: bytes = b""  # of Parquet
+    splits: tuple[str, ...] | None = None  # of Parquet: the values of `split` whose rows are read
+    keeps_schema: bool = False  # all sources have it, so Parquet output can have it too
+    is_format_1: bool = False  # found as that format found it
 
 
 @dataclass(frozen=True)
 class Source:
-    """One shard, or one folder of images."""
+    """One shard, archive or Parquet file, or one folder of images."""
 
     role: Role
     url: str
@@ -42,13 +70,41 @@ class Source:
     fingerprint: str
     files: tuple[File, ...] = ()
     container: str = "shards"
+    layout: SourceLayout = field(default_factory=SourceLayout)
+    path: str = ""  # under the folder that all sources share; once placed, under the output
+    inner: File | None = None  # if it is a tar inside the one at `url`
+    label: Label = None  # of a whole archive
+
+    @property
+    def kind(self) -> str:
+        """In a user's words."""
+        if self.inner is not None:
+            return "tar in a tar"
+        if self.layout.labels == "archive":
+            return "class archive"
+        words = {"shards": "shard", "packed": "packed folder", "parquet": "Parquet file"}
+        return words.get(self.container, self.container)
 
 
 @dataclass
 class Inputs:
     sources: list[Source] = field(default_factory=list)
-    class_files: dict[str, list[str]] = field(default_factory=dict)  # each classes.txt found
+    class_lists: dict[str, list[str]] = field(default_factory=dict)  # by where each was found
+    indexes: dict[str, Any] = field(default_factory=dict)  # beside the shards, by file name
     warnings: list[str] = field(default_factory=list)
+    applied: set[str] = field(default_factory=set)  # settings that some source had a use for
+    inapplicable: dict[str, str] = field(default_factory=dict)  # by setting: why one had none
+
+    def unread(self, paths: Sequence[str], where: str) -> None:
+        if paths:
+            self.warnings.append(
+                f"{len(paths):,} other file(s) in {where} are not part of the set and are not "
+                f"copied: {listed(paths)}."
+            )
+
+
+def listed(names: Sequence[object], most: int = 5) -> str:
+    return ", ".join(f"`{name}`" for name in names[:most]) + ", …" * (len(names) > most)
 
 
 def is_hidden(path: str) -> bool:
@@ -64,25 +120,21 @@ def natural(text: str) -> list[tuple[int, str]]:
     return [(int(n or -1), word) for n, word in re.findall(r"([0-9]*)([^0-9]*)", text)]
 
 
-def resolve(patterns: Iterable[str], role: Role, storage: Storage, into: Inputs) -> None:
-    """Add what the patterns name. Each is a shard, a brace range, a glob or a folder."""
-    finder, before = _Finder(role, storage, into), len(into.sources)
-    for pattern in patterns:
-        if not pattern.strip():
-            raise InputError(f"A {role} source is an empty string. Give a path or a URL.")
-        for url in finder.expand(absolute(pattern)):
-            finder.add(url)
-    found = into.sources[before:]
-    for folder in dict.fromkeys(s.url if s.files else s.url.rpartition("/")[0] for s in found):
-        finder.read_classes(f"{folder}/{CLASSES_FILE}")
-    names = [source.name.rpartition("/")[2] for source in found]
-    names += {file.path.partition("/")[0] for s in found for file in s.files if "/" in file.path}
-    held_out = [name for name in names if _HELD_OUT.search(name.lower())]
-    if held_out and any("train" in name.lower() for name in names):
-        into.warnings.append(
-            f"The {role} set includes `{held_out[0]}` beside training data. "
-            "If that is held-out data, name the training part alone."
-        )
+def escapes(path: str) -> bool:
+    return ".." in path.replace("\\", "/").split("/")
+
+
+def safe(text: str) -> str:
+    """One short path component that cannot be hidden or point elsewhere."""
+    name = "".join(
+        c if c.isalnum() or c in " ,()" else quote(c, safe="", errors="surrogateescape")
+        for c in text
+    )
+    name = "%2E" + name[1:] if name.startswith(".") else name
+    if len(name.encode()) <= 100:
+        return name
+    start = name.encode()[:80].decode(errors="ignore")
+    return f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def check_distinct(sources: Sequence[Source], output: str) -> None:
@@ -95,148 +147,47 @@ def check_distinct(sources: Sequence[Source], output: str) -> None:
                 f"The output {redact(output)} and the input {source.name} lie one inside the "
                 "other. Choose an output folder elsewhere."
             )
-        for url in [f"{source.url}/{file.path}" for file in source.files] or [source.url]:
+        files = source.files or [source.inner] * (source.inner is not None)
+        for url in dict.fromkeys([f"{source.url}/{f.path}" for f in files if f] or [source.url]):
             if url in seen:
                 both = "twice" if seen[url] == source.role else "as both reference and untrusted"
                 raise InputError(f"{redact(url)} is given {both}. The sources must not overlap.")
             seen[url] = source.role
 
 
-def with_unique_stems(sources: Sequence[Source]) -> list[Source]:
-    """Let a.jpg and a.png, or one path in two folders, end up side by side in the output."""
+def with_unique_stems(
+    sources: Sequence[Source], name_of: Callable[[Label], str] | None = None
+) -> list[Source]:
+    """Let a.jpg and a.png, or one path in two folders, end up side by side in the output.
+
+    With `name_of`, they can also when each is put straight into a folder of its class's name.
+    """
     taken: set[str] = set()
+    # Labels in side files are not known yet, so such an image might go to any folder.
+    are_known = all(source.layout.labels != "fields" for source in sources if source.files)
+
+    def marks(stem: str, file: File) -> set[str]:
+        paths = [stem]
+        if name_of is not None:
+            folder = f"{name_of(file.label)}/" if are_known and file.label is not None else ""
+            paths.append(folder + stem.split("/", file.depth)[-1])
+        return {portable(path).replace(".", "%2e") for path in paths}
 
     def unique(file: File) -> File:
         stem = base = file.path.rpartition(".")[0]
         copy = 1
-        while (mark := _portable(stem).replace(".", "%2e")) in taken:
+        while not taken.isdisjoint(own := marks(stem, file)):
             copy += 1
             stem = f"{base}~{copy}"
-        taken.add(mark)
+        taken.update(own)
         return file._replace(stem=stem)
 
     return [replace(source, files=tuple(map(unique, source.files))) for source in sources]
 
 
-def _portable(path: str) -> str:
+def portable(path: str) -> str:
     return unicodedata.normalize("NFC", path).casefold()
 
 
 def fingerprint_of(*facts: Any) -> str:
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
-
-
-def _version(info: dict[str, Any]) -> tuple[int, str]:
-    return info.get("size") or 0, next((str(info[k]) for k in _VERSION_FIELDS if k in info), "")
-
-
-@dataclass
-class _Finder:
-    role: Role
-    storage: Storage
-    inputs: Inputs
-
-    def expand(self, pattern: str) -> Iterator[str]:
-        if "{" not in pattern or (is_local(pattern) and Path(pattern).exists()):
-            yield from self._glob(pattern)
-            return
-        try:
-            urls = braceexpand(pattern, escape=False)
-        except ValueError:
-            raise InputError(f"{redact(pattern)} has a brace without its partner.") from None
-        for url in urls:
-            yield from self._glob(url)
-
-    def _glob(self, url: str) -> list[str]:
-        if is_http(url) or not re.search(r"[*?\[]", url) or self.storage.exists(url):
-            return [url]
-        matches = self.storage.call("glob", url, detail=True)
-        usable = [
-            self._url(url, path)
-            for path, info in matches.items()
-            if not is_hidden(path.rpartition("/")[2])
-            and (info["type"] == "directory" or path.lower().endswith(SHARD_SUFFIXES))
-        ]
-        if not usable:
-            raise InputError(
-                f"{redact(url)} matches no shards ({', '.join(SHARD_SUFFIXES)}). "
-                "For loose images, name the folder that holds the class folders."
-            )
-        return sorted(usable, key=natural)
-
-    @staticmethod
-    def _url(like: str, path: str) -> str:
-        return path if is_local(like) else f"{like.rpartition('://')[0]}://{path}"
-
-    def add(self, url: str) -> None:
-        info = self.storage.call("info", absolute(url))
-        if info["type"] == "directory":
-            self._add_folder(absolute(url))
-        else:
-            self._add_shard(absolute(url), info)
-
-    def _add_shard(self, url: str, info: dict[str, Any]) -> None:
-        size, version = _version(info)
-        source = Source(
-            self.role, url, redact(url), size, fingerprint_of(redact(url), size, version)
-        )
-        self.inputs.sources.append(source)
-
-    def _add_folder(self, url: str) -> None:
-        listing = self.storage.retrying(url, lambda: dict(self._walk(url)))
-        paths = sorted((path for path in listing if not is_hidden(path)), key=natural)
-        shards = [path for path in paths if path.lower().endswith(SHARD_SUFFIXES)]
-        images = [path for path in paths if is_image_name(path)]
-        if shards and any("/" in path for path in images):
-            raise InputError(
-                f"{redact(url)} holds both shards ({shards[0]}) and folders of images "
-                f"({images[-1]}). Name the shards with a glob, or move them out."
-            )
-        if not shards and not images:
-            raise InputError(
-                f"{redact(url)} holds no shards ({', '.join(SHARD_SUFFIXES)}) and no images. "
-                f"Check the {self.role} path."
-            )
-        for path in shards:
-            self._add_shard(absolute(f"{url}/{path}"), listing[path])
-        if not shards:
-            files = tuple(File(path, _version(listing[path])[0]) for path in images)
-            fingerprint = fingerprint_of(
-                redact(url), [(path, _version(listing[path])) for path in images]
-            )
-            size = sum(file.size for file in files)
-            self.inputs.sources.append(
-                Source(self.role, url, redact(url), size, fingerprint, files, "folder")
-            )
-        if strays := sorted(set(paths) - {*(shards or images), CLASSES_FILE}):
-            self.inputs.warnings.append(
-                f"{len(strays):,} other file(s) in {redact(url)} are not part of the set and are "
-                f"not copied, such as `{strays[0]}`."
-            )
-
-    def _walk(self, url: str) -> Iterator[tuple[str, dict[str, Any]]]:
-        fs, root = self.storage.locate(url)
-        if not is_local(url):
-            for path, info in fs.find(root, detail=True).items():
-                yield path.removeprefix(root).lstrip("/"), info
-            return
-
-        def walk(folder: Path, above: tuple[Path, ...]) -> Iterator[tuple[str, dict[str, Any]]]:
-            for entry in os.scandir(folder):  # unlike fsspec, follows links to folders
-                path = Path(entry.path)
-                if is_hidden(entry.name):
-                    continue
-                if not entry.is_dir():
-                    stat = entry.stat()
-                    facts = {"size": stat.st_size, "mtime": stat.st_mtime}
-                    yield path.relative_to(root).as_posix(), facts
-                elif path.resolve() not in above:
-                    yield from walk(path, (*above, path.resolve()))
-
-        yield from walk(Path(root), (Path(root),))
-
-    def read_classes(self, url: str) -> None:
-        if is_http(url) or not self.storage.exists(url):
-            return
-        text = decode_text(self.storage.read(url), redact(url))
-        self.inputs.class_files[redact(url)] = [line.strip() for line in text.strip().splitlines()]

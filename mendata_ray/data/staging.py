@@ -1,73 +1,138 @@
-"""Arrays and torch Datasets as shards, so that they take the same path as everything else."""
+"""Data in memory as shards, so that it takes the same path as everything else."""
 
 import hashlib
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from mendata_ray.config import DataConfig
 from mendata_ray.data import tar
+from mendata_ray.data.datasets import EXPECTED, Stretch, Unpacking, undecoded
 from mendata_ray.data.encoding import encode
-from mendata_ray.data.sources import Role, Source
+from mendata_ray.data.images import extension_of
+from mendata_ray.data.sources import Inputs, Role, Source, SourceLayout
 from mendata_ray.errors import InputError
 
 SHARD_SAMPLES = 2500
-_EXPECTED = (
-    "Give paths, images of shape (n, height, width, channels) or (n, channels, height, width), "
-    "a tuple (images, labels), or a Dataset of (image, label) pairs."
-)
+# What the shards themselves call the two, and so what the settings could always name.
+_OWN_FIELDS = {"label": "cls", "image": "png"}
 
 
-def stage(data: Any, role: Role, folder: Path) -> list[Source]:
-    """Write shards under `folder`, named by their contents. Keys are `role-index`."""
-    samples = enumerate(_pairs(data, role))
-    sources: list[Source] = []
-    while batch := _entries(itertools.islice(samples, SHARD_SAMPLES), role):
-        fingerprint = hashlib.sha256(batch).hexdigest()[:16]
-        path = folder / f"{fingerprint}.tar"
-        path.write_bytes(batch + tar.END)
-        name = f"<{role} in memory, part {len(sources)}>"
-        sources.append(Source(role, str(path), name, len(batch), fingerprint))
-    if not sources:
-        raise InputError(f"The {role} set is empty. {_EXPECTED}")
-    return sources
+class Staging:
+    def __init__(
+        self, sets: Mapping[Role, Any], config: DataConfig, inputs: Inputs, is_format_1: bool
+    ) -> None:
+        self.config, self.inputs, self.is_format_1 = config, inputs, is_format_1
+        self.stretches = {
+            role: Unpacking(f"The {role} set", config, inputs).stretches(
+                data if is_format_1 else undecoded(data)
+            )
+            for role, data in sets.items()
+        }
+        # The untrusted set's numbers hold, and the others are matched to them by name.
+        self.numbers: dict[str, int] = {}
+        self.names: list[str] = []
+        for role in sorted(self.stretches, reverse=True):
+            for stretch in self.stretches[role]:
+                self.names += [n for n in stretch.names if n not in self.numbers]
+                self.numbers = {name: number for number, name in enumerate(self.names)}
+        if self.names and (not is_format_1 or any(hasattr(x, "classes") for x in sets.values())):
+            inputs.class_lists["the classes of the data in memory"] = self.names
+        for name, own in _OWN_FIELDS.items() if sets else ():
+            if getattr(config, name) == own:
+                inputs.applied.add(f"data.{name}")
+            elif f"data.{name}" not in inputs.applied:
+                inputs.inapplicable.setdefault(f"data.{name}", "the data in memory has no columns")
 
+    def stage(self, role: Role, folder: Path) -> list[Source]:
+        """Write shards under `folder`, named by their contents. Keys are `role-index`."""
+        entries, sources = self._entries(role), list[Source]()
+        setting = "none" if self.config.label == "none" else None
+        origin = next((s.origin for s in self.stretches[role] if not setting), "nowhere")
+        layout = SourceLayout("fields", origin, setting, is_format_1=self.is_format_1)
+        while batch := b"".join(itertools.islice(entries, SHARD_SAMPLES)):
+            fingerprint = hashlib.sha256(batch).hexdigest()[:16]
+            path = folder / f"{fingerprint}.tar"
+            path.write_bytes(batch + tar.END)
+            name = f"<{role} in memory, part {len(sources)}>"
+            sources.append(Source(role, str(path), name, len(batch), fingerprint, layout=layout))
+        if not sources:
+            raise InputError(f"The {role} set is empty. {EXPECTED}")
+        return sources
 
-def _pairs(data: Any, role: Role) -> Iterator[tuple[Any, Any]]:
-    if isinstance(data, tuple) and len(data) == 2 and not isinstance(data[0], tuple):
-        images, labels = data
-        if len(images) != len(labels):
-            counts = f"{len(images)} images and {len(labels)} labels"
-            raise InputError(f"The {role} set has {counts}. {_EXPECTED}")
-        yield from zip(images, labels, strict=True)
-        return
-    if not hasattr(data, "__iter__") and not hasattr(data, "__len__"):
-        raise InputError(f"The {role} set cannot be a {type(data).__name__}. {_EXPECTED}")
-    items = data if hasattr(data, "__iter__") else (data[i] for i in range(len(data)))
-    for item in items:
-        if isinstance(item, dict) and "image" in item:
-            yield item["image"], item.get("label")
-        elif isinstance(item, tuple | list):
-            yield item[0], item[1] if len(item) > 1 else None
-        else:
-            yield item, None
+    def _entries(self, role: Role) -> Iterator[bytes]:
+        indices = itertools.count()
+        for stretch in self.stretches[role]:
+            renumbered = self._renumbered(stretch, role)
+            for (image, label), index in zip(stretch.pairs, indices, strict=False):
+                key = f"{role}-{index:08d}"
+                try:
+                    field, data = _as_file(image)
+                    text = self._label_text(label)
+                except (TypeError, ValueError, OSError) as error:
+                    raise InputError(f"Sample {index} of the {role} set: {error}.") from None
+                entry = tar.entry(f"{key}.{field}", data)
+                if text is not None:
+                    entry += tar.entry(f"{key}.cls", renumbered.get(text, text).encode())
+                yield entry
 
-
-def _entries(samples: Iterable[tuple[int, tuple[Any, Any]]], role: Role) -> bytes:
-    entries = []
-    for index, (image, label) in samples:
-        key = f"{role}-{index:08d}"
+    def _label_text(self, label: Any) -> str | None:
         try:
-            entries.append(tar.entry(f"{key}.png", encode(_as_image(image))))
-            if label is not None:
-                text = label if isinstance(label, str) else str(_as_array(label).item())
-                entries.append(tar.entry(f"{key}.cls", text.removesuffix(".0").encode()))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Sample {index} of the {role} set: {error}. {_EXPECTED}") from None
-    return b"".join(entries)
+            text = _as_text(label)
+        except ValueError:
+            if self.config.label != "none":
+                raise
+            return None
+        return (
+            None if text == "nan" and not isinstance(label, str) and not self.is_format_1 else text
+        )
+
+    def _renumbered(self, stretch: Stretch, role: Role) -> dict[str, str]:
+        own = stretch.names
+        if self.config.classes is not None or own == self.names[: len(own)]:
+            return {}
+        moved = next(name for number, name in enumerate(own) if self.numbers[name] != number)
+        warning = (
+            f"Part or all of the {role} set numbers its classes its own way, so they were matched "
+            f"by name: `{moved}` was {own.index(moved)} and is {self.numbers[moved]}. The output's "
+            "classes.txt has the numbers."
+        )
+        self.inputs.warnings += [warning] * (warning not in self.inputs.warnings)
+        return {str(number): str(self.numbers[name]) for number, name in enumerate(own)}
+
+
+def _as_text(label: Any) -> str | None:
+    if label is None or type(label).__name__ == "NAType":  # pandas has a missing value of its own
+        return None
+    if isinstance(label, str | bytes):
+        return (label if isinstance(label, str) else label.decode()).removesuffix(".0")
+    values = _as_array(label).ravel()
+    if len(values) == 1 and not isinstance(values[0], dict):
+        return str(values.item()).removesuffix(".0")
+    if values.dtype.kind in "biuf" and np.isin(values, (0, 1)).all() and values.sum() <= 1:
+        return str(values.argmax()) if values.any() else None  # one-hot
+    raise ValueError(
+        f"its label, {str(label)[:60]}, is not one class. Give one number, name or one-hot row "
+        "for each image, or set `data.label=none`"
+    )
+
+
+def _as_file(image: Any) -> tuple[str, bytes]:
+    """A field's name, and its bytes."""
+    if isinstance(image, Mapping):
+        image = image.get("bytes") or image.get("path")
+    if isinstance(image, str | Path):
+        image = Path(image).read_bytes()
+    if isinstance(image, bytes):
+        return extension_of(image) or "png", image
+    try:
+        return "png", encode(_as_image(image))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{error}. {EXPECTED[:-1]}") from None
 
 
 def _as_array(value: Any) -> np.ndarray:

@@ -10,6 +10,8 @@
     review.json                 a person's judgement; groups that they accept get one more round
     written/PIECE.parquet       the piece's rows of samples.parquet
     written/PIECE.json          written last: makes the piece's output count
+    parts/PIECE-N               its share of an output file, until the shares are joined
+    joined.json                 the paths of such files
 
 All are JSON, Parquet or plain arrays: nothing is pickled.
 """

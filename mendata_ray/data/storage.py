@@ -134,6 +134,16 @@ class Storage:
         fs, path = self.locate(url)
         return fs.open(path, "rb", block_size=0 if is_http(url) else 2**22)
 
+    def open_seekable(self, url: str) -> IO[bytes]:
+        """For zip and Parquet, which are read from the end."""
+        if not is_http(url):
+            return self.open(url)
+        fs, path = self.locate(url)
+        file = fs.open(path, "rb", block_size=2**22)
+        if not file.size or len(fs.cat_file(path, start=0, end=1)) != 1:
+            raise InputError(f"{redact(url)}: its server cannot send parts of it. Download it.")
+        return file
+
     def read(self, url: str) -> bytes:
         return self.call("cat_file", url)
 
@@ -167,7 +177,11 @@ class Storage:
                 partial.replace(url)
             else:
                 fs, path = self.locate(url)
-                fs.put_file(str(partial), path)
+                self.retrying(url, lambda: fs.put_file(str(partial), path))
+        except OSError as error:
+            if error.errno in _FULL:  # or the input that was being read would get the blame
+                error.filename = url if is_local(url) else str(folder)
+            raise
         finally:
             partial.unlink(missing_ok=True)
 

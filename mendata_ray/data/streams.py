@@ -1,30 +1,24 @@
 """The uncompressed bytes of shards, wherever and however they are stored."""
 
-import gzip
 import io
 import tempfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any, cast
 
+from mendata_ray.data.compression import Inflated, codec_of
+from mendata_ray.data.sources import File
 from mendata_ray.data.storage import Storage, is_http, is_local
-from mendata_ray.data.tar import DamagedTar
+from mendata_ray.data.tar import BLOCK, DamagedTar
 
 CHUNK = 2**20
 IN_MEMORY = 2**26  # a longer stretch spills to a temporary file
-_OTHER_ARCHIVES = {
-    b"PK\3\4": "zip",
-    b"\xfd7zX": "xz",
-    b"BZh9": "bzip2",
-    b"\x28\xb5\x2f\xfd": "zstd",
-}
 
 
 class _Forward(io.RawIOBase):
     """A stream that seeks forward by reading."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
+    def __init__(self, stream: Any) -> None:
         self.stream, self.position = stream, 0
 
     def readable(self) -> bool:
@@ -72,32 +66,48 @@ class _Spool:
         return self.copy.read(size)
 
 
-class Streams:
-    """Opens shards. The last stays open, so the pieces of one gzipped shard cost a single pass."""
+class _Window:
+    """One member of a tar, as a stream."""
 
-    def __init__(self, storage: Storage) -> None:
-        self.storage = storage
+    def __init__(self, outer: IO[bytes], member: File) -> None:
+        outer.seek(member.at[0])
+        self.outer, self.left = outer, member.size
+
+    def read(self, size: int) -> bytes:
+        data = self.outer.read(min(size, self.left))
+        self.left -= len(data)
+        return data
+
+    def close(self) -> None:
+        pass
+
+
+class Streams:
+    """Opens tars. The last stays open, so the pieces of a compressed one cost a single pass."""
+
+    def __init__(self, storage: Storage, max_inflation: int) -> None:
+        self.storage, self.max_inflation = storage, max_inflation
         self._url = ""
         self._files: list[Any] = []
 
     @contextmanager
-    def forward(self, url: str, start: int = 0) -> Iterator[IO[bytes]]:
-        """The tar, for reading from `start` on without going back."""
+    def forward(self, url: str, start: int = 0, inner: File | None = None) -> Iterator[IO[bytes]]:
+        """The tar, or this one inside it, for reading from `start` on without going back."""
         try:
-            if url != self._url or not 0 < self._files[-1].tell() <= start:
+            if url != self._url or not 0 < self._files[-1].tell() <= (
+                inner.at[0] if inner else start
+            ):
                 self._open(url)
-            yield self._files[-1]
-        except BaseException as error:
+            yield self._files[-1] if inner is None else self._inside(inner)
+        except BaseException:
             self.close()
-            if isinstance(error, EOFError | zlib.error | gzip.BadGzipFile):
-                raise DamagedTar(f"its gzip stream is cut short or corrupt ({error})") from None
             raise
 
     @contextmanager
-    def stretch(self, url: str, start: int) -> Iterator[IO[bytes]]:
+    def stretch(self, url: str, start: int, inner: File | None = None) -> Iterator[IO[bytes]]:
         """The tar, with random access to everything from `start` on."""
-        with self.forward(url, start) as tar:
-            if is_local(url) and len(self._files) == 1:
+        with self.forward(url, start, inner) as tar:
+            if is_local(url) and tar is self._files[0]:
                 yield tar
                 return
             with tempfile.SpooledTemporaryFile(IN_MEMORY) as copy:
@@ -106,20 +116,28 @@ class Streams:
     def _open(self, url: str) -> None:
         self.close()
         file: Any = self.storage.open(url)
+        self._url, self._files = url, [_buffered(file) if is_http(url) else file]
         if is_http(url):
-            file = io.BufferedReader(_Forward(file), CHUNK)
-            head = file.peek(4)[:4]
+            head = self._files[0].peek(BLOCK)
         else:
-            head = file.read(4)
+            head = file.read(BLOCK)
             file.seek(0)
-        self._url, self._files = url, [file]
-        if head in _OTHER_ARCHIVES:
-            raise DamagedTar(f"it is a {_OTHER_ARCHIVES[head]} file, not a plain or gzipped tar")
-        if head.startswith(b"\x1f\x8b"):
-            inflated: Any = gzip.GzipFile(fileobj=file)
-            self._files.append(io.BufferedReader(_Forward(inflated), CHUNK))
+        if codec := codec_of(head):
+            self._files.append(_buffered(Inflated(self._files[0], codec, self.max_inflation)))
+
+    def _inside(self, inner: File) -> IO[bytes]:
+        file = _buffered(_Window(self._files[-1], inner))
+        if (codec := codec_of(file.peek(BLOCK))) is None:
+            return file
+        if len(self._files) > 1:  # the limits on inflation would multiply
+            raise DamagedTar("it is compressed, and so is the tar around it; unpack that one")
+        return _buffered(Inflated(file, codec, self.max_inflation))
 
     def close(self) -> None:
         while self._files:
             self._files.pop().close()
         self._url = ""
+
+
+def _buffered(stream: Any) -> io.BufferedReader:
+    return io.BufferedReader(_Forward(stream), CHUNK)

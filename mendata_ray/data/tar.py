@@ -57,12 +57,16 @@ def members(file: IO[bytes], start: int = 0, stop: int | None = None) -> Iterato
                 extended |= _pax_records(file.read(size))
         except ValueError:
             raise DamagedTar(f"there is no valid header at byte {position - BLOCK:,}") from None
+        more: object = kind == b"S" and header[482]  # a sparse file's map may go on for many blocks
+        while more:
+            more, position = file.read(BLOCK)[504:505].strip(b"\0"), position + BLOCK
         offset, position = position, position + size + -size % BLOCK
         if kind in b"LKx":
             continue
         if kind in _FILES or kind in _LINKS:
-            name = (extended.get(b"path") or _name(header)).decode(errors="surrogateescape")
-            yield Member(name, first, offset, size, kind in _LINKS)
+            name = extended.get(b"GNU.sparse.name") or extended.get(b"path") or _name(header)
+            is_link = kind in _LINKS or any(key.startswith(b"GNU.sparse.") for key in extended)
+            yield Member(name.decode(errors="surrogateescape"), first, offset, size, is_link)
         first, extended = position, {}
 
 
@@ -103,15 +107,23 @@ _CONSTANT_SUM = sum(_OWNER + b" " * 8 + _TAIL)
 END = ZEROS * 2
 
 
-def entry(name: str, data: bytes) -> bytes:
-    """One member, with no time or owner, so that equal contents give equal archives."""
-    size = len(data)
+LINK = "a link or a sparse file; pack with `tar --dereference --hard-dereference`, and without `-S`"
+
+
+def header(name: str, size: int) -> bytes:
+    """With no time or owner, so that equal contents give equal archives."""
     if name.isascii() and len(name) <= 100 and size < 8**11:
         raw, numbers = name.encode(), b"%011o\x0000000000000\0" % size
         checksum = b"%06o\0 " % (_CONSTANT_SUM + sum(raw) + sum(numbers))
-        header = raw.ljust(100, b"\0") + _OWNER + numbers + checksum + _TAIL
-    else:
-        info = tarfile.TarInfo(name)
-        info.size = size
-        header = info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")
-    return b"".join((header, data, ZEROS[: -size % BLOCK]))
+        return raw.ljust(100, b"\0") + _OWNER + numbers + checksum + _TAIL
+    info = tarfile.TarInfo(name)
+    info.size = size
+    return info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")
+
+
+def padding(size: int) -> bytes:
+    return ZEROS[: -size % BLOCK]
+
+
+def entry(name: str, data: bytes) -> bytes:
+    return b"".join((header(name, len(data)), data, padding(len(data))))

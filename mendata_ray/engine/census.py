@@ -1,13 +1,17 @@
 """From sources to a counted, labelled population: the scan, and the checks that follow it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from mendata_ray.data.labels import Classes, Label, match_classes
+from mendata_ray.data import understanding
+from mendata_ray.data.labels import Classes, Label, check_are_classes, match_classes
 from mendata_ray.data.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
+from mendata_ray.data.sources import Source
 from mendata_ray.data.state import StoredCensus
+from mendata_ray.data.writers.shards import is_given_numbers
 from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.remote import sent_once
@@ -16,9 +20,10 @@ from mendata_ray.engine.team import Team
 from mendata_ray.engine.worker import Worker
 from mendata_ray.errors import InputError
 from mendata_ray.progress import Progress
+from mendata_ray.wording import harmless
 
 COMPARED = 2**22  # reference images that the untrusted set is checked against
-Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether from class folders
+Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether the run gives them numbers
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,15 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     classes, warnings = match_classes(reference, untrusted, plan.listed)
     _check_numbering(classes, labels)
-    paths = (file.path for source in plan.sources for file in source.files if "/" in file.path)
-    classes = classes.with_folders(dict.fromkeys(path.partition("/")[0] for path in paths))
+    folders = (folder for source in plan.sources for folder in _class_folders(source))
+    classes = classes.with_folders(dict.fromkeys(folders))
+    if not plan.sources[0].layout.is_format_1:
+        check_are_classes(reference + untrusted, [*plan.listed, *classes.folders])
+    for role, counted in (("reference", reference), ("untrusted", untrusted)):
+        if counted:
+            progress.say(harmless(f"Read the {role} set: {understanding.census(counted, classes)}"))
+    if job.mode == "purify":
+        warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -68,19 +80,26 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
             "leaves one side empty. Give --reference, or change the `detector` settings."
         )
-    for count, what in (
-        (
-            sum(scan.skipped for scan in scans),
-            "could not be used and were left out: see fate `skipped`",
-        ),
-        (
-            sum(scan.ignored for scan in scans),
-            "have no image and were left out: see fate `ignored`",
-        ),
-    ):
-        if count:
-            warnings.append(f"{count:,} sample(s) {what}.")
+    warnings += _remarks(pieces, scans)
     return Census(pieces, loads, classes, counts, sum(scan.reused for scan in scans), warnings)
+
+
+def _class_folders(source: Source) -> Iterator[str]:
+    """As the input spells them."""
+    for label, home in source.layout.homes.items() if source.layout.labels == "folders" else ():
+        yield "/".join(home.split("/")[-1 - str(label).count("/") :])
+
+
+def _remarks(pieces: list[Piece], scans: list[Summary]) -> Iterator[str]:
+    for name, what in (
+        ("skipped", "could not be used and were left out: see fate `skipped`"),
+        ("ignored", "have no image and were left out: see fate `ignored`"),
+        ("flawed", "were read despite a flaw that other loaders may refuse: see their `note`"),
+    ):
+        pairs = zip(pieces, scans, strict=True)
+        if found := [(p.name, *scan.remarks[name]) for p, scan in pairs if name in scan.remarks]:
+            (where, _, key), count = found[0], sum(count for _, count, _ in found)
+            yield f"{count:,} sample(s) {what}. One is `{key}` in {where}."
 
 
 def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
@@ -103,7 +122,7 @@ def _scan(
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
         for piece, summary in team.work_through(loads, lambda w, piece: w.call(Worker.scan, piece)):
-            labels[piece.role, bool(piece.files)].update(summary.labels)
+            labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()
             summary.digests = summary.digests[:keep].copy()
             summary.key_hashes = summary.key_hashes[:keep].copy()
@@ -124,14 +143,14 @@ def _total(plan: Plan, labels: Labels, role: str) -> Counter[Label]:
 
 
 def _check_numbering(classes: Classes, labels: Labels) -> None:
-    """Named class folders get numbers on the way out, which must not clash with other labels."""
+    """Named classes get numbers on the way out, which must not clash with other labels."""
     in_folders = labels["reference", True] + labels["untrusted", True]
     numbers = (label for counts in labels.values() for label in counts if isinstance(label, int))
     unnamed = [number for number in numbers if number >= len(classes.listed)]
     in_shards = labels["reference", False] + labels["untrusted", False]
     if any(isinstance(label, str) for label in in_folders) and set(unnamed) & set(in_shards):
         raise InputError(
-            f"The shards have the label {unnamed[0]}, but the class folders have names. "
+            f"The shards have the label {unnamed[0]}, but the other classes have names. "
             "List the names in order in `data.classes`."
         )
 
@@ -152,8 +171,10 @@ def _check_overlap(team: Team, pieces: list[Piece], scans: list[Summary]) -> lis
         f"{count:,} untrusted image(s) are also in the reference, "
         f"such as `{example.key}` in {pieces[example.piece].name}."
     )
-    # Real sets hold the odd duplicate; the same key too, or many, means that the sources overlap.
-    if example.with_same_key or count > max(2, 0.05 * len(digests)):
+    # Real sets hold the odd duplicate, and a placeholder for dead links many times over. The same
+    # key too, or many different images, means that the sources overlap.
+    different = len({digest for copy in copies for digest in copy.digests})
+    if example.with_same_key or different > max(2, 0.05 * len(digests)):
         raise InputError(f"{message} The two must not overlap: remove them from the untrusted set.")
     return [message]
 

@@ -7,12 +7,14 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mendata_ray.data import sample_table
 from mendata_ray.data.output import SAMPLES
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
+from mendata_ray.data.writers import parts
 from mendata_ray.engine.census import Census, take_census
 from mendata_ray.engine.cluster import Shape, choose_shape, live_nodes
 from mendata_ray.engine.plan import Plan
@@ -23,6 +25,7 @@ from mendata_ray.engine.team import Team, TeamLost
 from mendata_ray.engine.worker import Worker
 from mendata_ray.engine.write import Receipt
 from mendata_ray.errors import MendataError
+from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.progress import Progress
 
@@ -32,6 +35,7 @@ class Outcome:
     census: Census
     rounds: list[Round]
     receipts: list[Receipt]  # by piece
+    joined: list[Record]  # files that were put together from the pieces' parts
     tally: Tally
     previews: dict[Place, Preview]  # of the samples that the tally picked out
     shape: Shape
@@ -86,10 +90,11 @@ def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[]
     rounds = run_rounds(plan.job, team, census, progress, check_lock)
     rounds = run_review(plan.job, team, census, rounds, progress, check_lock)
     receipts = _write(plan, team, census, len(rounds), progress)
+    joined = _join(plan, team, receipts, progress)
     with progress.timing("account"):
         tally = _account(plan, census, rounds)
         previews = _previews(team, census, len(rounds), tally.pictured())
-    return Outcome(census, rounds, receipts, tally, previews, team.shape, devices)
+    return Outcome(census, rounds, receipts, joined, tally, previews, team.shape, devices)
 
 
 def _previews(team: Team, census: Census, rounds: int, wanted: set[Place]) -> dict[Place, Preview]:
@@ -116,14 +121,32 @@ def _write(
     return [receipts[piece.index] for piece in census.pieces]
 
 
+def _join(plan: Plan, team: Team, receipts: list[Receipt], progress: Progress) -> list[Record]:
+    state, url = plan.job.state(), plan.job.state().url("joined.json")
+    written = (record for receipt in receipts for record in receipt["files"])
+    files = parts.by_file(cast(parts.Part, record) for record in written if "route" in record)
+    paths = [own[0]["route"][0][0] for own in files]
+    # After a review, a class may have lost its last sample.
+    for path in set(state.storage.read_json(url) if state.storage.exists(url) else ()) - {*paths}:
+        state.storage.remove(f"{state.output}/{path}")
+    if not files:
+        return []
+    state.storage.write_json(url, paths)
+    loads = [range(len(files))[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    with progress.timing("join"):
+        joined = dict(team.work_through(loads, lambda w, i: w.call(Worker.join, files[i])))
+        state.storage.remove(f"{state.output}/{parts.FOLDER}")
+    return [joined[i] for i in range(len(files))]
+
+
 def _account(plan: Plan, census: Census, rounds: list[Round]) -> Tally:
     """Join the pieces' rows into samples.parquet, and add them up on the way."""
     state = plan.job.state()
-    parts, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
+    rows, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
     low, high = -1.0, 4.0
     if not plan.job.critic.weighs_evidence:  # its scores have no fixed scale
         tables = (
-            sample_table.read_rows(state.storage, part) for part in parts[:: len(parts) // 16 + 1]
+            sample_table.read_rows(state.storage, part) for part in rows[:: len(rows) // 16 + 1]
         )
         scores = np.concatenate([[0], *(table["score"].drop_null().to_numpy() for table in tables)])
         low, high = np.quantile(scores, [0.001, 0.999]).tolist()
@@ -133,7 +156,7 @@ def _account(plan: Plan, census: Census, rounds: list[Round]) -> Tally:
             np.linspace(low, high + 1e-9, BINS + 1), galleries_for(rounds, census.classes.names)
         )
         sample_table.join(
-            state.storage, url, map(tally.add, sample_table.batches(state.storage, parts))
+            state.storage, url, map(tally.add, sample_table.batches(state.storage, rows))
         )
         return tally
 

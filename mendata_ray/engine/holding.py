@@ -31,6 +31,7 @@ class Copies(NamedTuple):
     key: str  # of one of them
     images: int
     with_same_key: int
+    digests: list[int]  # each once
 
 
 class Holding:
@@ -165,5 +166,10 @@ class Holding:
                 keys = unpack(self.state.storage.read_arrays(self.scans[piece])["keys"])
                 example = (twin if twin[span].any() else copied)[span].argmax()
                 key = keys[stored["position"][span][example]]
-                found.append(Copies(piece, key, int(copied[span].sum()), int(twin[span].sum())))
+                shared = stored["digest"][span][copied[span]]
+                found.append(
+                    Copies(
+                        piece, key, len(shared), int(twin[span].sum()), np.unique(shared).tolist()
+                    )
+                )
         return found

@@ -1,7 +1,6 @@
 """Everything that can be settled, or refused, before Ray starts."""
 
 import hashlib
-import os
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,17 +11,12 @@ from typing import Any, Literal
 from torch import nn
 
 from mendata_ray.config import Config, ReviewConfig
-from mendata_ray.data.labels import listed_classes
-from mendata_ray.data.sources import (
-    Inputs,
-    Role,
-    Source,
-    check_distinct,
-    fingerprint_of,
-    resolve,
-    with_unique_stems,
-)
-from mendata_ray.data.staging import stage
+from mendata_ray.data.discovery import check_settings
+from mendata_ray.data.gathering import gather
+from mendata_ray.data.output import holds_format_1
+from mendata_ray.data.placing import placed
+from mendata_ray.data.sample_table import printable
+from mendata_ray.data.sources import CLASSES_FILE, Role, Source, check_distinct, fingerprint_of
 from mendata_ray.data.state import State
 from mendata_ray.data.storage import Arrays, Storage, absolute, credentials
 from mendata_ray.data.weights import to_arrays, weights_of
@@ -87,6 +81,8 @@ class Plan:
     weights: Arrays
     staged: dict[str, Path]  # URL under state/ ← local shard made from data in memory
     warnings: list[str]
+    indexes: dict[str, Any]  # that stood beside the shards, by file name
+    has_classes_file: bool
 
     def identity(self) -> Identity:
         job = self.job
@@ -94,6 +90,9 @@ class Plan:
             {"role": s.role, "name": s.name, "bytes": s.size, "fingerprint": s.fingerprint}
             for s in self.sources
         ]
+        for entry, source in zip(inputs, self.sources, strict=True):
+            if not source.layout.is_format_1:
+                entry.update({"layout": source.kind, "labels": printable(source.layout.origin)})
         if self.weights:
             name = "the extractor's weights"
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
@@ -118,14 +117,6 @@ class Plan:
             storage.write_arrays(self.job.weights_url(), self.weights)
 
 
-def as_patterns(data: Any) -> list[str] | None:
-    """The paths and URLs that `data` is, or None if it is images in memory."""
-    items = data if isinstance(data, list | tuple) else [data]
-    if all(isinstance(item, str | os.PathLike) for item in items):
-        return [os.fspath(item) for item in items]
-    return None
-
-
 def make_plan(
     mode: Mode,
     untrusted: Any,
@@ -135,33 +126,28 @@ def make_plan(
     module: nn.Module | None,
     scratch: Path,
 ) -> Plan:
-    storage, inputs, staged = Storage(config.storage), Inputs(), {}
-    sides: dict[Role, Any] = {"reference": reference, "untrusted": untrusted}
-    for role, data in sides.items():
-        if data is None and role == "reference":
-            continue
-        patterns = as_patterns(data)
-        if patterns == []:
-            raise InputError(f"The list of {role} sources is empty.")
-        if patterns:
-            resolve(patterns, role, storage, inputs)
-            continue
-        for source in stage(data, role, scratch):
+    storage, staged = Storage(config.storage), {}
+    sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
+    sets["untrusted"] = untrusted
+    is_format_1 = holds_format_1(storage, output)
+    inputs, listed = gather(sets, config.data, storage, scratch, is_format_1)
+    if not is_format_1:
+        check_settings(config.data, inputs)
+    for position, source in enumerate(inputs.sources):
+        if Path(source.url).parent == scratch:
             url = f"{output}/state/inputs/{source.fingerprint}.tar"
-            staged[url] = Path(source.url)
-            inputs.sources.append(replace(source, url=url))
-        if names := getattr(data, "classes", None):
-            inputs.class_files[f"The {role} Dataset's classes"] = [str(name) for name in names]
+            staged[url], inputs.sources[position] = Path(source.url), replace(source, url=url)
     check_distinct([source for source in inputs.sources if source.url not in staged], output)
-    sources = with_unique_stems(inputs.sources)
+    sources, warnings = placed(inputs.sources, config.output.format, listed)
 
     if cache := config.engine.feature_cache:
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
     weights, extractor_id = _extractor(config, module, sources, storage)
     job = Job(mode, config, output, reference is not None, extractor_id, module, credentials())
-    listed = listed_classes(config.data.classes, inputs.class_files)
-    return Plan(job, sources, listed, weights, staged, inputs.warnings)
+    warnings = inputs.warnings + warnings * (mode == "purify")
+    has_names = any(where.endswith(CLASSES_FILE) for where in inputs.class_lists)
+    return Plan(job, sources, listed, weights, staged, warnings, inputs.indexes, has_names)
 
 
 def _extractor(

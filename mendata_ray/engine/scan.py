@@ -6,13 +6,15 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data.images import BadSample, decode
+from mendata_ray.data import format_1
+from mendata_ray.data.images import BadSample, decode, examine
 from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, digest, refuse
@@ -47,8 +49,7 @@ class Summary:
     count: int
     width: int  # of the features
     labels: Counter[Label]
-    skipped: int
-    ignored: int
+    remarks: dict[str, tuple[int, str]]  # skipped, ignored or flawed: how many, and one's key
     digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
     key_hashes: np.ndarray
 
@@ -56,7 +57,14 @@ class Summary:
 def scan_name(job: Job, piece: Piece) -> str:
     """The same for any run that would get the same scan."""
     reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
-    extent = (piece.fingerprint, piece.start, piece.stop, piece.files)
+    source, layout = piece.source, piece.source.layout
+    if layout.is_format_1:
+        files: Any = tuple(format_1.File(file.path, file.size, file.stem) for file in piece.files)
+    else:
+        own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
+        # With a field named, a reference may do without it, and so reads differently.
+        files = (piece.files, own, source.role if layout.setting or layout.image else None)
+    extent = (source.fingerprint, piece.start, piece.stop, files)
     return f"scan-{fingerprint_of(extent, job.extractor_id, reading)}.npz"
 
 
@@ -70,7 +78,8 @@ def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np
     def look(sample: Sample) -> tuple[Sample, np.ndarray | None]:
         if sample.image is not None and sample.problem is None:
             try:
-                return sample, decode(sample.data, limit)
+                pixels, sample.flaw = examine(sample.data, limit)
+                return sample, pixels
             except BadSample as problem:
                 sample.problem = str(problem)
         return sample, None
@@ -105,6 +114,7 @@ def scan(
     keys: list[str] = []
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
+    flaws: list[tuple[int, str]] = []
     rows, features, waiting, pixels = [], [], [], 0
     for sample, image in _decoded(samples, config.max_pixels):
         if image is not None:
@@ -112,6 +122,7 @@ def scan(
             data = sample.data
             rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
             waiting.append(image)
+            flaws += [(len(keys), sample.flaw)] if sample.flaw else []
             pixels += image.size // 3
         elif sample.problem is not None and config.on_error == "stop":
             raise refuse(piece.name, sample.key, sample.problem)
@@ -133,8 +144,12 @@ def scan(
             f"{piece.name}: the extractor gave NaN or infinity for sample "
             f"`{keys[arrays['position'][finite.argmin()]]}`. Check its weights."
         )
-    notes = {"keys": keys, "labels": labels, "problems": list(problems.items())}
+    notes = {"keys": keys, "labels": labels, "problems": list(problems.items()), "flaws": flaws}
     return arrays | {name: pack(value) for name, value in notes.items()}
+
+
+def flaws_in(scan: Arrays) -> list[tuple[int, str]]:
+    return unpack(scan["flaws"]) if "flaws" in scan else []  # format 1 has none
 
 
 def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
@@ -142,6 +157,11 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
     skipped = [(keys[position], problem) for position, problem in problems if problem]
     if skipped and config.on_error == "stop":
         raise refuse(piece.name, *skipped[0])
+    remarks = {
+        "skipped": [position for position, problem in problems if problem],
+        "ignored": [position for position, problem in problems if not problem],
+        "flawed": [position for position, _ in flaws_in(arrays)],
+    }
     wanted = slice(None if piece.role == "reference" else 0)
     return Summary(
         name,
@@ -149,8 +169,7 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         count=len(arrays["position"]),
         width=arrays["features"].shape[1],
         labels=Counter(labels[position] for position in arrays["position"]),
-        skipped=len(skipped),
-        ignored=len(problems) - len(skipped),
+        remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},
         digests=arrays["digest"][wanted],
         key_hashes=arrays["key_hash"][wanted],
     )

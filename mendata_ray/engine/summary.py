@@ -1,6 +1,5 @@
-"""From a run's outcome to its manifest, and the listings beside it."""
+"""From a run's outcome to its manifest."""
 
-import json
 import platform
 from collections import Counter
 from dataclasses import asdict
@@ -10,14 +9,12 @@ from typing import cast
 
 from mendata_ray.config import ReviewConfig
 from mendata_ray.data import output
-from mendata_ray.data.labels import UNLABELLED
 from mendata_ray.data.sample_table import printable
-from mendata_ray.data.sources import CLASSES_FILE
 from mendata_ray.engine import caveats
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.tally import Tally
-from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Record
+from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
 from mendata_ray.method.records import MARGINAL, Finding, Round, group_ids
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.version import __version__
@@ -42,6 +39,11 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     untrusted, reference = census.counts.sum(1).tolist()
     warnings = [*plan.warnings, *census.warnings]
     warnings += caveats.warnings(plan.job, census, rounds, findings)
+    if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:
+        warnings.append(
+            "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "
+            f"neighbour's. Such keys are stored otherwise, {renamed[0]}: see each one's `note`."
+        )
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,
@@ -107,21 +109,3 @@ def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> Clas
         reference=counts["reference"],
         selected=counts["selected"],
     )
-
-
-def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
-    """Write the small files that describe `data/`, and return the record of every output file."""
-    storage, folder = plan.job.state().storage, plan.job.output
-    records = [record for receipt in outcome.receipts for record in receipt["files"]]
-    extras = [output.SAMPLES, output.REPORT]
-    if plan.job.config.output.format == "folder" and records:  # too many for the manifest itself
-        storage.write(f"{folder}/{output.LISTING}", "\n".join(map(json.dumps, records)).encode())
-        records, extras = [], [*extras, output.LISTING]
-    classes = outcome.census.classes
-    from_folders = any(piece.files for piece in outcome.census.pieces)
-    names = classes.numbering() if from_folders else classes.listed
-    if records and not all(name.isdigit() or name == UNLABELLED for name in names):
-        text = "".join(f"{name}\n" for name in names)
-        storage.write(f"{folder}/{CLASSES_FILE}", text.encode(errors="surrogateescape"))
-        extras.append(CLASSES_FILE)
-    return records + [output.describe(storage, folder, path) for path in extras]

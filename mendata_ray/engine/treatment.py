@@ -41,7 +41,7 @@ class Treatment:
             return
         holding, stored = self.holding, self.holding.stored
         at = at[stored["offset"][at].argsort()]
-        found = self.containers[piece.container].images(
+        found = self.containers[piece.source.container].images(
             piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
         )
         for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):

@@ -12,11 +12,14 @@ import numpy as np
 from numpy import ndarray
 
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.labels import Classes
 from mendata_ray.data.output import is_in_place, withdraw
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Arrays
 from mendata_ray.data.weights import to_arrays, to_tensors
+from mendata_ray.data.writers import parts
+from mendata_ray.data.writers.base import Destination
 from mendata_ray.engine import process
 from mendata_ray.engine.holding import Copies, Holding
 from mendata_ray.engine.plan import Job
@@ -25,6 +28,7 @@ from mendata_ray.engine.ranking import Ranking
 from mendata_ray.engine.scan import Summary, scan, scan_name, summarise, thumbnails
 from mendata_ray.engine.treatment import CellSums, Treatment
 from mendata_ray.engine.write import Receipt, write_piece
+from mendata_ray.manifest import Record
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, Standing
 from mendata_ray.method.remedies.base import Remedy, Statistic
@@ -182,9 +186,13 @@ class Worker:
                 withdraw(self.storage, self.job.output, receipt["files"])
             elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
-        receipt = self._reading(piece, write_piece, holding, self.containers)
+        receipt = self._reading(piece, write_piece, holding)
         self.storage.write_json(url, receipt)
         return receipt
+
+    def join(self, own: Sequence[parts.Part]) -> Record:
+        destination = Destination(self.storage, self.job.output, Classes([], []))
+        return self.storage.retrying(self.job.output, lambda: parts.join(destination, own))
 
     def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
         """These samples, by position, as small pictures."""

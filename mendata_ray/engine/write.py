@@ -2,20 +2,22 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
 
 from mendata_ray.data import sample_table
-from mendata_ray.data.containers import Containers
 from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.relabelling import with_label
-from mendata_ray.data.sample import Sample, changed_since_scan, digest, with_image
+from mendata_ray.data.sample import Sample, changed_since_scan, digest, loadable, with_image
 from mendata_ray.data.state import unpack
+from mendata_ray.data.writers import FORMATS
+from mendata_ray.data.writers.base import Destination
 from mendata_ray.engine.holding import PERTURBED, Holding
-from mendata_ray.engine.scan import pixels_of
+from mendata_ray.engine.scan import flaws_in, pixels_of
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES
@@ -27,21 +29,39 @@ class Receipt(TypedDict):
     files: list[Record]  # that the piece became
     images_hash: str  # of its input
     edits: NotRequired[str]  # the fingerprint of what was done to it; format 1 has none
+    renamed: NotRequired[list[str]]  # an example, if any sample got another key
 
 
-def write_piece(
-    piece: Piece, samples: Iterable[Sample], holding: Holding, containers: Containers
-) -> Receipt:
+def write_piece(piece: Piece, samples: Iterable[Sample], holding: Holding) -> Receipt:
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
     scan = storage.read_arrays(holding.scans[piece.index])
-    columns = _columns(holding, piece, scan)
-    files = []
+    columns, files, renamed = _columns(holding, piece, scan), [], list[str]()
     if job.mode == "purify":
+        format, layout = job.config.output.format, piece.source.layout
         kept = _purified(holding, samples, piece, scan, columns)
-        files = containers[job.config.output.format].write(job.output, piece, kept, holding.classes)
+        if (
+            format == "shards" or (format, piece.source.kind) == ("same", "shard")
+        ) and not layout.is_format_1:
+            kept = _with_loadable_keys(kept, format == "shards", columns["note"], renamed)
+        files = FORMATS[format](Destination(storage, job.output, holding.classes), piece, kept)
     sample_table.write_rows(storage, holding.state.rows(piece.index), columns)
     images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
-    return {"files": files, "images_hash": images, "edits": holding.fingerprint(piece.index)}
+    edits = holding.fingerprint(piece.index)
+    return {"files": files, "images_hash": images, "edits": edits, "renamed": renamed}
+
+
+def _with_loadable_keys(
+    samples: Iterator[Sample], escaped: bool, notes: list[str | None], examples: list[str]
+) -> Iterator[Sample]:
+    """A loader takes neighbours that have one key for one sample."""
+    last = None
+    for sample in samples:
+        key = loadable(sample.key) if escaped else sample.key
+        last = key = f"{key}~{sample.position}" if key == last else key
+        if key != sample.key:
+            notes[sample.position] = sample_table.printable(f"it is stored as `{key}`")
+            examples[:] = examples or [f"`{sample.key}` as `{key}`"]
+        yield replace(sample, key=key) if key != sample.key else sample
 
 
 def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -62,6 +82,8 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
     for position, problem in problems:
         fate[position] = "skipped" if problem else "ignored"
         note[position] = sample_table.printable(problem or "it has no image")
+    for position, flaw in flaws_in(scan):
+        note[position] = flaw
     names = {
         label: sample_table.printable(holding.classes.name(label)) or None for label in set(labels)
     }
@@ -133,8 +155,9 @@ def _purified(
                 sample = with_image(sample, data, config.output.lossless)
         if position in new_labels:
             name = holding.classes.names[new_labels[position]]
-            sample = with_label(sample, name, holding.classes, config.data.label, piece)
+            sample = with_label(sample, name, holding.classes, piece)
         if columns["fate"][position] != "quarantined":
+            sample.position = position
             yield sample
     if position + 1 != len(labels):
         raise changed_since_scan(piece)

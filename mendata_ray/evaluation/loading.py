@@ -12,14 +12,14 @@ from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.discovery import check_settings
+from mendata_ray.data.gathering import gather
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.labels import Label, listed_classes, match_classes
+from mendata_ray.data.labels import Label, check_are_classes, listed_classes, match_classes
 from mendata_ray.data.pieces import make_pieces
 from mendata_ray.data.sample import refuse
-from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
-from mendata_ray.data.staging import stage
+from mendata_ray.data.sources import Inputs, with_unique_stems
 from mendata_ray.data.storage import Storage
-from mendata_ray.engine.plan import as_patterns
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.errors import InputError
 from mendata_ray.method.training import Labelled, to_bytes
@@ -31,12 +31,12 @@ def load_sets(
     sets: list[tuple[Any, int | None]], config: DataConfig, storage: Storage, seed: int
 ) -> tuple[list[Labelled], list[str]]:
     """Each (data, limit) as at most `limit` random images of one size; and their classes' names."""
-    inputs, loaded, side = Inputs(), [], 0
+    met, loaded, side = Inputs(), [], 0
     for data, limit in sets:
         random = torch.Generator().manual_seed(seed)
         examples: dict[int, tuple[Tensor, Label]] = {}
         slots: list[int] = []
-        for index, (image, label) in enumerate(_examples(data, config, storage, inputs)):
+        for index, (image, label) in enumerate(_examples(data, config, storage, met)):
             side = side or min(max(min(image.shape[1:]), SIDES[0]), SIDES[1])
             if limit is None or index < limit:
                 slots.append(index)
@@ -52,7 +52,9 @@ def load_sets(
             )
         loaded.append(list(examples.values()))
     counts = [Counter(label for _, label in examples) for examples in loaded]
-    listed = listed_classes(config.classes, inputs.class_files)
+    check_settings(config, met)
+    listed = listed_classes(config.classes, met.class_lists)
+    check_are_classes(sum(counts, Counter()), listed)
     classes, _ = match_classes(sum(counts[1:], Counter()), counts[0], listed)
     if len(classes.names) < 2:
         raise InputError("Retraining needs labels of two or more classes. Check `data.label`.")
@@ -76,17 +78,17 @@ def _square(image: Tensor, side: int) -> Tensor:
 
 
 def _examples(
-    data: Any, config: DataConfig, storage: Storage, inputs: Inputs
+    data: Any, config: DataConfig, storage: Storage, met: Inputs
 ) -> Iterator[tuple[Tensor, Label]]:
     with (
         tempfile.TemporaryDirectory(prefix="mendata-") as scratch,
         Containers(storage, config) as containers,
     ):
-        inputs.sources = []
-        if (patterns := as_patterns(data)) is None:
-            inputs.sources = stage(data, "untrusted", Path(scratch))
-        else:
-            resolve(patterns, "untrusted", storage, inputs)
+        inputs, _ = gather({"untrusted": data}, config, storage, Path(scratch))
+        met.applied |= inputs.applied
+        met.inapplicable |= inputs.inapplicable
+        for where, names in inputs.class_lists.items():
+            met.class_lists[f"{where} (again)" if where in met.class_lists else where] = names
         for piece in make_pieces(with_unique_stems(inputs.sources), {}, 2**26):
             for sample in storage.retrying(piece.name, lambda: list(containers.samples(piece))):  # noqa: B023
                 try:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from mendata_ray.config import Config, load_config
+from mendata_ray.data.gathering import as_patterns
 from mendata_ray.data.storage import absolute, redact
-from mendata_ray.engine.plan import Job, as_patterns
+from mendata_ray.engine.plan import Job
 from mendata_ray.settings import Tree, flatten, parse_yaml
 
 LONGEST = 2000  # characters; the page holds it twice for each group

@@ -13,13 +13,14 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data import tar
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage
 
 SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (2, 2), (1, 2), (2, 1), (0, 3)]
 
 
 def read(shard):
-    piece = Piece(0, "untrusted", str(shard), str(shard), "", 0)
+    piece = Piece(0, Source("untrusted", str(shard), str(shard), 0, ""), 0)
     return list(Containers(Storage(), DataConfig()).samples(piece))
 
 

@@ -5,14 +5,21 @@ from typing import Self
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.containers.base import Container
-from mendata_ray.data.containers.folder import Folder
+from mendata_ray.data.containers.parquet import Parquet
 from mendata_ray.data.containers.shards import Shards
+from mendata_ray.data.containers.trees import Folder, Packed, Zip
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.storage import Storage
 
-# By the name that sources, pieces and `output.format` use.
-KINDS: dict[str, type[Container]] = {"shards": Shards, "folder": Folder}
+# By the name that a source gives as its `container`.
+KINDS: dict[str, type[Container]] = {
+    "shards": Shards,
+    "folder": Folder,
+    "zip": Zip,
+    "packed": Packed,
+    "parquet": Parquet,
+}
 
 
 class Containers:
@@ -25,7 +32,7 @@ class Containers:
         return self._by_name[name]
 
     def samples(self, piece: Piece) -> Iterator[Sample]:
-        return self[piece.container].samples(piece)
+        return self[piece.source.container].samples(piece)
 
     def __enter__(self) -> Self:
         return self

@@ -11,6 +11,7 @@ from mendata_ray.api import purify
 from mendata_ray.config import Config, load_config
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.evaluation.defences.base import Defence, Split
@@ -40,9 +41,8 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
     sets = {
         role: (split.data.images[at], split.data.labels[at]) for role, at in rows.items() if len(at)
     }
-    config = load_config(
-        config, {"output.format": "shards", "data.classes": None, "data.image": None}
-    )
+    unset = dict.fromkeys(("data.classes", "data.image", "data.label", "data.split"))
+    config = load_config(config, {"output.format": "shards", **unset})
     try:
         result = purify(**sets, output=output, config=config, progress=False)  # type: ignore[arg-type]
         samples = result.samples().to_pydict()
@@ -51,7 +51,9 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
         labels = split.data.labels.clone()
         with Containers(storage, config.data) as containers:
             for shard in result.shards:
-                for sample in containers.samples(Piece(0, "untrusted", shard, shard, "", 0)):
+                for sample in containers.samples(
+                    Piece(0, Source("untrusted", shard, shard, 0, ""), 0)
+                ):
                     role, _, index = sample.key.partition("-")
                     row = rows[role][int(index)]
                     kept[row] = True

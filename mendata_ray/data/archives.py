@@ -1,0 +1,119 @@
+"""Looking into tars and zips before the work starts, and naming what is wrong with them."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
+
+from mendata_ray.config import DataConfig
+from mendata_ray.data import tar, zip
+from mendata_ray.data.compression import TAR_SUFFIXES, TooLarge, check_inflation
+from mendata_ray.data.listing import Tree
+from mendata_ray.data.sources import File, Source, escapes, is_hidden
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.streams import Streams
+from mendata_ray.errors import InputError
+
+GLIMPSE = 32  # members that tell how a tar is laid out
+_CONTAINERS = {".zip": "zip", ".parquet": "parquet"} | dict.fromkeys(TAR_SUFFIXES, "shards")
+
+
+def container_of(path: str) -> str | None:
+    """By its name."""
+    return next((kind for end, kind in _CONTAINERS.items() if path.lower().endswith(end)), None)
+
+
+def without_suffix(path: str) -> str:
+    return next((path[: -len(end)] for end in _CONTAINERS if path.lower().endswith(end)), path)
+
+
+@contextmanager
+def whole(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (tar.DamagedTar, zip.DamagedZip) as damage:
+        kind = "shard" if isinstance(damage, tar.DamagedTar) else "zip"
+        raise InputError(
+            f"{name} is damaged or is not a {kind}: {damage}. "
+            "Fetch or pack it again, or leave it out of the sources."
+        ) from None
+    except TooLarge as excess:
+        raise InputError(f"{name} is refused: {excess}. If you trust it, raise that.") from None
+
+
+def too_deep(name: str, member: str) -> InputError:
+    return InputError(
+        f"{name} holds the archive `{member}`. Only a tar of tars is read, and nothing nested "
+        "more deeply: unpack the outer one."
+    )
+
+
+def _tidy(file: File) -> File:
+    path = "/".join(part for part in file.path.split("/") if part not in ("", "."))
+    problem = "its name leads out of the archive" if escapes(path) or "\0" in path else file.problem
+    return file._replace(path=path, problem=problem)
+
+
+def _tar_files(source: Source, streams: Streams) -> Iterator[File]:
+    with streams.forward(source.url, inner=source.inner) as file:
+        for member in tar.members(file):
+            problem = f"it is {tar.LINK}" if member.is_link else None
+            yield _tidy(File(member.name, member.size, (member.offset,), problem))
+
+
+def glimpse(source: Source, storage: Storage, config: DataConfig) -> list[str]:
+    """A tar's first few names. Damage is left for the scan to report."""
+
+    def attempt() -> list[str]:
+        names = []
+        with (
+            closing(Streams(storage, config.max_inflation)) as streams,
+            suppress(tar.DamagedTar, TooLarge),
+        ):
+            files = (file for file in _tar_files(source, streams) if not is_hidden(file.path))
+            for file in islice(files, GLIMPSE):
+                names.append(file.path)
+                if container_of(file.path) or file.size > config.max_member_mb * 2**20:
+                    break  # to get past it could take long
+        return names
+
+    return storage.retrying(source.name, attempt)
+
+
+def list_tar(source: Source, storage: Storage, config: DataConfig) -> Tree:
+    def files() -> list[File]:
+        with whole(source.name), closing(Streams(storage, config.max_inflation)) as streams:
+            return [file for file in _tar_files(source, streams) if not is_hidden(file.path)]
+
+    def read(member: File) -> bytes:
+        with (
+            closing(Streams(storage, config.max_inflation)) as streams,
+            streams.forward(source.url) as file,
+        ):
+            file.seek(member.at[0])
+            return file.read(member.size)
+
+    return Tree(
+        source.name,
+        storage.retrying(source.name, files),
+        lambda member: storage.retrying(source.name, lambda: read(member)),
+    )
+
+
+def list_zip(source: Source, storage: Storage, config: DataConfig) -> Tree:
+    def members() -> list[File]:
+        with whole(source.name), storage.open_seekable(source.url) as file:
+            found = zip.members(file)
+            check_inflation(sum(member.size for member in found), source.size, config.max_inflation)
+            return [member for member in found if not is_hidden(_tidy(member).path)]
+
+    def read(member: File) -> bytes:
+        with whole(source.name), storage.open_seekable(source.url) as file:
+            return zip.read(file, member)
+
+    found = storage.retrying(source.name, members)
+    return Tree(
+        source.name,
+        [_tidy(member) for member in found if not member.path.endswith("/")],
+        lambda member: storage.retrying(source.name, lambda: read(member)),
+        [f.path for f in (_tidy(m) for m in found if m.path.endswith("/")) if not f.problem],
+    )

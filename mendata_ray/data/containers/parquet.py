@@ -1,0 +1,124 @@
+"""Parquet files with an image in each row, as Hugging Face writes them."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mendata_ray.data import parquet
+from mendata_ray.data.archives import without_suffix
+from mendata_ray.data.containers.base import Container
+from mendata_ray.data.images import BadSample, extension_of, is_image_name
+from mendata_ray.data.labels import as_label
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample, loadable
+from mendata_ray.data.sources import Source, escapes, is_hidden
+from mendata_ray.errors import InputError
+
+
+class Parquet(Container):
+    """It is divided between row groups. A sample's offset is its row in the file."""
+
+    def cuts(self, source: Source, target: int) -> list[int]:
+        cuts, size = list[int](), 0
+        with self._opened(source) as file:
+            for group in range(file.num_row_groups):
+                if size >= target:
+                    cuts, size = [*cuts, group], 0
+                size += file.metadata.row_group(group).total_byte_size
+        return cuts
+
+    def samples(self, piece: Piece) -> Iterator[Sample]:
+        layout = piece.source.layout
+        with self._opened(piece.source) as file:
+            for group, rows in _groups(file, piece):
+                numbers = iter(rows)
+                for batch in parquet.batches(file, group):
+                    for at, row in enumerate(_rows(batch)):
+                        number = next(numbers)
+                        if layout.splits is None or str(row.get("split")) in layout.splits:
+                            yield self._sample(piece.source, number, row, batch.slice(at, 1))
+
+    def images(self, piece: Piece, offsets: Sequence[int], sizes: Sequence[int]) -> Iterator[bytes]:
+        def within(start: int, stop: int) -> Sequence[int]:
+            return offsets[bisect_left(offsets, start) : bisect_left(offsets, stop)]
+
+        with self._opened(piece.source) as file:
+            for group, rows in _groups(file, piece):
+                start, column = rows.start, [piece.source.layout.image or ""]
+                for batch in (
+                    parquet.batches(file, group, column) if within(start, rows.stop) else ()
+                ):
+                    for row in within(start, start + len(batch)):
+                        yield parquet.stored_file(batch[0][row - start].as_py())[0] or b""
+                    start += len(batch)
+
+    @contextmanager
+    def _opened(self, source: Source) -> Iterator[pq.ParquetFile]:
+        """The layout was taken from the first file of its folder, so each is checked against it."""
+        layout, first = source.layout, parquet.schema_of(source.layout)
+        with parquet.opened(source.url, source.name, self.storage, self.config) as file:
+            own = file.schema_arrow
+            names = [
+                parquet.class_names(schema).get(layout.setting or "") for schema in (first, own)
+            ]
+            same_columns = sorted(own.names) == sorted(first.names)
+            if (
+                not same_columns
+                or names[0] != names[1]
+                or not parquet.holds_files(own.field(layout.image).type)
+            ):
+                raise InputError(
+                    f"{source.name} has other columns or class names than the Parquet file beside "
+                    "it. Leave it out, or move it to a folder of its own."
+                )
+            yield file
+
+    def _sample(
+        self, source: Source, number: int, row: dict[str, Any], record: pa.RecordBatch
+    ) -> Sample:
+        data, path = parquet.stored_file(row.pop(source.layout.image or ""))
+        stem, _, suffix = path.rpartition(".") if is_image_name(path) else (path, "", "")
+        if (
+            not stem
+            or stem.endswith("/")
+            or escapes(stem)
+            or is_hidden(stem)
+            or not stem.isprintable()
+        ):
+            stem = f"{without_suffix(source.name.rpartition('/')[2])}-{number:07d}"
+        field = suffix.lower() or extension_of(data or b"") or "img"
+        sample = Sample(loadable(stem.lstrip("/")), {field: data or b""}, field, number)
+        sample.row, sample.record = row, record
+        try:
+            if data is None:
+                raise BadSample("its row holds no image" + ", only a path" * bool(path))
+            self.check_size(field, len(data))
+            sample.label = as_label(row.get(source.layout.setting or ""))
+        except BadSample as problem:
+            sample.problem = str(problem)
+        return sample
+
+
+def _groups(file: pq.ParquetFile, piece: Piece) -> Iterator[tuple[int, range]]:
+    """The piece's row groups, each with the numbers of its rows."""
+    start = 0
+    for group in range(file.num_row_groups)[: piece.stop]:
+        stop = start + file.metadata.row_group(group).num_rows
+        if group >= piece.start:
+            yield group, range(start, stop)
+        start = stop
+
+
+def _rows(batch: pa.RecordBatch) -> Iterator[dict[str, Any]]:
+    def values(column: pa.Array) -> list[Any]:
+        try:
+            return column.to_pylist()
+        except (ValueError, OverflowError):  # a time that Python cannot hold
+            return [str(column.slice(at, 1)).strip("[] \n") for at in range(len(column))]
+
+    for cells in zip(*map(values, batch.columns), strict=True):
+        yield dict(zip(batch.schema.names, cells, strict=True))

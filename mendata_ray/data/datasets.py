@@ -1,0 +1,181 @@
+"""Data in memory as images and labels, whichever library holds it. None of them is imported."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from mendata_ray.config import DataConfig
+from mendata_ray.data.columns import image_column, label_column, may_be_label
+from mendata_ray.data.images import extension_of, is_image_name
+from mendata_ray.data.sources import Inputs, listed
+from mendata_ray.data.splits import choose_split
+from mendata_ray.errors import InputError
+
+EXPECTED = (
+    "Give paths, images of shape (n, height, width, channels) or (n, channels, height, width), "
+    "a tuple (images, labels), or a data set of (image, label) pairs or of dictionaries."
+)
+
+
+@dataclass
+class Stretch:
+    """Samples whose labels are numbered one way."""
+
+    pairs: Iterable[tuple[Any, Any]]
+    names: list[str] = field(default_factory=list)  # by number
+    origin: str = "the data itself"  # of the labels
+
+
+@dataclass(frozen=True)
+class Unpacking:
+    where: str
+    config: DataConfig
+    inputs: Inputs
+
+    def stretches(self, data: Any) -> list[Stretch]:
+        if isinstance(data, Mapping) and all(hasattr(part, "features") for part in data.values()):
+            kept = choose_split(list(data), self.config.split, self.where, self.inputs)
+            return [
+                s for name in data if name in (kept or data) for s in self.stretches(data[name])
+            ]
+        return [self._stretch(part) for part in _concatenated(data)]
+
+    def _stretch(self, data: Any) -> Stretch:
+        features = getattr(_innermost(data), "features", None)
+        features = features if isinstance(features, Mapping) else {}
+        named = {column: kind.names for column, kind in features.items() if hasattr(kind, "names")}
+        names = getattr(_innermost(data), "classes", None)
+        items = iter(self._items(data))
+        first = next(items, None)
+        items = chain([] if first is None else [first], items)
+        if not isinstance(first, Mapping):
+            return Stretch(map(_pair, items), _texts(names))
+        image, label = self._columns(first, list(named))
+        pairs = ((item.get(image), item.get(label)) for item in items)
+        origin = "nowhere" if label is None else f"the column `{label}`"
+        return Stretch(pairs, _texts(named.get(label, names)), origin)
+
+    def _items(self, data: Any) -> Iterable[Any]:
+        if isinstance(data, tuple) and len(data) == 2 and not isinstance(data[0], tuple):
+            if len(data[0]) != len(data[1]):
+                counts = f"{len(data[0])} images and {len(data[1])} labels"
+                raise InputError(f"{self.where} has {counts}. {EXPECTED}")
+            return zip(*data, strict=True)
+        if isinstance(data, Mapping):  # of columns, as in an .npz
+            columns = dict(data)
+            if len({len(column) for column in columns.values()}) > 1:
+                raise InputError(f"The columns of {self.where.lower()} differ in length.")
+            return _records(columns, zip(*columns.values(), strict=True))
+        if hasattr(data, "itertuples"):  # pandas
+            return _records(data.columns, data.itertuples(index=False, name=None))
+        if hasattr(data, "to_batches"):  # Arrow
+            return (row for batch in data.to_batches(256) for row in batch.to_pylist())
+        if hasattr(data, "materialize"):  # Ray
+            return data.iter_rows()
+        if hasattr(data, "__iter__"):
+            return data
+        if not hasattr(data, "__len__"):
+            raise InputError(f"{self.where} cannot be a {type(data).__name__}. {EXPECTED}")
+        return (data[i] for i in range(len(data)))
+
+    def _columns(self, first: Mapping[Any, Any], named: list[str]) -> tuple[str, str | None]:
+        columns = [name for name in first if isinstance(name, str) and not name.startswith("__")]
+        held = [name for name in columns if _is_image(first[name])]
+        images = held or [name for name in columns if _is_path(first[name])]
+        if "image" in columns and self.config.image not in images:
+            images = ["image"]
+        if (image := image_column(images, self.config.image, self.where, self.inputs)) is None:
+            raise InputError(f"{self.where} has no images in {listed(columns, 12)}. {EXPECTED}")
+        others = [name for name in columns if name != image]
+        lone = [name for name in others if len(others) == 1 and may_be_label(name)]
+        label = label_column(others, named or lone, self.config.label, self.where, self.inputs)
+        if unread := [name for name in others if name != label]:
+            self.inputs.warnings.append(
+                f"{self.where} has columns that are not copied: {listed(unread)}. To keep them, "
+                "save it as Parquet and give that."
+            )
+        return image, label
+
+
+def undecoded(data: Any) -> Any:
+    """A Hugging Face data set that gives its images as they are stored, so that none grows."""
+    if isinstance(data, Mapping) and data and all(hasattr(x, "features") for x in data.values()):
+        return {name: undecoded(part) for name, part in data.items()}
+    # With a transform, the images that the user means are not the stored ones.
+    if hasattr(data, "cast_column") and getattr(data, "format", {}).get("type") != "custom":
+        for column, kind in (data.features or {}).items():
+            if type(kind).__name__ == "Image":
+                data = data.with_format(None).cast_column(column, type(kind)(decode=False))
+    return data
+
+
+def _is_subset(data: Any) -> bool:
+    return hasattr(data, "indices") and hasattr(data, "dataset")
+
+
+def _innermost(data: Any) -> Any:
+    return _innermost(data.dataset) if _is_subset(data) else data
+
+
+def _concatenated(data: Any) -> list[Any]:
+    """Each part of a ConcatDataset may number its classes its own way."""
+    if hasattr(data, "cumulative_sizes"):
+        return [leaf for part in data.datasets for leaf in _concatenated(part)]
+    if not hasattr(_innermost(data), "cumulative_sizes"):
+        return [data]
+    runs: list[_Picked] = []
+    for index in range(len(data)):
+        leaf, at = _located(data, index)
+        if not runs or runs[-1].dataset is not leaf:
+            runs.append(_Picked(leaf, []))
+        runs[-1].indices.append(at)
+    return runs
+
+
+def _located(data: Any, index: int) -> tuple[Any, int]:
+    if _is_subset(data):
+        return _located(data.dataset, int(data.indices[index]) % len(data.dataset))
+    if not hasattr(data, "cumulative_sizes"):
+        return data, index
+    part = bisect_right(data.cumulative_sizes, index)
+    return _located(data.datasets[part], index - [0, *data.cumulative_sizes][part])
+
+
+@dataclass
+class _Picked:
+    dataset: Any
+    indices: list[int]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self.dataset[index] for index in self.indices)
+
+
+def _records(columns: Iterable[Any], rows: Iterable[Iterable[Any]]) -> Iterator[dict[Any, Any]]:
+    return (dict(zip(columns, row, strict=True)) for row in rows)
+
+
+def _pair(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, tuple | list):
+        return item[0], item[1] if len(item) > 1 else None
+    return item, None
+
+
+def _texts(names: Any) -> list[str]:
+    return [str(name) for name in names] if isinstance(names, Iterable) else []
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | Path) and is_image_name(str(value))
+
+
+def _is_image(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return "bytes" in value
+    if isinstance(value, bytes):
+        return extension_of(value) is not None
+    return isinstance(value, Image.Image) or getattr(value, "ndim", 0) in (2, 3)

@@ -1,0 +1,40 @@
+"""An output's shards as a WebDataset."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import webdataset
+from webdataset.cache import FileCache, StreamingOpen
+
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.streams import Streams
+
+
+@dataclass(frozen=True)
+class _Opener:
+    """WebDataset's own opener knows no S3, runs shell commands, and ends a path at `#` or `?`."""
+
+    storage: Storage
+
+    def __call__(self, shards: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        for shard in shards:
+            with (
+                closing(Streams(self.storage, sys.maxsize)) as streams,
+                streams.forward(shard["url"]) as tar,
+            ):
+                yield {"url": shard["url"], "stream": tar}
+
+
+def web_dataset(shards: list[str], storage: Storage) -> webdataset.WebDataset:
+    # A DataLoader may have more workers than there are shards, and then some get none.
+    dataset = webdataset.WebDataset(
+        shards, shardshuffle=False, nodesplitter=webdataset.split_by_node, empty_check=False
+    )
+    dataset.pipeline = [
+        _Opener(storage) if isinstance(stage, StreamingOpen | FileCache) else stage
+        for stage in dataset.pipeline
+    ]
+    return dataset

@@ -1,0 +1,41 @@
+"""WebDataset shards."""
+
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+from mendata_ray.data import tar
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample
+from mendata_ray.data.sources import Source
+from mendata_ray.data.writers.base import Destination, fields_with_row, numbered
+from mendata_ray.manifest import Record
+
+Members = list[tuple[str, bytes]]  # of one sample
+
+
+def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> list[Record]:
+    def members(sample: Sample) -> Members:
+        fields = fields_with_row(sample, piece)
+        if sample.label is not None and is_given_numbers(piece.source):
+            fields["cls"] = b"%d" % destination.classes.number(sample.label)
+        return named(sample.key, fields)
+
+    return destination.stream(numbered(piece, "tar"), map(members, samples), fill)
+
+
+def is_given_numbers(source: Source) -> bool:
+    """A shard's own labels stay as they are. Any other source's become a `.cls`."""
+    return source.container != "shards" or source.layout.labels == "archive"
+
+
+def named(key: str, fields: dict[str, bytes]) -> Members:
+    return [(f"{key}.{field}" if field else key, data) for field, data in fields.items()]
+
+
+def fill(file: IO[bytes], samples: Iterable[Members]) -> int:
+    count = 0
+    for members in samples:
+        file.writelines(tar.entry(name, data) for name, data in members)
+        count += 1
+    file.write(tar.END)
+    return count

@@ -1,0 +1,68 @@
+"""The small files that describe the output's data: its classes, its indexes and its hashes."""
+
+import json
+
+from mendata_ray.data import indexes, output
+from mendata_ray.data.archives import container_of
+from mendata_ray.data.labels import Classes
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sources import CLASSES_FILE
+from mendata_ray.data.splits import split_of
+from mendata_ray.data.writers.shards import is_given_numbers
+from mendata_ray.engine.driver import Outcome
+from mendata_ray.engine.plan import Plan
+from mendata_ray.manifest import Record
+
+
+def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
+    """Write them, and return the record of every output file."""
+    storage, format = plan.job.state().storage, plan.job.config.output.format
+
+    def is_loose(piece: Piece) -> bool:
+        return format == "folder" or (format, piece.source.container) == ("same", "folder")
+
+    records, loose = list[Record](), list[Record]()
+    for piece, receipt in zip(outcome.census.pieces, outcome.receipts, strict=True):
+        (loose if is_loose(piece) else records).extend(
+            r for r in receipt["files"] if "route" not in r
+        )
+    records += outcome.joined
+    small = (
+        _indexes(plan, records) | _class_lists(plan, outcome.census.classes)
+        if records or loose
+        else {}
+    )
+    if loose:  # too many for the manifest itself
+        small[output.LISTING] = "\n".join(map(json.dumps, loose)).encode()
+    for path, data in small.items():
+        storage.write(f"{plan.job.output}/{path}", data)
+    paths = (output.SAMPLES, output.REPORT, *small)
+    return records + [output.describe(storage, plan.job.output, path) for path in paths]
+
+
+def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:
+    lengths = {
+        record["path"].removeprefix("data/"): record.get("samples", 0)
+        for record in records
+        if record["path"].startswith("data/") and container_of(record["path"]) == "shards"
+    }
+    split = plan.job.config.data.split or split_of(plan.sources[-1].name.rpartition("/")[2])
+    return {
+        f"data/{name}": indexes.renewed(name, old, lengths, split_of(split or "") or "train")
+        for name, old in plan.indexes.items()
+        if lengths
+    }
+
+
+def _class_lists(plan: Plan, classes: Classes) -> dict[str, bytes]:
+    format = plan.job.config.output.format
+    is_numbered_here = format in ("folder", "parquet") or any(map(is_given_numbers, plan.sources))
+    names = classes.named_numbering() if is_numbered_here else classes.listed
+    files = {CLASSES_FILE: names}
+    if format == "same" and plan.has_classes_file:
+        files[f"data/{CLASSES_FILE}"] = classes.listed
+    return {
+        path: "".join(f"{name}\n" for name in own).encode(errors="surrogateescape")
+        for path, own in files.items()
+        if own and own != list(map(str, range(len(own))))
+    }
