@@ -7,15 +7,9 @@ from collections import Counter
 import pytest
 import torch
 from helpers import encoded, keys_with, picture, read_members, shards_in, write_tar
+from layouts import rewrite
 
 import mendata_ray
-from mendata_ray.config import DataConfig
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.labels import Classes
-from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.relabelling import with_label
-from mendata_ray.data.sources import Inputs, resolve, with_unique_stems
-from mendata_ray.data.storage import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
 
@@ -93,20 +87,11 @@ def test_quick_cannot_judge_labels_and_so_leaves_out(ray, attacked, tmp_path):
 
 
 def moved(source, output, to, format="shards", setting=None, listed=()):
-    """Write a source's samples with the first one's class changed."""
-    inputs, containers = Inputs(), Containers(Storage(), DataConfig(label=setting))
-    resolve([str(source)], "untrusted", Storage(), inputs)
-    (piece,) = make_pieces(with_unique_stems(inputs.sources), {}, 2**20)
-    first, *rest = containers.samples(piece)
-    classes = Classes(list(listed) or ["7", "cat", "dog"], list(listed))
-    classes = classes.with_folders(path.name for path in source.glob("*"))
-    samples = [with_label(first, to, classes, setting, piece), *rest]
-    return [
-        output / r["path"] for r in containers[format].write(str(output), piece, samples, classes)
-    ]
+    """Write a source's samples with the class of the image PNG changed."""
+    return rewrite(source, output, format, {PNG: to}, label=setting, classes=list(listed) or None)
 
 
-PNG = encoded(picture())
+PNG, OTHER = encoded(picture()), encoded(picture(1))
 
 
 @pytest.mark.parametrize(
@@ -151,7 +136,7 @@ def test_a_new_label_is_written_wherever_the_old_one_stood(tmp_path, fields, set
 def test_a_moved_file_joins_the_folder_that_its_class_already_has(tmp_path, folders, listed, to):
     for name in folders:
         (tmp_path / "in" / name).mkdir(parents=True)
-        (tmp_path / "in" / name / "1.png").write_bytes(PNG)
+        (tmp_path / "in" / name / "1.png").write_bytes(PNG if name == folders[0] else OTHER)
     files = moved(tmp_path / "in", tmp_path / "out", to, "folder", listed=listed)
     assert [path.parent.name for path in files] == [folders[1]] * 2
 
@@ -159,12 +144,12 @@ def test_a_moved_file_joins_the_folder_that_its_class_already_has(tmp_path, fold
 def test_a_label_that_is_a_folder_moves_the_file_and_overwrites_nothing(tmp_path):
     for name in ("cat", "dog"):
         (tmp_path / "in" / name).mkdir(parents=True)
-        (tmp_path / "in" / name / "1.png").write_bytes(PNG)
+        (tmp_path / "in" / name / "1.png").write_bytes(PNG if name == "cat" else OTHER)
     files = moved(tmp_path / "in", tmp_path / "a", "dog", "folder")
     assert [path.parent.name for path in files] == ["dog", "dog"]
     assert len(set(files)) == 2
-    assert dict(read_members(*moved(tmp_path / "in", tmp_path / "b", "7")))["cat/1.cls"] == b"0"
+    assert dict(read_members(*moved(tmp_path / "in", tmp_path / "b", "dog")))["cat/1.cls"] == b"1"
 
-    shard = write_tar(tmp_path / "a.tar", [("x/cat/1.png", PNG), ("x/dog/1.png", PNG)])
+    shard = write_tar(tmp_path / "a.tar", [("x/cat/1.png", PNG), ("x/dog/1.png", OTHER)])
     written = read_members(*moved(shard, tmp_path / "c", "dog", setting="folder"))
     assert [name for name, _ in written] == ["x/dog/1~cat.png", "x/dog/1.png"]

@@ -3,15 +3,15 @@ import struct
 import zlib
 
 import numpy as np
+import pillow_heif
 import pytest
-import torch
-from helpers import encoded, picture, read_members
-from PIL import Image, ImageOps
+from helpers import encoded, picture
+from PIL import Image, ImageOps, PngImagePlugin
+from PIL.JpegImagePlugin import get_sampling
 
-from mendata_ray import InputError
-from mendata_ray.data.depth import colour_png
-from mendata_ray.data.images import BadSample, decode, encode_like
-from mendata_ray.data.staging import stage
+from mendata_ray.data.encoding import encode_like
+from mendata_ray.data.images import BadSample, decode, examine
+from mendata_ray.data.png import deep_colour
 
 LIMIT = 10**6
 
@@ -20,9 +20,9 @@ def opened(data):
     return Image.open(io.BytesIO(data))
 
 
-def touched(original):
+def touched(original, lossless=True):
     after = decode(original, LIMIT) // 2 + 9
-    return after, encode_like(original, after, LIMIT)
+    return after, encode_like(original, after, LIMIT, lossless)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_sixteen_bits_are_scaled_and_kept():
     original = encoded(Image.fromarray(deep))
     before = decode(original, LIMIT)
     assert before[0, :, 0].tolist() == [0, 1, 117, 233]
-    assert np.array_equal(opened(encode_like(original, before + 2, LIMIT)), deep + 514)
+    assert np.array_equal(opened(encode_like(original, before + 2, LIMIT, False)), deep + 514)
 
 
 @pytest.mark.parametrize("bits", [8, 10, 12, 14, 16])
@@ -72,12 +72,11 @@ def test_sixteen_bits_are_scaled_and_kept():
 def test_fewer_bits_stored_in_sixteen_are_read_at_their_own_depth(bits, colour):
     levels = np.array(picture().convert("RGB" if colour else "L")) // 2 + 100
     deep = (levels * ((2**bits - 1) / 255)).round().astype(np.uint16)
-    header = claiming(20, 14)[:24] + b"\x10\x02\0\0\0"
-    original = colour_png(deep, header) if colour else encoded(Image.fromarray(deep))
+    original = deep_colour(deep) if colour else encoded(Image.fromarray(deep))
     assert np.array_equal(opened(original), deep >> 8 if colour else deep)
     before = decode(original, LIMIT)
     assert np.array_equal(before, np.broadcast_to(levels.reshape(14, 20, -1), before.shape))
-    written = encode_like(original, before + 5, LIMIT)
+    written = encode_like(original, before + 5, LIMIT, False)
     assert written[24:26] == original[24:26]
     assert np.array_equal(decode(written, LIMIT), before + 5)
 
@@ -102,36 +101,64 @@ def claiming(width, height):
 @pytest.mark.parametrize(
     ("data", "problem"),
     [
-        (b"", "is none of"),
+        (b"", "is an empty file"),
         (b"%!PS-Adobe-3.0 EPSF-3.0\n", "is none of"),
         (encoded(picture(size=(64, 64)), "JPEG")[:1500], "cannot be decoded"),
         (encoded(picture())[:300], "cannot be decoded"),
         (claiming(5000, 5000), "data.max_pixels"),
+        (encoded(Image.fromarray(np.full((2, 2), -5, np.int32)), "TIFF"), "negative"),
     ],
-    ids=["empty", "postscript", "cut jpeg", "cut png", "huge"],
+    ids=["empty", "postscript", "cut jpeg", "cut png", "huge", "signed"],
 )
 def test_undecodable(data, problem):
     with pytest.raises(BadSample, match=problem):
         decode(data, LIMIT)
 
 
-def test_forms_of_data_in_memory_agree(tmp_path):
-    images, labels = np.stack([picture(seed) for seed in range(4)]), np.array([0, 1, 1, 0])
-    tensors = torch.from_numpy(images).permute(0, 3, 1, 2)
-    forms = [
-        (images, labels),
-        (tensors / 255, labels.tolist()),
-        torch.utils.data.TensorDataset(tensors, torch.from_numpy(labels)),
-        [
-            (Image.fromarray(image), float(label))
-            for image, label in zip(images, labels, strict=True)
-        ],
-    ]
-    (url,) = {stage(form, "untrusted", tmp_path)[0].url for form in forms}
-    members = dict(read_members(url))
-    assert np.array_equal(opened(members["untrusted-00000002.png"]), images[2])
-    assert members["untrusted-00000002.cls"] == b"1"
-    with pytest.raises(InputError, match=r"Sample 0 .* leave out any normalisation"):
-        stage((tensors / 128 - 1, labels), "untrusted", tmp_path)
-    with pytest.raises(InputError, match="4 images and 3 labels"):
-        stage((images, labels[:3]), "untrusted", tmp_path)
+@pytest.mark.parametrize(
+    ("format", "options"),
+    [
+        ("JPEG", {"quality": 63, "subsampling": 1, "progressive": True}),
+        ("WEBP", {"lossless": True}),
+        ("AVIF", {}),
+        ("HEIF", {}),
+        ("BMP", {}),
+        ("TIFF", {}),
+    ],
+)
+def test_a_changed_image_keeps_its_format(format, options):
+    pillow_heif.register_heif_opener()
+    original = encoded(picture().resize((80, 56)), format, **options)
+    after, data = touched(original, lossless=False)
+    assert opened(data).format == format
+    assert np.abs(decode(data, LIMIT) - after.astype(int)).mean() < (
+        8 if format in ("JPEG", "AVIF", "HEIF") else 1e-9
+    )
+    if format == "JPEG":
+        assert opened(data).quantization == opened(original).quantization
+        assert (get_sampling(opened(data)), "progressive" in opened(data).info) == (1, True)
+
+
+@pytest.mark.parametrize("lossless", [False, True])
+def test_a_changed_image_keeps_its_look(lossless):
+    gamma = PngImagePlugin.PngInfo()
+    gamma.add(b"gAMA", (100_000).to_bytes(4))
+    assert opened(touched(encoded(picture(), pnginfo=gamma), lossless)[1]).info["gamma"] == 1
+    turned = encoded(picture(), "JPEG", xmp=b'<Description tiff:Orientation="6"/>')
+    assert ImageOps.exif_transpose(opened(touched(turned, lossless)[1])).size == (14, 20)
+    profile = np.random.default_rng(0).bytes(3 * 2**20)
+    data = touched(encoded(picture(), "JPEG", icc_profile=profile), lossless)[1]
+    assert opened(data).info.get("icc_profile") == (None if lossless else profile)
+
+
+def test_flaws_that_cost_no_pixel_are_overlooked_and_noted():
+    text = PngImagePlugin.PngInfo()
+    text.add_itxt("XML:com.adobe.xmp", "<li>layer</li>" * 120_000, zip=True)
+    jpeg = encoded(picture(size=(320, 320)), "JPEG", quality=90)
+    for flawed, whole, note in (
+        (jpeg[:-2], jpeg, "end marker"),
+        (encoded(picture(), pnginfo=text), encoded(picture()), "metadata is too large"),
+    ):
+        found, flaw = examine(flawed, LIMIT)
+        assert np.array_equal(found, opened(whole))
+        assert note in flaw

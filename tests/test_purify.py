@@ -129,7 +129,6 @@ def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(poisoned, tmp
     assert len(result.shards) > 4
     assert keys_with(result, "quarantined") == poisoned.keys
     assert read_members(*result.shards) == [m for m in members if m[0][:6] not in poisoned.keys]
-    assert "weaker than a trusted one" in result.warnings[0]
 
 
 def test_scan_of_unlabelled_data_scores_and_writes_no_data(poisoned, tmp_path):

@@ -7,6 +7,7 @@ import pickle
 import tarfile
 from collections import Counter
 
+import layouts
 import pytest
 from helpers import encoded, picture, read_members, write_tar
 from hypothesis import given
@@ -14,33 +15,28 @@ from hypothesis import strategies as st
 
 from mendata_ray import InputError
 from mendata_ray.config import DataConfig
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.labels import Classes, match_classes
-from mendata_ray.data.pieces import assign, make_pieces
-from mendata_ray.data.sample import with_png
-from mendata_ray.data.sources import Inputs, check_distinct, resolve
+from mendata_ray.data.discovery import Discovery
+from mendata_ray.data.labels import match_classes
+from mendata_ray.data.pieces import assign
+from mendata_ray.data.sample import with_image
+from mendata_ray.data.sources import Inputs, check_distinct
 from mendata_ray.data.storage import Storage
 
 PNG, JPG = encoded(picture()), encoded(picture(), "JPEG")
 
 
-def sources(*patterns):
+def sources(*patterns, **settings):
     inputs = Inputs()
-    resolve(map(str, patterns), "untrusted", Storage(), inputs)
+    Discovery("untrusted", Storage(), DataConfig(**settings), inputs).resolve(map(str, patterns))
     return inputs.sources
 
 
 def pieces_of(path, target=None):
-    found = sources(path)
-    cuts = (
-        {0: Containers(Storage(), DataConfig())["shards"].cuts(found[0], target)} if target else {}
-    )
-    return make_pieces(found, cuts, 2**20)
+    return [piece for piece, _ in layouts.read(path, target=target or 2**30).pieces]
 
 
-def read(path, target=None, **settings):
-    reader = Containers(Storage(), DataConfig(**settings))
-    return [sample for piece in pieces_of(path, target) for sample in reader.samples(piece)]
+def read(path, **settings):
+    return layouts.read(path, **settings).samples
 
 
 def outline(tmp_path, members, **settings):
@@ -76,13 +72,8 @@ def members_of(samples):
 def test_any_valid_shard_round_trips(tmp_path_factory, samples, format, name, target, random):
     folder, members = tmp_path_factory.mktemp("trip"), members_of(samples)
     given = random.sample(members, len(members)) if random.random() < 0.5 else members
-    reader, records = Containers(Storage(), DataConfig()), []
-    for piece in pieces_of(write_tar(folder / name, given, format), target):
-        records += reader["shards"].write(
-            str(folder), piece, reader.samples(piece), Classes([], [])
-        )
-    written = read_members(*(folder / record["path"] for record in records))
-    assert sum(record["samples"] for record in records) == len(samples)
+    shard = write_tar(folder / name, given, format)
+    written = read_members(*layouts.rewrite(shard, folder, "shards", target=target or 2**30))
     assert sorted(written) == sorted(members)
     assert given is not members or written == members
 
@@ -181,7 +172,7 @@ def test_several_images_need_a_choice_and_odd_fields_do_not(tmp_path):
 )
 def test_a_touched_image_gets_a_true_name_and_displaces_nothing(tmp_path, members, image, fields):
     (sample,) = read(write_tar(tmp_path / "a.tar", members), image=image)
-    assert list(with_png(sample, b"new").fields) == fields
+    assert list(with_image(sample, b"new", as_png=True).fields) == fields
 
 
 @pytest.mark.parametrize(
@@ -235,9 +226,7 @@ def test_labels_and_keys_cannot_steer_a_folder_output(tmp_path):
         ("b" * 400 + ".cls", b".."),
     ]
     path = write_tar(tmp_path / "a.tar", members)
-    Containers(Storage(), DataConfig())["folder"].write(
-        str(tmp_path / "o/ut"), pieces_of(path)[0], read(path), Classes([], [])
-    )
+    layouts.rewrite(path, tmp_path / "o/ut", "folder")
     written = [file for file in tmp_path.rglob("*") if file.is_file() and file != path]
     assert [file.parent.parent for file in written] == [tmp_path / "o/ut/data"] * 4
 

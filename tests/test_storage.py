@@ -58,6 +58,7 @@ def test_s3_in_and_out_with_credentials_that_only_the_driver_has(
         workers=2,
     )
     assert result.verify() == []
+    assert len(list(result.dataset())) == 1600
     store.get("bucket/out", str(tmp_path / "out"), recursive=True)
     assert_same_data(tmp_path / "out", purified.output)
     logs = Path(ray._private.worker._global_node.get_logs_dir_path())

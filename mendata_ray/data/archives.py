@@ -7,7 +7,9 @@ from itertools import islice
 from mendata_ray.config import DataConfig
 from mendata_ray.data import tar, zip
 from mendata_ray.data.compression import TAR_SUFFIXES, TooLarge, check_inflation
+from mendata_ray.data.images import is_image_name
 from mendata_ray.data.listing import Tree
+from mendata_ray.data.sample import refuse
 from mendata_ray.data.sources import File, Source, escapes, is_hidden
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.streams import Streams
@@ -82,7 +84,19 @@ def glimpse(source: Source, storage: Storage, config: DataConfig) -> list[str]:
 def list_tar(source: Source, storage: Storage, config: DataConfig) -> Tree:
     def files() -> list[File]:
         with whole(source.name), closing(Streams(storage, config.max_inflation)) as streams:
-            return [file for file in _tar_files(source, streams) if not is_hidden(file.path)]
+            return [
+                checked(file) for file in _tar_files(source, streams) if not is_hidden(file.path)
+            ]
+
+    def checked(file: File) -> File:
+        too_large = file.size > config.max_member_mb * 2**20 and is_image_name(file.path)
+        if too_large and config.on_error == "stop":  # before any of it is inflated
+            raise refuse(
+                source.name,
+                file.path,
+                f"it is larger than `data.max_member_mb` ({config.max_member_mb})",
+            )
+        return file
 
     def read(member: File) -> bytes:
         with (

@@ -66,13 +66,19 @@ def usual_label(columns: Sequence[str]) -> str | None:
 
 
 def label_column(
-    columns: Sequence[str], likely: Sequence[str], setting: str | None, where: str, inputs: Inputs
+    columns: Sequence[str],
+    setting: str | None,
+    where: str,
+    inputs: Inputs,
+    declared: Sequence[str] = (),
+    likely: Sequence[str] = (),
 ) -> str | None:
-    """The one that is named, or has a usual name, or else the only `likely` one."""
+    """The named one; else one `declared` to hold classes, with a usual name, or `likely`."""
     if setting == "none":
         return None
+    best = [c for c in columns if c in declared or c == "label"] if declared else columns
     return (
         _named("data.label", setting, columns, where, inputs)
-        or usual_label(columns)
-        or _only("data.label", likely, where, ", or `data.label=none`")
+        or usual_label(best)
+        or _only("data.label", declared or likely, where, ", or `data.label=none`")
     )

@@ -93,7 +93,7 @@ class Unpacking:
             raise InputError(f"{self.where} has no images in {listed(columns, 12)}. {EXPECTED}")
         others = [name for name in columns if name != image]
         lone = [name for name in others if len(others) == 1 and may_be_label(name)]
-        label = label_column(others, named or lone, self.config.label, self.where, self.inputs)
+        label = label_column(others, self.config.label, self.where, self.inputs, named, lone)
         if unread := [name for name in others if name != label]:
             self.inputs.warnings.append(
                 f"{self.where} has columns that are not copied: {listed(unread)}. To keep them, "

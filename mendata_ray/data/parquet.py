@@ -138,7 +138,7 @@ def layout_of(
         kept = choose_split(values, config.split, f"The column `split` of {where}", inputs)
         splits = None if kept is None else tuple(sorted(kept))
     names, others = class_names(schema), [name for name in schema.names if name != image]
-    label = label_column(others, list(names), config.label, where, inputs)
+    label = label_column(others, config.label, where, inputs, declared=list(names))
     if label in names:
         inputs.class_lists[f"the schema of {where}"] = names[label]
     origin = "nowhere" if label is None else f"the column `{label}`"

@@ -26,7 +26,7 @@ class File(NamedTuple):
     # Of an image:
     stem: str = ""  # its path without the extension, made unique in the run
     label: Label = None
-    depth: int = 0  # how many of the folders in its path are its class's, or lie above that
+    depth: int = 0  # how many of the folders in its path its class's folder stands in for
     sides: tuple["File", ...] = ()  # captions, JSON and the like, under the same name
     table: int | None = None  # which of its source's tables lists it
     row: dict[str, Any] | None = None

@@ -132,7 +132,10 @@ class Storage:
         if is_local(url):
             return Path(url).open("rb", buffering=2**16)
         fs, path = self.locate(url)
-        return fs.open(path, "rb", block_size=0 if is_http(url) else 2**22)
+        file = fs.open(path, "rb", block_size=0 if is_http(url) else 2**22)
+        if "::" in url:
+            file.archive = fs  # which closes the file around this one as soon as nothing holds it
+        return file
 
     def open_seekable(self, url: str) -> IO[bytes]:
         """For zip and Parquet, which are read from the end."""

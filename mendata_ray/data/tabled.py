@@ -77,7 +77,9 @@ class TableChoice:
         image_column([table.image], self.image, where, self.inputs)
         others = [column for column in table.columns if column != table.image]
         likely = [c for c in others if self.must_label and may_be_label(c)]
-        table = table._replace(label=label_column(others, likely, self.label, where, self.inputs))
+        table = table._replace(
+            label=label_column(others, self.label, where, self.inputs, likely=likely)
+        )
         split = next((column for column in others if column.casefold() == "split"), "split")
         splits = {str(row.get(split, "")) for _, row in one.rows}
         kept = choose_split(splits, self.split, f"The column `{split}` of {where}", self.inputs)

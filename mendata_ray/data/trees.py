@@ -180,7 +180,7 @@ class Arrangement:
 
     def _by_sides(self, setting: str | None, tabled: Tabled) -> SourceLayout:
         self._by_table(tabled)
-        self.images = [image._replace(label=None) for image in self.images]
+        self.images = [i._replace(label=None, depth=i.path.count("/")) for i in self.images]
         origin = f"`{setting}` of the side files" if setting else "the side files"
         return SourceLayout("fields", origin, setting, tables=tuple(tabled.tables))
 
@@ -243,6 +243,7 @@ class Arrangement:
         layout = SourceLayout("none", "nowhere", tables=tuple(tabled.tables))
         for table in tabled.tables:
             if table.label is not None:
+                self.images = [i._replace(depth=i.path.count("/")) for i in self.images]
                 return replace(layout, labels="table", origin=f"`{table.label}` of {table.path}")
         return layout
 

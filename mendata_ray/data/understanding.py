@@ -18,10 +18,15 @@ def layouts(sources: Sequence[Source], listed: list[str]) -> Iterator[str]:
         kinds = kind if len(own) == 1 else "tars in a tar" if own[0].inner else f"{kind}s"
         what = "data in memory" if own[0].name.startswith("<") else f"{len(own):,} {kinds}"
         line = f"{role.capitalize()}: {what}, with labels from {origin}."
-        if own[0].files and own[0].layout.labels != "fields":
+        if is_counted(own[0]):
             labels = Counter(file.label for source in own for file in source.files)
             line += f" {census(labels, Classes([], listed))}"
         yield line
+
+
+def is_counted(source: Source) -> bool:
+    """Whether its labels are known before the scan."""
+    return bool(source.files) and source.layout.labels != "fields"
 
 
 def census(labels: Mapping[Label, int], classes: Classes) -> str:

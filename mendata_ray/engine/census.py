@@ -55,7 +55,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     if not plan.sources[0].layout.is_format_1:
         check_are_classes(reference + untrusted, [*plan.listed, *classes.folders])
     for role, counted in (("reference", reference), ("untrusted", untrusted)):
-        if counted:
+        if not all(map(understanding.is_counted, (s for s in plan.sources if s.role == role))):
             progress.say(harmless(f"Read the {role} set: {understanding.census(counted, classes)}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
