@@ -21,6 +21,9 @@ def commands(sources, folder):
     return {
         "default": purify("default"),
         "quarantine": purify("quarantine", config={"action": "quarantine"}),
+        "folders": lambda: mendata_ray.purify(
+            sources / "wrapped", output=folder / "folders", workers=1
+        ),
         "scan": lambda: mendata_ray.scan(*sets, output=folder / "scan", workers=1),
         "evaluate": lambda: mendata_ray.evaluate(
             sets[0], output=folder / "evaluate", config=EXPERIMENT

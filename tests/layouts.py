@@ -92,9 +92,18 @@ def lay(root, contents):
     return root
 
 
-def read(untrusted, reference=None, *, format="shards", target=2**20, scratch=None, **settings):
+def read(
+    untrusted,
+    reference=None,
+    *,
+    format="shards",
+    target=2**20,
+    scratch=None,
+    storage=None,
+    **settings,
+):
     """As a run would, with every file divided at about `target` bytes."""
-    config, storage = DataConfig(**settings), Storage()
+    config, storage = DataConfig(**settings), storage or Storage()
     sets = {} if reference is None else {"reference": reference}
     inputs, listed = gather(sets | {"untrusted": untrusted}, config, storage, scratch)
     check_settings(config, inputs)

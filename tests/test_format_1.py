@@ -11,6 +11,7 @@ import tarfile
 import pytest
 from format_1 import commands
 from helpers import FILTER, ROOT, assert_same_data, keys_with, mendata
+from layouts import files, lay
 
 from mendata_ray import InputError, Result, purify
 from mendata_ray.config import load_config
@@ -30,6 +31,7 @@ def old(poisoned, tmp_path_factory):
         pytest.skip(f"needs a git clone that holds commit {RELEASE}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
         tar.extractall(code, filter="data")
+    lay(poisoned.untrusted.parent, files("wrapped/images/{name}/{key}.jpg"))
     command = [sys.executable, ROOT / "tests/format_1.py", poisoned.untrusted.parent, folder]
     subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": str(code)}, check=True)
     return folder
@@ -80,6 +82,20 @@ def test_an_unfinished_run_resumes(old, poisoned, purified, tmp_path, name, lost
     assert result.counts == Result.load(old / name).counts
     assert_same_data(output, old / name if filtered_already else purified.output)
     assert commands(poisoned.untrusted.parent, tmp_path)[name]().manifest == result.manifest
+
+
+def test_a_run_keeps_the_reading_of_its_inputs_that_it_began_with(old, poisoned, tmp_path):
+    """That release took a wrapper folder for the only class."""
+    output = shutil.copytree(old / "folders", tmp_path / "folders")
+    again = commands(poisoned.untrusted.parent, tmp_path)["folders"]
+    assert again().manifest["format"] == 1
+    (output / "manifest.json").unlink()
+    shutil.rmtree(output / "state/written")
+    resumed = again()
+    assert resumed.manifest["pieces_reused"] == 1
+    assert_same_data(output, old / "folders")
+    shutil.rmtree(output / "state")
+    assert again().manifest == resumed.manifest
 
 
 def test_stored_settings_mean_the_spectrum_and_their_action(old):

@@ -277,3 +277,28 @@ def test_a_reference_joins_its_own_layout_and_stays_out_of_another(tmp_path):
     assert "`reference` folder" in read(archive, tmp_path / "r", format="same").warnings
     rewrite(archive, tmp_path / "b", "same", reference=tmp_path / "r")
     assert [len(read(tmp_path / "b" / x).labels) for x in ("data", "reference")] == [18, 9]
+
+
+def test_cells_as_spreadsheets_and_numpy_write_them(tmp_path):
+    cells = [
+        "1.000000000000000000e+00",
+        "2.00",
+        "1E+00",
+        "２",
+        "n/a",
+        "#DIV/0!",
+        "",
+        "-1",
+        "7",
+        "about 3",
+    ]
+    rows = "".join(f"{key}.jpg,{cell}\n" for (key, *_), cell in zip(SAMPLES, cells, strict=False))
+    source = lay(
+        tmp_path / "in",
+        files("{key}.jpg", SAMPLES[:10]) | {"a.csv": f"file,label\n{rows}".encode()},
+    )
+    found = read(source)
+    assert [s.label for s in found.samples] == [1, 2, 1, 2, None, None, None, None, 7, "about 3"]
+    assert "are numbers, but for 1: `about 3`" in found.warnings
+    rewrite(source, tmp_path, "same", {SAMPLES[0][1]: "7"})
+    assert "img00.jpg,7" in (tmp_path / "data/a.csv").read_text()

@@ -12,6 +12,7 @@ from pathlib import Path
 import fsspec
 import pytest
 from helpers import FILTER, assert_same_data
+from layouts import TRUTH, class_tars, files, parquet, read, tarred, zipped
 from moto.server import ThreadedMotoServer
 
 import mendata_ray
@@ -62,8 +63,8 @@ def test_s3_in_and_out_with_credentials_that_only_the_driver_has(
     store.get("bucket/out", str(tmp_path / "out"), recursive=True)
     assert_same_data(tmp_path / "out", purified.output)
     logs = Path(ray._private.worker._global_node.get_logs_dir_path())
-    files = [path for folder in (tmp_path, logs) for path in folder.rglob("*") if path.is_file()]
-    assert [path for path in files if SECRET.encode() in path.read_bytes()] == []
+    kept = [path for folder in (tmp_path, logs) for path in folder.rglob("*") if path.is_file()]
+    assert [path for path in kept if SECRET.encode() in path.read_bytes()] == []
     assert SECRET not in f"{capfd.readouterr()} {result} {result!r}"
 
 
@@ -90,6 +91,34 @@ def test_a_failed_write_publishes_nothing(s3, tmp_path, remote):
         file.write(bytes(10_000_000))
         raise OSError(errno.ENOSPC, "full")
     assert storage.names(folder) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "contents"),
+    [
+        ("a.zip", zipped(files("{name}/{key}.jpg"))),
+        ("a.parquet", parquet()),
+        ("nested.tar", tarred(class_tars())),
+        ("packed.tar.xz", tarred(files("{name}/{key}.jpg"), "xz")),
+    ],
+    ids=["zip", "parquet", "nested", "packed"],
+)
+def test_each_container_is_read_from_a_store_and_over_http(s3, name, contents):
+    store, storage = fsspec.filesystem("s3", **s3), Storage(StorageConfig(options={"s3": s3}))
+    store.pipe(f"bucket/{name}/{name}", contents)
+    for url in (f"s3://bucket/{name}", store.url(f"bucket/{name}/{name}")):
+        assert read(url, storage=storage, target=1500).labels == TRUTH
+
+
+def test_a_failed_upload_names_the_output_and_not_the_input(s3):
+    storage = Storage(StorageConfig(options={"s3": s3}, retries=0))
+
+    def copy():
+        with storage.publish("s3://no-such-bucket/out/0.tar") as file:
+            file.write(b"data")
+
+    with pytest.raises(MendataError, match=r"^s3://no-such-bucket/out/0\.tar"):
+        storage.retrying("input.tar", copy)
 
 
 class Unreliable(http.server.SimpleHTTPRequestHandler):

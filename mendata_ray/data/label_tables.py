@@ -14,7 +14,6 @@ from mendata_ray.errors import InputError
 from mendata_ray.settings import decode_text, encoding_of
 
 SUFFIXES = (".csv", ".tsv", ".jsonl")
-MISSING = ("", "nan", "NaN", "NA", "N/A", "#N/A", "null", "NULL")
 TRIED = 200  # rows, spread over the table, from which its column of file names is told
 Row = dict[str, Any]
 

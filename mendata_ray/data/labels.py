@@ -17,6 +17,8 @@ from mendata_ray.settings import decode_text
 LABEL_FIELDS = ("cls", "cls2", "class", "label")
 JSON_KEYS = ("label", "class", "cls", "class_id", "class_name", "category")
 UNLABELLED = ""
+_MISSING = re.compile(r"|nan|NaN|NA|n/a|N/A|null|NULL|#N/A|#[A-Z/0]+[!?]")
+_NUMBER = re.compile(r"-?\d{1,9}((\.\d*)?[eE][+-]\d\d?|\.00?)?")
 
 
 def read_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> Label:
@@ -55,6 +57,16 @@ def as_label(value: Any) -> Label:
     if digits.isascii() and digits.isdigit() and len(digits) < 19:
         return None if text.startswith("-") else int(digits)
     return text or None
+
+
+def cell_label(value: Any) -> Label:
+    """`as_label`, for what spreadsheets and numpy write into a table."""
+    if not isinstance(value, str):
+        return as_label(value)
+    if _MISSING.fullmatch(text := value.strip("\0 ")):
+        return None
+    is_whole = _NUMBER.fullmatch(text) and float(text).is_integer()
+    return as_label(int(float(text)) if is_whole else text)
 
 
 def field_text(data: bytes) -> str:

@@ -9,7 +9,15 @@ from typing import Any
 from urllib.parse import quote
 
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.labels import JSON_KEYS, LABEL_FIELDS, Classes, Label, as_label, field_text
+from mendata_ray.data.labels import (
+    JSON_KEYS,
+    LABEL_FIELDS,
+    Classes,
+    Label,
+    as_label,
+    cell_label,
+    field_text,
+)
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, table_of
 from mendata_ray.data.sources import escapes, safe
@@ -71,11 +79,12 @@ def _in_row(
     """A column such as `coarse_label` may hold the same number by chance, but not the name."""
     changed = dict(row)
     for name, value in row.items():
+        value = cell_label(value) if name == column and isinstance(value, str) else value
         is_name = isinstance(value, str) and isinstance(as_label(value), str)
         may_hold = name == column or (is_name and re.search("label|class|category", name.lower()))
         if may_hold and (new := respelled(value)) is not None:
             kept_as = {str: str(new), bool: new == "True"}
-            changed[name] = kept_as.get(type(value), new)
+            changed[name] = kept_as.get(type(row[name]), new)
     return changed
 
 

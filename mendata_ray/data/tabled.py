@@ -1,13 +1,13 @@
 """Which tables describe a tree's images, and what labels they give."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from mendata_ray.data.columns import image_column, label_column, may_be_label, usual_label
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.label_tables import MISSING, Listed, Row
-from mendata_ray.data.labels import as_label
-from mendata_ray.data.sources import File, Inputs, Label, LabelTable, listed
+from mendata_ray.data.label_tables import Listed, Row
+from mendata_ray.data.labels import cell_label
+from mendata_ray.data.sources import File, Inputs, LabelTable, listed
 from mendata_ray.data.splits import choose_split, split_of
 from mendata_ray.errors import InputError
 
@@ -29,14 +29,11 @@ class Tabled:
         index, row = self.rows[file.path]
         file = file._replace(table=index, row=row)
         try:
-            return file._replace(label=_label(row, self.tables[index].label))
+            return file._replace(
+                label=cell_label(row.get(column) if (column := self.tables[index].label) else None)
+            )
         except BadSample as problem:
             return file._replace(problem=str(problem))
-
-
-def _label(row: Row, column: str | None) -> Label:
-    value = None if column is None else row.get(column)
-    return None if value in MISSING else as_label(value)
 
 
 @dataclass(frozen=True)
@@ -93,8 +90,20 @@ class TableChoice:
                     f"`{row.get(table.label)}`. Keep one, or set `data.label=none`."
                 )
         tabled.tables.append(table)
+        self.inputs.warnings += _odd_labels(one, table.label, where)
         if one.unmatched:
             self.inputs.warnings.append(
                 f"{len(one.unmatched):,} row(s) of {where} name no image that is read, and are "
                 f"not copied: {listed(one.unmatched)}."
             )
+
+
+def _odd_labels(one: Listed, column: str | None, where: str) -> Iterator[str]:
+    cells = [row.get(column or "") for _, row in one.rows]
+    labels = [cell_label(cell) for cell in cells if isinstance(cell, str)]
+    words = [label for label in labels if isinstance(label, str)]
+    if 0 < 2 * len(words) < sum(isinstance(label, int) for label in labels):
+        yield (
+            f"The labels in {where} are numbers, but for {len(words):,}: "
+            f"{listed(sorted(set(words)))}. Each of those counts as a class of its own."
+        )

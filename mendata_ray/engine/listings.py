@@ -62,7 +62,9 @@ def _class_lists(plan: Plan, classes: Classes) -> dict[str, bytes]:
     if format == "same" and plan.has_classes_file:
         files[f"data/{CLASSES_FILE}"] = classes.listed
     return {
-        path: "".join(f"{name}\n" for name in own).encode(errors="surrogateescape")
+        path: "".join(" ".join(name.splitlines()) + "\n" for name in own).encode(
+            errors="surrogateescape"
+        )
         for path, own in files.items()
         if own and own != list(map(str, range(len(own))))
     }
