@@ -7,7 +7,12 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 WORKDIR /opt/mendata
 COPY pyproject.toml README.md LICENSE ./
 COPY mendata_ray mendata_ray
-RUN pip install --no-cache-dir ".[jobs,tune,s3,http]" "ray==2.61.*"
+# torch's version decides its CUDA version, and so which drivers the nodes need.
+RUN pip install --no-cache-dir ".[jobs,tune,s3,gcs,azure,hf,http,heic]" \
+    "ray==2.61.*" "torch==2.14.*" "torchvision==0.29.*"
+# Kubernetes mounts the driver's libraries here. NVIDIA's own images set the same.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib:/usr/local/nvidia/lib64 \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility
 COPY jobs jobs
 COPY configs configs
 RUN useradd --create-home mendata

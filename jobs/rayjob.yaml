@@ -16,6 +16,8 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # Ray 2.61 demands a token. With this, KubeRay 1.6 or later makes one and gives it to each pod.
+    authOptions: {mode: token}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
       template:

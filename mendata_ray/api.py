@@ -12,8 +12,9 @@ from torch import nn
 from mendata_ray.config import Config, ConfigLike, ReviewConfig, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.lock import exclusive
-from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.data.storage import Storage
 from mendata_ray.data.understanding import layouts
+from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.driver import drive
 from mendata_ray.engine.listings import publish_listings
@@ -129,8 +130,9 @@ def _run(
             page = render(manifest, outcome.tally, outcome.previews, repeat)
             storage.write(f"{url}/{folder.REPORT}", page.encode())
             manifest.update({"files": publish_listings(plan, outcome), "seconds": progress.seconds})
+            storage.sync(url, (record["path"] for record in manifest["files"]))
             check_lock()
-            storage.write_json(f"{url}/{folder.MANIFEST}", manifest)
+            storage.write_json(f"{url}/{folder.MANIFEST}", manifest, durable=True)
     return Result(url, manifest, storage)
 
 

@@ -150,7 +150,7 @@ def _purify(arguments: argparse.Namespace) -> Outcome:
 
 
 def _as_json(result: "Result") -> str:
-    from mendata_ray.data.storage import redact
+    from mendata_ray.data.urls import redact
 
     summary = {
         "evidence": result.evidence,

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Self
 from mendata_ray import wording
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.data import output as folder
-from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
 

@@ -1,6 +1,7 @@
 """Making and reading files with the standard library alone, independently of the product."""
 
 import io
+import socket
 import subprocess
 import sys
 import tarfile
@@ -97,3 +98,14 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
     return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

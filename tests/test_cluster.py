@@ -1,14 +1,19 @@
-import pytest
+import sys
 
+import pytest
+from helpers import FILTER, wait_for
+
+import mendata_ray
 from mendata_ray import InputError
 from mendata_ray.config import EngineConfig
-from mendata_ray.engine.cluster import Shape, choose_shape
+from mendata_ray.engine import cluster, shape
+from mendata_ray.engine.shape import Shape, choose_shape, within
 
 LAPTOP, GPUS = [{"CPU": 8}], [{"CPU": 4}, {"CPU": 16, "GPU": 2}, {"CPU": 16, "GPU": 2}]
 
 
 @pytest.mark.parametrize(
-    ("nodes", "settings", "useful", "shape"),
+    ("nodes", "settings", "useful", "expected"),
     [
         (LAPTOP, {}, 100, (8, 1, 0)),
         (LAPTOP, {}, 2, (2, 4, 0)),
@@ -19,10 +24,52 @@ LAPTOP, GPUS = [{"CPU": 8}], [{"CPU": 4}, {"CPU": 16, "GPU": 2}, {"CPU": 16, "GP
         (GPUS, {"gpus_per_worker": 0}, 100, (36, 1, 0)),
     ],
 )
-def test_workers_fit_the_nodes(nodes, settings, useful, shape):
-    assert choose_shape(EngineConfig(**settings), nodes, useful) == Shape(*shape)
+def test_workers_fit_the_nodes(nodes, settings, useful, expected):
+    assert choose_shape(EngineConfig(**settings), nodes, useful) == Shape(*expected)
 
 
 def test_a_worker_must_fit_one_node():
     with pytest.raises(InputError, match="too small"):
         choose_shape(EngineConfig(workers=1, cpus_per_worker=20, gpus_per_worker=0), GPUS, 1)
+
+
+def test_shares_of_a_gpu_are_not_pooled_across_devices():
+    assert Shape(1, 1, 0.4).room([{"CPU": 16, "GPU": 2}]) == 4
+    assert Shape(1, 1, 0.6).room([{"CPU": 16, "GPU": 3}]) == 3
+
+
+@pytest.mark.parametrize(
+    ("ideal", "settings", "expected"),
+    [
+        ((8, 1, 0), {}, (3, 1, 0)),
+        ((2, 4, 0), {}, (2, 1, 0)),
+        ((6, 1, 0), {"workers": 6}, (6, 0.5, 0)),
+    ],
+)
+def test_workers_shrink_to_what_is_free(ideal, settings, expected):
+    assert within(Shape(*ideal), [{"CPU": 3}], EngineConfig(**settings)) == Shape(*expected)
+
+
+def test_a_run_takes_what_another_job_has_left(ray, poisoned, tmp_path, monkeypatch):
+    other = ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"] - 1}])
+    try:
+        assert other.wait(60)
+        wait_for(lambda: ray.available_resources().get("CPU") == 1)
+        config = FILTER | {"engine.startup_seconds": 60}
+        result = mendata_ray.scan(**poisoned.sources, output=tmp_path, config=config)
+        assert result.manifest["workers"]["count"] == 1
+        monkeypatch.setitem(sys.modules, "ray._private.state", None)  # as if it had moved
+        wait_for(lambda: Shape(1, 1, 0).room(shape.free_nodes()) == 1)
+    finally:
+        ray.util.remove_placement_group(other)
+
+
+def test_the_private_ray_says_so_when_a_name_that_it_sets_has_moved(monkeypatch, recwarn):
+    with cluster._read_again(cluster._READ_AT_IMPORT):
+        assert not recwarn
+    monkeypatch.delattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER")
+    with (
+        pytest.warns(match="may listen beyond this machine"),
+        cluster._read_again(cluster._READ_AT_IMPORT),
+    ):
+        pass

@@ -1,16 +1,18 @@
 """Deaths of workers, the critic, nodes and the driver. Each run must equal an unbroken one."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 from helpers import FILTER, FILTER_WORDS, assert_same_data, wait_for
-from plugins import dying
+from plugins import dying, holding
 
 import mendata_ray
-from mendata_ray import InputError, MendataError
+from mendata_ray import InputError, MendataError, api, version
 from mendata_ray.engine import team
 
 PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
@@ -23,13 +25,13 @@ team.Worker = holding(team.Worker, {folder!r}, {phases!r})
 """
 
 
-def test_workers_and_the_critic_die_in_every_phase(ray, poisoned, purified, tmp_path, monkeypatch):
+def test_workers_and_the_critic_die_in_every_phase(ray, attacked, treated, tmp_path, monkeypatch):
     methods = ["scan", "ask", "histogram", "survey", "step", "write"]
     monkeypatch.setattr(team, "Worker", dying(team.Worker, tmp_path, methods))
     monkeypatch.setattr(team, "CriticActor", dying(team.CriticActor, tmp_path, ["counts", "fit"]))
-    mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", config=FILTER, workers=2)
+    mendata_ray.purify(**attacked.options, output=tmp_path / "out", workers=2)
     assert all((tmp_path / name).exists() for name in [*methods, "counts", "fit"])
-    assert_same_data(tmp_path / "out", purified.output)
+    assert_same_data(tmp_path / "out", treated.output)
 
 
 def test_the_neural_critic_resumes_with_its_optimiser(ray, poisoned, tmp_path):
@@ -107,44 +109,90 @@ from pathlib import Path
 from ray.cluster_utils import Cluster
 from helpers import wait_for
 cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
-nodes, status = [cluster.add_node(num_cpus=1) for _ in range(2)], []
+add = lambda: cluster.add_node(num_cpus=1, num_gpus=1)
+nodes, status = [add(), add()], []
 threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
+places = lambda: [group["state"] for group in ray.util.placement_group_table().values()]
+
+def lose_a_node_in(phase):
+    wait_for(Path({folder!r}, phase + ".reached").exists)
+    cluster.remove_node(nodes.pop(0), allow_graceful=False)
+    wait_for(lambda: "PENDING" in places())  # this is what an autoscaler would see
+    Path({folder!r}, phase + ".go").touch()
+
 try:
-    for phase in {phases!r}:
-        wait_for(Path({folder!r}, phase + ".reached").exists, 60)
-        cluster.remove_node(nodes.pop(0), allow_graceful=False)
-        if phase != "write":  # the last loss is not made good, so the team must shrink
-            nodes.append(cluster.add_node(num_cpus=1))
-        Path({folder!r}, phase + ".go").touch()
-    sys.exit(wait_for(lambda: status, 90)[0])
+    lose_a_node_in("scan")
+    nodes.append(add())  # in time
+    lose_a_node_in("step")
+    wait_for(Path({folder!r}, "write.reached").exists)
+    nodes.append(add())  # late, when the run has gone on without it
+    wait_for(lambda: "PENDING" not in places() and "CREATED" not in places())
+    Path({folder!r}, "write.go").touch()
+    sys.exit(wait_for(lambda: status)[0])
 finally:
     ray.shutdown()
     cluster.shutdown()
 """
 
 
-def test_a_node_is_lost_in_every_phase(poisoned, purified, tmp_path):
+def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated, tmp_path):
+    """Its nodes claim GPUs that they do not have."""
     program = (HELD + NODE_LOSS).format(folder=str(tmp_path), phases=PHASES)
-    command = [
-        sys.executable,
-        "-c",
-        program,
-        "purify",
-        "--output",
-        tmp_path / "out",
-        "--workers",
-        "2",
+    command = [sys.executable, "-c", program, "purify", "--output", tmp_path / "out"]
+    command += [f"--{role}={attacked.options[role]}" for role in ("untrusted", "reference")]
+    command += [
+        "engine.startup_seconds=30",
+        *(f"{k}={v}" for k, v in attacked.options["config"].items()),
     ]
-    command += ["--untrusted", poisoned.untrusted, "--reference", poisoned.reference, *FILTER_WORDS]
     # Ray otherwise takes half a minute to call a node dead.
     quick = {
         "RAY_health_check_initial_delay_ms": "0",
         "RAY_health_check_period_ms": "500",
         "RAY_health_check_failure_threshold": "4",
+        "CUDA_VISIBLE_DEVICES": "7",
     }
     run = subprocess.run(
         command, capture_output=True, text=True, env=os.environ | quick, timeout=280
     )
     assert run.returncode == 0, run.stderr
-    assert all((tmp_path / f"{phase}.go").exists() for phase in PHASES)
-    assert_same_data(tmp_path / "out", purified.output)
+    assert re.findall(r"Running (\d) worker", run.stderr) == ["2", "2", "1", "2"]
+    assert "a GPU that torch cannot use" in run.stdout
+    assert_same_data(tmp_path / "out", treated.output)
+
+
+def test_a_lost_lease_stops_the_scan(ray, poisoned, tmp_path, monkeypatch):
+    @contextmanager
+    def taken_over(storage, output):
+        def check():
+            if (tmp_path / "scan.reached").exists():
+                raise InputError("Another run is using it")
+
+        yield check
+
+    monkeypatch.setattr(api, "exclusive", taken_over)
+    monkeypatch.setattr(team, "Worker", holding(team.Worker, tmp_path, {"scan": 2}))
+    with pytest.raises(InputError, match="Another run"):
+        mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", config=FILTER, workers=1)
+
+
+def test_everything_is_synced_before_the_manifest_and_no_other_build_is_reused(
+    ray, poisoned, tmp_path, monkeypatch
+):
+    synced, fsync, config = {}, os.fsync, FILTER | {"engine.feature_cache": str(tmp_path / "cache")}
+
+    def noting(descriptor):
+        synced.setdefault(os.fstat(descriptor).st_ino, (tmp_path / "a/manifest.json").exists())
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", noting)
+    first = mendata_ray.purify(**poisoned.sources, output=tmp_path / "a", config=config, workers=1)
+    for path in ("manifest.json", "data", *(record["path"] for record in first.manifest["files"])):
+        assert synced[(tmp_path / "a" / path).stat().st_ino] is False
+
+    monkeypatch.setattr(version, "__version__", "9.0")
+    (tmp_path / "a/manifest.json").unlink()
+    for folder, reused in (("a", 7), ("b", 0)):  # a run goes on with the scans that it began with
+        again = mendata_ray.purify(
+            **poisoned.sources, output=tmp_path / folder, config=config, workers=1
+        )
+        assert again.manifest["pieces_reused"] == reused

@@ -2,26 +2,21 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import urllib.error
 import urllib.request
+import zipfile
 from pathlib import Path
 
 import pytest
 import yaml
-from helpers import FILTER_WORDS, ROOT, assert_same_data, wait_for
+from helpers import FILTER_WORDS, ROOT, assert_same_data, free_port, wait_for
+from layouts import lay
 
 from mendata_ray import cli
 from mendata_ray.config import load_config
 from mendata_ray.settings import parse_overrides
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @pytest.fixture(scope="module")
@@ -115,3 +110,24 @@ def test_the_rayjob_runs_a_valid_command():
     words = yaml.safe_load((ROOT / "jobs/rayjob.yaml").read_text())["spec"]["entrypoint"].split()
     arguments = cli._parse([words[2].removeprefix("jobs."), *words[3:]])
     assert load_config(None, parse_overrides(arguments.settings)).engine.autoscale
+
+
+def test_the_rayjob_asks_for_a_token_and_the_image_matches_it():
+    cluster = yaml.safe_load((ROOT / "jobs/rayjob.yaml").read_text())["spec"]["rayClusterSpec"]
+    image = (ROOT / "jobs/Dockerfile").read_text()
+    assert cluster["authOptions"] == {"mode": "token"}
+    assert f'"ray=={cluster["rayVersion"].removesuffix("0")}*"' in image
+    assert '"torch==' in image
+    assert "LD_LIBRARY_PATH=/usr/local/nvidia/lib" in image
+
+
+def test_a_job_uploads_the_code_and_no_data(tmp_path):
+    from ray._private.runtime_env.packaging import create_package
+
+    code = ["mendata_ray/data/tar.py", "jobs/purify.py", "configs/tune/a.yaml", "mine.yaml"]
+    lay(tmp_path / "checkout", dict.fromkeys([*code, "data/0.tar", "purified/data/0.tar"], b"x"))
+    excludes = yaml.safe_load((ROOT / "jobs/runtime-env.yaml").read_text())["excludes"]
+    create_package(
+        str(tmp_path / "checkout"), tmp_path / "a.zip", include_gitignore=True, excludes=excludes
+    )
+    assert sorted(zipfile.ZipFile(tmp_path / "a.zip").namelist()) == sorted(code)

@@ -1,5 +1,7 @@
 """The published loop on Ray, and its extractors."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -12,11 +14,12 @@ import mendata_ray
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.weights import load_weights
+from mendata_ray.data.weights import load_weights, to_tensors, weights_of
 from mendata_ray.method import views
 from mendata_ray.method.critics.neural import neural, train
 from mendata_ray.method.population import LocalPopulation
 from mendata_ray.method.views import backbones
+from mendata_ray.synthetic import shapes
 
 QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120}
 
@@ -94,7 +97,7 @@ def test_a_weights_file_reaches_the_workers(ray, poisoned, tmp_path):
     network = torchvision.models.resnet18(num_classes=4).eval()
     network.load_state_dict(torch.load(tmp_path / "w.pt"))
     network.fc = torch.nn.Identity()
-    normalise = torchvision.transforms.Normalize(backbones.IMAGENET_MEAN, backbones.IMAGENET_STD)
+    normalise = torchvision.transforms.Normalize((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
     expected = network(normalise(poisoned.trusted.images[:1] / 255)).detach().numpy()
     scans = [np.load(path)["features"] for path in tmp_path.glob("o/state/features/scan-*")]
     (stored,) = [features for features in scans if len(features) == 400]
@@ -153,3 +156,45 @@ def test_other_networks_serve_as_extractors(settings, width):
     config = load_config({"extractor": settings | {"size": 32}}).extractor
     extractor = views.build(config, backbones.architecture(config).state_dict(), None)
     assert extractor(*extractor.condense(torch.zeros(2, 3, 50, 70))).shape == (2, width)
+
+
+@pytest.mark.parametrize("name", ["googlenet", "inception_v3", "densenet121"])
+def test_published_weights_give_the_features_that_torchvision_gets(name, tmp_path, monkeypatch):
+    published = torchvision.models.get_model_weights(name).DEFAULT
+    options = {} if name == "densenet121" else {"init_weights": False}
+    network = torchvision.models.get_model(name, **options).train()
+    for layer in network.modules():  # or the signal would fade out on its way
+        if isinstance(layer, torch.nn.BatchNorm2d):
+            layer.momentum = 1
+    side = published.transforms().crop_size[0]
+    images = shapes(2, seed=0).images.float()
+    images = torch.nn.functional.interpolate(images, side).byte()
+    with torch.no_grad():
+        network(images / 255)
+    old_keys = r"(denselayer\d+\.[a-z]+)([12])"
+    state = {re.sub(old_keys, r"\1.\2", k): v for k, v in network.state_dict().items()}
+    torch.save(state, tmp_path / "w.pth")
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    monkeypatch.setattr(published.value, "url", (tmp_path / "w.pth").as_uri())
+    theirs = torchvision.models.get_model(name, weights=published, progress=False).eval()
+    setattr(theirs, "classifier" if name == "densenet121" else "fc", torch.nn.Identity())
+    normalise = torchvision.transforms.Normalize(
+        published.transforms().mean, published.transforms().std
+    )
+    with torch.no_grad():
+        expected = theirs(normalise(images / 255))
+    for weights in (None, str(tmp_path / "w.pth")):
+        config = load_config({"extractor": {"name": name, "weights": weights}}).extractor
+        view = views.build(config, to_tensors(weights_of(config, Storage())))
+        assert torch.allclose(view(images), expected, rtol=1e-2, atol=1e-2 * expected.abs().max())
+
+
+def test_large_networks_get_their_own_size_and_normalisation():
+    config = load_config({"extractor.name": "vit_h_14"}).extractor
+    with torch.device("meta"):
+        network = backbones.architecture(config)
+    assert network.image_size == backbones.Torchvision.input_side(config) == 518
+    config = load_config({"extractor.name": "efficientnet_v2_l"}).extractor
+    view = views.build(config, backbones.architecture(config).state_dict())
+    assert view.side == 480
+    assert view.prepare(torch.full((1, 3, 1, 1), 255)).flatten().tolist() == [1, 1, 1]

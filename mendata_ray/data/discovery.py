@@ -25,8 +25,9 @@ from mendata_ray.data.sources import (
     listed,
 )
 from mendata_ray.data.splits import choose_split, split_of
-from mendata_ray.data.storage import Storage, absolute, is_http, redact
+from mendata_ray.data.storage import Storage
 from mendata_ray.data.trees import Arrangement
+from mendata_ray.data.urls import absolute, is_http, name_of, redact
 from mendata_ray.errors import InputError
 
 ILLUSTRATIONS = 10  # so few images beside archives are not the set
@@ -43,6 +44,10 @@ class Found:
     info: Info
     tree: Tree | None = None
     inside: str = ""  # the folder of a zip that is meant
+
+    @property
+    def folder(self) -> str:
+        return (self.url.partition("?")[0] if is_http(self.url) else self.url).rpartition("/")[0]
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,12 @@ class Discovery:
         for one in self._in_split(found, root):
             source = self._source(one, redact(one.url)[len(redact(one.url[:root])) :])
             position.setdefault(source.url, len(position))
-            siblings[one.container, one.url.rpartition("/")[0]].append((one, source))
+            siblings[one.container, one.folder].append((one, source))
+        if blind := [name_of(f.url) for f in found if is_http(f.url) and not version(f.info)[1]]:
+            self.inputs.warnings.append(
+                f"The server gives no ETag or date for {listed(blind, 1)}. If it is replaced by a "
+                "file of the same size, use a new output folder and `engine.feature_cache`."
+            )
         sources = []
         for (container, folder), own in siblings.items():
             if container != "folder":
@@ -179,8 +189,8 @@ class Discovery:
 
     def _source(self, one: Found, path: str) -> Source:
         url, (size, stamp) = absolute(one.url), version(one.info)
-        name = redact(url if container_of(url) or one.tree else one.url)
-        fingerprint = fingerprint_of(redact(url), size, stamp, *filter(None, [one.inside]))
+        name = name_of(url if container_of(url) or one.tree else one.url)
+        fingerprint = fingerprint_of(name_of(url), size, stamp, *filter(None, [one.inside]))
         if "::" in url:  # a file inside another
             path = url.partition("::")[0].rpartition("/")[2]
         return Source(self.role, url, name, size, fingerprint, (), one.container, path=path)

@@ -3,6 +3,7 @@
 It knew only shards, and folders whose first level is the classes.
 """
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from mendata_ray.config import DataConfig
 from mendata_ray.data import sources
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import as_label, class_list
-from mendata_ray.data.listing import Info, expand, list_folder, version
+from mendata_ray.data.listing import FORMAT_1_STAMPS, Info, expand, list_folder, version
 from mendata_ray.data.sources import (
     CLASSES_FILE,
     Inputs,
@@ -20,7 +21,8 @@ from mendata_ray.data.sources import (
     SourceLayout,
     fingerprint_of,
 )
-from mendata_ray.data.storage import Storage, absolute, is_http, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import absolute, is_http, redact
 
 _SHARDS = (".tar", ".tar.gz", ".tgz")
 
@@ -37,7 +39,7 @@ def resolve(
     patterns: Iterable[str], role: Role, storage: Storage, config: DataConfig, inputs: Inputs
 ) -> None:
     def shard(url: str, info: Info) -> Source:
-        name, (size, stamp) = redact(url), version(info)
+        name, (size, stamp) = _name(url), version(info, FORMAT_1_STAMPS)
         layout = SourceLayout("fields", "its fields", config.label, config.image, is_format_1=True)
         return Source(role, url, name, size, fingerprint_of(name, size, stamp), layout=layout)
 
@@ -54,7 +56,7 @@ def resolve(
             found.append(_folder(role, url, tree.files, tree.infos, config))
     for folder in dict.fromkeys(s.url if s.files else s.url.rpartition("/")[0] for s in found):
         if not is_http(url := f"{folder}/{CLASSES_FILE}") and storage.exists(url):
-            inputs.class_lists[redact(url)] = class_list(storage.read(url), redact(url))
+            inputs.class_lists[_name(url)] = class_list(storage.read(url), _name(url))
     inputs.sources += found
 
 
@@ -68,7 +70,13 @@ def _folder(
             label = as_label(home) if slash and config.label != "none" else None
             images.append(file._replace(label=label, depth=int(label is not None)))
             homes |= {} if label is None else {label: home}
-    fingerprint = fingerprint_of(redact(url), [(f.path, version(infos[f.path])) for f in images])
+    fingerprint = fingerprint_of(
+        _name(url), [(f.path, version(infos[f.path], FORMAT_1_STAMPS)) for f in images]
+    )
     layout = SourceLayout("folders", "the names of the folders", homes=homes, is_format_1=True)
     size = sum(image.size for image in images)
-    return Source(role, url, redact(url), size, fingerprint, tuple(images), "folder", layout)
+    return Source(role, url, _name(url), size, fingerprint, tuple(images), "folder", layout)
+
+
+def _name(url: str) -> str:
+    return redact(re.sub(r"://[^/\s]*@", "://", url))

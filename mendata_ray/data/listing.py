@@ -11,11 +11,23 @@ from typing import Any
 from braceexpand import braceexpand
 
 from mendata_ray.data.sources import File, is_hidden, natural
-from mendata_ray.data.storage import Storage, absolute, is_http, is_local, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import absolute, is_http, is_local, redact
 from mendata_ray.errors import InputError
 
 Info = dict[str, Any]
-_VERSION_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "updated")
+FORMAT_1_STAMPS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "updated")
+# What changes when a file does. The hub, HTTP, Azure and FTP each have their own.
+STAMPS = (
+    *FORMAT_1_STAMPS,
+    "blob_id",
+    "xet_hash",
+    "Content-MD5",
+    "Digest",
+    "Last-Modified",
+    "last_modified",
+    "modify",
+)
 
 
 @dataclass
@@ -29,8 +41,10 @@ class Tree:
     infos: dict[str, Info] = field(default_factory=dict)  # of a folder's files, by path
 
 
-def version(info: Info) -> tuple[int, str]:
-    return info.get("size") or 0, next((str(info[k]) for k in _VERSION_FIELDS if k in info), "")
+def version(info: Info, stamps: tuple[str, ...] = STAMPS) -> tuple[int, str]:
+    return info.get("size") or 0, next(
+        (str(info[k]) for k in stamps if info.get(k) is not None), ""
+    )
 
 
 def expand(pattern: str, storage: Storage) -> Iterator[tuple[str, bool]]:
@@ -55,15 +69,26 @@ def expand(pattern: str, storage: Storage) -> Iterator[tuple[str, bool]]:
         if root:
             found = [root + p for p in glob.glob(one, root_dir=root, recursive=True)]  # noqa: PTH207
         else:
-            found = [_like(one, path) for path in storage.call("glob", one)]
+            found = _glob(one, storage)
         if not (found := [url for url in found if not is_hidden(url.rpartition("/")[2])]):
             raise InputError(f"{redact(root + one)} matches no shards or other files. Check it.")
         yield from ((url, True) for url in sorted(found, key=natural))
 
 
-def _like(url: str, path: str) -> str:
-    first, chain, rest = url.partition("::")
-    return f"{first.partition('://')[0]}://{path}{chain}{rest}"
+def _glob(pattern: str, storage: Storage) -> list[str]:
+    """fsspec's paths lack the host or account, so each match is put back under the fixed start."""
+    first, chain, outer = pattern.partition("::")
+    scheme, _, rest = first.partition("://")
+    host = (
+        rest.partition("/")[0] if "@" in rest.partition("/")[0] else ""
+    )  # a password may hold `*`
+    fixed = host + re.split(r"[*?\[]", rest[len(host) :])[0]
+    fixed = fixed[: fixed.rfind("/") + 1]
+    fs, root = storage.locate(f"{scheme}://{fixed}{chain}{outer}")
+    start = f"{root.rstrip('/')}/" * bool(root)
+    paths = storage.retrying(pattern, lambda: fs.glob(start + rest[len(fixed) :]))
+    within = (path.lstrip("/").removeprefix(start.lstrip("/")) for path in paths)
+    return [f"{scheme}://{fixed}{path}{chain}{outer}" for path in within]
 
 
 def list_folder(url: str, storage: Storage) -> Tree:
@@ -86,7 +111,7 @@ def _walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
     fs, root = storage.locate(url)
     if not is_local(url):
         for path, info in fs.find(root, detail=True).items():
-            yield path.removeprefix(root).lstrip("/"), info
+            yield path.lstrip("/").removeprefix(root.lstrip("/")).lstrip("/"), info
         return
 
     def walk(folder: str, above: tuple[str, ...]) -> Iterator[tuple[str, Info]]:

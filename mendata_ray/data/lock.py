@@ -9,7 +9,8 @@ from pathlib import Path
 
 import filelock
 
-from mendata_ray.data.storage import Storage, is_local, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import is_local, redact
 from mendata_ray.errors import InputError, MendataError
 
 BEAT_SECONDS = 2.0

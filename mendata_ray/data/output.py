@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from mendata_ray.data.sources import is_hidden
-from mendata_ray.data.storage import Storage, is_http, is_local, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import is_http, is_local, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Manifest, Record
+from mendata_ray.version import build_id
 
 TOOL = "mendata_ray"
 FORMAT = 2  # of the manifest, samples.parquet and everything under state/
@@ -43,6 +45,13 @@ def holds_format_1(storage: Storage, output: str) -> bool:
     """Whether the run in this folder began in that format, which recorded no layouts."""
     inputs = _stored_run(storage, output).get("inputs")
     return bool(inputs) and "layout" not in inputs[0]
+
+
+def begun_with(storage: Storage, output: str) -> str | None:
+    """The build that began the run in this folder. None for format 1, which recorded none."""
+    url = f"{output}/state/plan.json"
+    plan = read_versioned(storage, url) if storage.exists(url) else {}
+    return plan.get("build") if "mode" in plan else build_id()
 
 
 def read_versioned(storage: Storage, url: str) -> Any:
@@ -109,9 +118,9 @@ def begin(storage: Storage, output: str, identity: Identity) -> bool:
     before: Any = read_versioned(storage, url) if storage.exists(url) else {}
     if "mode" in before:
         check_same_run(output, before, identity)
-        _remove_partial_files(storage, output)
+        remove_partial_files(storage, output)
     else:
-        storage.write_json(url, stamped(identity))
+        storage.write_json(url, stamped({**identity, "build": build_id()}), durable=True)
     return "mode" in before
 
 
@@ -122,7 +131,7 @@ def release(storage: Storage, output: str) -> None:
         storage.write_json(f"{output}/state/plan.json", stamped({}))
 
 
-def _remove_partial_files(storage: Storage, output: str) -> None:
+def remove_partial_files(storage: Storage, output: str) -> None:
     for path in storage.call("find", output) if is_local(output) else ():
         if path.endswith(".partial") and is_hidden(path.rpartition("/")[2]):
             storage.remove(path)

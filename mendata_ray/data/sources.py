@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 from urllib.parse import quote
 
-from mendata_ray.data.storage import redact
+from mendata_ray.data.urls import redact
 from mendata_ray.errors import InputError
 
 Role = Literal["reference", "untrusted"]

@@ -17,15 +17,14 @@ All are JSON, Parquet or plain arrays: nothing is pickled.
 """
 
 import json
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
-from mendata_ray.data.storage import Storage
+from mendata_ray.data.storage import AddArray, Storage, npz_writer
 from mendata_ray.method.records import Round
 
 
@@ -81,24 +80,15 @@ class State:
         return rounds
 
     @contextmanager
-    def archive_writer(self, url: str) -> Iterator["AddArray"]:
+    def archive_writer(self, url: str) -> Iterator[AddArray]:
         """An .npz written one array at a time, so that no piece's δ need fit in memory."""
-
-        def add(name: str, array: np.ndarray) -> None:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-
-        with self.storage.publish(url) as file, zipfile.ZipFile(file, "w") as archive:
+        with self.storage.publish(url) as file, npz_writer(file) as add:
             yield add
 
     @contextmanager
     def archive_reader(self, url: str) -> Iterator[Any]:
         with self.storage.open(url) as file, np.load(file, allow_pickle=False) as archive:
             yield archive
-
-
-class AddArray(Protocol):
-    def __call__(self, name: str, array: np.ndarray) -> None: ...
 
 
 def pack(value: Any) -> np.ndarray:

@@ -8,7 +8,9 @@ import re
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -18,44 +20,36 @@ import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 from mendata_ray.config import StorageConfig
+from mendata_ray.data.failures import FULL, Failure
+from mendata_ray.data.urls import as_sent, is_http, is_local, redact
 from mendata_ray.errors import InputError, MendataError
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
-CREDENTIAL_PREFIXES = ("AWS_", "AZURE_STORAGE_", "GOOGLE_", "FSSPEC_")
-_SECRET_NAME = re.compile("secret|token|password|key|auth|credential", re.IGNORECASE)
-_NETWORK_LIBRARIES = {"aiohttp", "aiobotocore", "botocore", "fsspec", "gcsfs", "azure", "requests"}
-_LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def is_local(url: str) -> bool:
-    return "://" not in url
-
-
-def is_http(url: str) -> bool:
-    return url.startswith(("http://", "https://"))
-
-
-def absolute(location: str | os.PathLike[str]) -> str:
-    """A URL as it is, or a path that means the same in a process with another directory."""
-    url = os.fspath(location).removeprefix("file://")
-    if url.startswith("pipe:"):
-        raise InputError(f"`{redact(url)}` would run a command. Give a path or a URL instead.")
-    if url.startswith("memory://"):
-        raise InputError(f"{url} is private to one process. Give a path, or pass arrays directly.")
-    return str(Path(url).expanduser().resolve()) if is_local(url) else url.rstrip("/")
-
-
-def redact(text: str) -> str:
-    """Drop passwords and signatures from any URL in the text."""
-    text = re.sub(r"://[^/\s]*@", "://", text)
-    return re.sub(r"(https?://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+AddArray = Callable[[str, Any], None]
+CREDENTIAL_PREFIXES = (
+    *("AWS_", "AZURE_", "GOOGLE_", "GCSFS_", "STORAGE_EMULATOR_HOST", "FSSPEC_"),
+    *("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN", "HF_ENDPOINT"),
+)
+_EXTRAS = {
+    "s3": "s3 s3a",
+    "gcs": "gs gcs",
+    "azure": "az abfs abfss",
+    "hf": "hf",
+    "http": "http https",
+}
+_SECRET_NAME = re.compile("secret|token|password|key|auth|credential|connection", re.IGNORECASE)
 
 
 def credentials() -> dict[str, str]:
     """The variables by which this process reaches its stores, for workers on other machines."""
     return {k: v for k, v in os.environ.items() if k.startswith(CREDENTIAL_PREFIXES)}
+
+
+def adopt(variables: Mapping[str, str]) -> None:
+    """Another process's `credentials`. fsspec read its own when it was imported."""
+    os.environ.update(variables)
+    fsspec.config.set_conf_env(fsspec.config.conf)
 
 
 def _leaves(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -73,12 +67,15 @@ class Storage:
         protocol = url.split("::")[-1].partition("://")[0]
         try:
             options = self._options(protocol)
-            return fsspec.url_to_fs(url, **({protocol: options} if "::" in url else options))
+            chain = "::".join(map(as_sent, url.split("::"))) if not is_http(url) else as_sent(url)
+            return fsspec.url_to_fs(chain, **({protocol: options} if "::" in url else options))
         except (ImportError, ValueError) as error:
-            raise InputError(
-                f"{redact(url)} cannot be opened: {self.scrub(str(error))}. "
-                "S3 needs the `s3` extra and HTTP the `http` extra."
-            ) from None
+            extra = next((name for name, own in _EXTRAS.items() if protocol in own.split()), None)
+            cure = (
+                f" Install the `{extra}` extra." if extra and isinstance(error, ImportError) else ""
+            )
+            message = f"{redact(url)} cannot be opened: {self.scrub(str(error)).rstrip('.')}.{cure}"
+            raise InputError(message) from None
 
     def _options(self, protocol: str) -> dict[str, Any]:
         seconds = self.config.timeout_seconds
@@ -88,7 +85,8 @@ class Storage:
             from aiohttp import ClientTimeout
 
             timeout = ClientTimeout(sock_connect=seconds, sock_read=seconds)
-            options["client_kwargs"] = {"timeout": timeout}
+            options["client_kwargs"] = {"timeout": timeout, "requote_redirect_url": False}
+            options["encoded"] = True
         elif protocol in ("s3", "s3a"):
             options["config_kwargs"] = {"connect_timeout": seconds, "read_timeout": seconds}
         return options | self.config.options.get(protocol, {})
@@ -105,18 +103,16 @@ class Storage:
             try:
                 return action()
             except Exception as raised:
-                error = _root(raised)
-                library = type(error).__module__.partition(".")[0]
-                if not isinstance(error, OSError) and library not in _NETWORK_LIBRARIES:
+                if (failure := Failure.of(raised)) is None:
                     raise
-                message = self.scrub(f"{getattr(error, 'filename', None) or url}: {_cause(error)}")
-                if isinstance(error, _LASTING) or getattr(error, "status", 0) in (401, 403):
+                message, pause = self.scrub(failure.describe(url)), failure.pause(attempt)
+                if failure.is_lasting:
                     raise InputError(f"{message}. Check the path and your access.") from None
-                if getattr(error, "errno", None) in _FULL:
+                if failure.is_full:
                     cure = "Free some space there and in TMPDIR, then repeat the command."
                     raise MendataError(f"{message}. {cure}") from None
             if attempt < self.config.retries:
-                time.sleep(min(0.25 * 2**attempt, 30))
+                time.sleep(pause)
         raise MendataError(
             f"{message} (tried {attempt + 1} times). Repeat the command to resume, "
             "or raise `storage.retries` or `storage.timeout_seconds`."
@@ -164,11 +160,11 @@ class Storage:
             self.call("rm", url, recursive=True)
 
     @contextmanager
-    def publish(self, url: str) -> Iterator[IO[bytes]]:
+    def publish(self, url: str, durable: bool = False) -> Iterator[IO[bytes]]:
         """A file that appears at `url` whole, or not at all.
 
         fsspec completes an upload even when the block that wrote it failed, so the bytes gather
-        in a local file first.
+        in a local file first. If it is `durable`, that holds through a power cut too.
         """
         folder = Path(url).parent if is_local(url) else Path(tempfile.gettempdir())
         folder.mkdir(parents=True, exist_ok=True)
@@ -177,26 +173,40 @@ class Storage:
             with partial.open("w+b", buffering=2**20) as file:
                 yield file
             if is_local(url):
+                if durable:
+                    _sync(partial)
                 partial.replace(url)
+                if durable:
+                    _sync(folder)
             else:
                 fs, path = self.locate(url)
                 self.retrying(url, lambda: fs.put_file(str(partial), path))
         except OSError as error:
-            if error.errno in _FULL:  # or the input that was being read would get the blame
+            if error.errno in FULL:  # or the input that was being read would get the blame
                 error.filename = url if is_local(url) else str(folder)
             raise
         finally:
             partial.unlink(missing_ok=True)
 
-    def write(self, url: str, data: bytes) -> None:
+    def sync(self, folder: str, paths: Iterable[str]) -> None:
+        """Wait until these files under `folder`, and their names, are on disk. A store's are."""
+        if is_local(folder):
+            files = [Path(path) for path in paths]
+            wanted = [
+                Path(folder, p) for p in (*files, *{up for file in files for up in file.parents})
+            ]
+            with ThreadPoolExecutor(16) as pool:  # so that the disk can take many in one go
+                self.retrying(folder, lambda: list(pool.map(_sync, wanted)))
+
+    def write(self, url: str, data: bytes, durable: bool = False) -> None:
         def attempt() -> None:
-            with self.publish(url) as file:
+            with self.publish(url, durable) as file:
                 file.write(data)
 
         self.retrying(url, attempt)
 
-    def write_json(self, url: str, value: Any) -> None:
-        self.write(url, json.dumps(value, indent=1).encode())
+    def write_json(self, url: str, value: Any, durable: bool = False) -> None:
+        self.write(url, json.dumps(value, indent=1).encode(), durable)
 
     def read_json(self, url: str) -> Any:
         try:
@@ -206,7 +216,9 @@ class Storage:
 
     def write_arrays(self, url: str, arrays: Mapping[str, Any]) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
+        with npz_writer(buffer) as add:
+            for name, array in arrays.items():
+                add(name, array)
         self.write(url, buffer.getvalue())
 
     def read_arrays(self, url: str) -> Arrays:
@@ -218,19 +230,27 @@ class Storage:
             raise _damaged(url) from None
 
 
-def _root(error: BaseException) -> BaseException:
-    """fsspec reports any HTTP failure, a busy server too, as a missing file."""
-    cause = error.__cause__
-    from_http = type(cause).__module__.startswith("aiohttp") or isinstance(cause, TimeoutError)
-    if cause and from_http and getattr(cause, "status", None) != 404:
-        return cause
-    return error
+@contextmanager
+def npz_writer(file: IO[bytes]) -> Iterator[AddArray]:
+    """Yields a function that adds one array. Nothing is pickled."""
+
+    def add(name: str, array: Any) -> None:
+        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
+
+    with zipfile.ZipFile(file, "w") as archive:
+        yield add
 
 
-def _cause(error: BaseException) -> str:
-    if isinstance(error, FileNotFoundError):
-        return "no such file or folder"
-    return getattr(error, "strerror", None) or " ".join(f"{type(error).__name__} {error}".split())
+def _sync(path: str | Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some mounts cannot
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _damaged(url: str) -> InputError:

@@ -8,8 +8,9 @@ from typing import IO, Any, cast
 
 from mendata_ray.data.compression import Inflated, codec_of
 from mendata_ray.data.sources import File
-from mendata_ray.data.storage import Storage, is_http, is_local
+from mendata_ray.data.storage import Storage
 from mendata_ray.data.tar import BLOCK, DamagedTar
+from mendata_ray.data.urls import is_http, is_local
 
 CHUNK = 2**20
 IN_MEMORY = 2**26  # a longer stretch spills to a temporary file

@@ -21,8 +21,9 @@ from mendata_ray.data.sources import (
     listed,
 )
 from mendata_ray.data.splits import choose_split, split_of
-from mendata_ray.data.storage import Storage, absolute
+from mendata_ray.data.storage import Storage
 from mendata_ray.data.tabled import TableChoice, Tabled
+from mendata_ray.data.urls import absolute
 from mendata_ray.errors import InputError
 
 _TABLE = re.compile(r"(.+\.(?:csv|tsv|jsonl))(?:\.(.+))?", re.IGNORECASE)

@@ -1,25 +1,24 @@
-"""Joining or starting Ray, and fitting workers to what it has."""
+"""Joining or starting Ray."""
 
 import logging
-import math
 import os
 import shutil
 import socket
+import sys
 import tempfile
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants
 
-from mendata_ray.config import EngineConfig
 from mendata_ray.errors import InputError, MendataError
 
-Resources = Mapping[str, float]
-CPU_CHOICES = (8, 6, 4, 3, 2, 1, 0.5)  # for one worker, when the user leaves it open
+TESTED_RAY = "2.61"
+# Ray reads these from the environment when it is imported, and has no public way to set them later.
+_READ_AT_IMPORT = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
@@ -74,11 +73,10 @@ def _private_ray() -> Iterator[None]:
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_enable_output_error_log_if_still_retry": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
+            "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         }
-        # Ray read these two from the environment when it was imported.
-        constants = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
         try:
-            with _setting(os.environ, private), _setting(vars(ray_constants), constants):
+            with _setting(os.environ, private), _read_again(_READ_AT_IMPORT):
                 ray.init("local", include_dashboard=False, **_QUIET)
         except (OSError, RuntimeError) as error:
             raise MendataError(f"Ray did not start on this machine: {error}") from None
@@ -87,6 +85,17 @@ def _private_ray() -> Iterator[None]:
             yield
         finally:
             ray.shutdown()  # while its home still exists
+
+
+def _read_again(constants: Mapping[str, Any]) -> AbstractContextManager[None]:
+    held = getattr(sys.modules.get("ray._private.ray_constants"), "__dict__", {})
+    if moved := [name for name in constants if name not in held]:
+        warnings.warn(
+            f"Ray {ray.__version__} has no {moved[0]}, so the private Ray may listen beyond this "
+            f"machine. Install Ray {TESTED_RAY}, or start Ray yourself and give its address.",
+            stacklevel=1,
+        )
+    return _setting(held, {name: value for name, value in constants.items() if name in held})
 
 
 def _copy_token(home: Path, other_home: Path) -> None:
@@ -107,46 +116,3 @@ def _setting(target: MutableMapping[str, Any], values: Mapping[str, Any]) -> Ite
         for name in values:
             del target[name]
         target.update(before)
-
-
-@dataclass(frozen=True)
-class Shape:
-    workers: int
-    cpus: float
-    gpus: float
-
-    def room(self, nodes: Sequence[Resources]) -> int:
-        """How many such workers these nodes can hold."""
-        needs = {name: x for name, x in (("CPU", self.cpus), ("GPU", self.gpus)) if x}
-        return sum(min(int(node.get(k, 0) / x + 1e-6) for k, x in needs.items()) for node in nodes)
-
-    def __str__(self) -> str:
-        gpus = f" and {self.gpus:g} GPU" if self.gpus else ""
-        return f"{self.workers} worker(s) with {self.cpus:g} CPU{gpus} each"
-
-
-def live_nodes() -> list[Resources]:
-    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
-
-
-def choose_shape(config: EngineConfig, nodes: Sequence[Resources], useful: int) -> Shape:
-    """One worker per GPU, or else per CPU, up to the `useful` number."""
-    cpus, gpus = (sum(node.get(name, 0) for node in nodes) for name in ("CPU", "GPU"))
-    gpu = config.gpus_per_worker
-    if gpu is None:
-        gpu = int(10_000 / math.ceil((config.workers or gpus) / gpus)) / 10_000 if gpus else 0
-    workers = config.workers or max(
-        1, min(useful, Shape(1, config.cpus_per_worker or 1, gpu).room(nodes))
-    )
-    choices = [config.cpus_per_worker] if config.cpus_per_worker else CPU_CHOICES
-    for cpu in choices:
-        if Shape(workers, cpu, gpu).room(nodes) >= workers:
-            return Shape(workers, cpu, gpu)
-    wanted = Shape(workers, config.cpus_per_worker or 1, gpu)
-    if config.autoscale:
-        return wanted
-    raise InputError(
-        f"The cluster is too small for {wanted}: it has {cpus:g} CPUs and {gpus:g} GPUs. Lower "
-        "--workers, `engine.cpus_per_worker` or `engine.gpus_per_worker`, or set "
-        "`engine.autoscale=true` if nodes will be added on demand."
-    )

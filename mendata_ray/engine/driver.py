@@ -6,22 +6,24 @@ The driver holds no features and no pixels.
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from mendata_ray.data import sample_table
-from mendata_ray.data.output import SAMPLES
+from mendata_ray.data.output import SAMPLES, remove_partial_files
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.data.writers import parts
 from mendata_ray.engine.census import Census, take_census
-from mendata_ray.engine.cluster import Shape, choose_shape, live_nodes
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.previews import Preview
+from mendata_ray.engine.process import UNUSED_GPU
 from mendata_ray.engine.rounds import run_review, run_rounds
+from mendata_ray.engine.shape import Shape, Vacancies, live_nodes, shape_for_now
 from mendata_ray.engine.tally import BINS, Place, Tally, galleries_for
-from mendata_ray.engine.team import Team, TeamLost
+from mendata_ray.engine.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.worker import Worker
 from mendata_ray.engine.write import Receipt
 from mendata_ray.errors import MendataError
@@ -44,16 +46,18 @@ class Outcome:
 
 def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Outcome:
     """Ray restarts single actors. When it cannot, a new team takes over from the checkpoints."""
-    config = plan.job.config.engine
-    shape = choose_shape(config, live_nodes(), _useful_workers(plan))
+    config, state = plan.job.config.engine, plan.job.state()
+    shape = wanted = shape_for_now(config, _useful_workers(plan))
     setbacks, furthest = 0, -1
     while True:
-        team = Team(plan.job, shape)
+        team, lost = Team(plan.job, shape, check_lock, wanted.workers - shape.workers), False
         try:
-            return _attempt(plan, team, progress, check_lock)
+            return _attempt(plan, team, progress)
+        except RoomToGrow as room:
+            shape = replace(shape, workers=shape.workers + room.workers)
         except TeamLost as loss:
             # A loss counts against the retries only if nothing was saved since the last one.
-            saved = len(plan.job.state().storage.call("find", plan.job.state().url("")))
+            saved, lost = len(state.storage.call("find", state.url(""))), True
             setbacks, furthest = 1 if saved > furthest else setbacks + 1, saved
             if setbacks > config.retries:
                 raise MendataError(
@@ -63,7 +67,9 @@ def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Out
             progress.say(f"Going on from the last checkpoint: {loss}")
         finally:
             team.close()
-        shape = _what_still_fits(shape, config.startup_seconds)
+        if lost:
+            shape = _after_loss(shape, config.startup_seconds, progress)
+        remove_partial_files(state.storage, state.output)
 
 
 def _useful_workers(plan: Plan) -> int:
@@ -71,24 +77,29 @@ def _useful_workers(plan: Plan) -> int:
     return sum(max(1, s.size // target, -(-len(s.files) // FILES_PER_PIECE)) for s in plan.sources)
 
 
-def _what_still_fits(shape: Shape, patience: float) -> Shape:
+def _after_loss(shape: Shape, patience: float, progress: Progress) -> Shape:
+    """Ask for the lost workers' places, wait for them, and then settle for those there are."""
+    if shape.room(live_nodes()) >= shape.workers:
+        return shape
+    progress.say(f"Waiting up to {patience:g} s for a node to replace it")
     deadline = time.monotonic() + patience
-    while not (room := shape.room(live_nodes())):
-        if time.monotonic() > deadline:
-            raise MendataError(
-                "No node is left that can hold a worker. Repeat the command to resume."
-            )
-        time.sleep(1)
-    return Shape(min(shape.workers, room), shape.cpus, shape.gpus)
+    with closing(Vacancies(shape, shape.workers)) as vacancies:
+        while (found := vacancies.found()) < shape.workers and time.monotonic() < deadline:
+            time.sleep(0.5)
+    if not found:
+        raise MendataError("No node is left that can hold a worker. Repeat the command to resume.")
+    return replace(shape, workers=found)
 
 
-def _attempt(plan: Plan, team: Team, progress: Progress, check_lock: Callable[[], None]) -> Outcome:
+def _attempt(plan: Plan, team: Team, progress: Progress) -> Outcome:
     with progress.timing("start"):
         devices = team.start()
     progress.say(f"Running {team.shape}")
+    if team.shape.gpus and "cpu" in devices:
+        progress.say(f"Warning: {UNUSED_GPU}")
     census = take_census(plan, team, progress)
-    rounds = run_rounds(plan.job, team, census, progress, check_lock)
-    rounds = run_review(plan.job, team, census, rounds, progress, check_lock)
+    rounds = run_rounds(plan.job, team, census, progress)
+    rounds = run_review(plan.job, team, census, rounds, progress)
     receipts = _write(plan, team, census, len(rounds), progress)
     joined = _join(plan, team, receipts, progress)
     with progress.timing("account"):

@@ -13,12 +13,13 @@ from torch import nn
 from mendata_ray.config import Config, ReviewConfig
 from mendata_ray.data.discovery import check_settings
 from mendata_ray.data.gathering import gather
-from mendata_ray.data.output import holds_format_1
+from mendata_ray.data.output import begun_with, holds_format_1
 from mendata_ray.data.placing import placed
 from mendata_ray.data.sample_table import printable
 from mendata_ray.data.sources import CLASSES_FILE, Role, Source, check_distinct, fingerprint_of
 from mendata_ray.data.state import State
-from mendata_ray.data.storage import Arrays, Storage, absolute, credentials
+from mendata_ray.data.storage import Arrays, Storage, credentials
+from mendata_ray.data.urls import absolute
 from mendata_ray.data.weights import to_arrays, weights_of
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
@@ -29,6 +30,7 @@ from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import View
+from mendata_ray.version import build_id
 
 Mode = Literal["purify", "scan"]
 
@@ -44,6 +46,8 @@ class Job:
     extractor_id: str
     module: nn.Module | None = field(default=None, repr=False)
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
+    # Whose stored scans may be used: the build that began this run, and then this one.
+    builds: tuple[str | None, ...] = (None,)
 
     @property
     def critic(self) -> type[Critic]:
@@ -144,7 +148,10 @@ def make_plan(
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
     weights, extractor_id = _extractor(config, module, sources, storage)
-    job = Job(mode, config, output, reference is not None, extractor_id, module, credentials())
+    builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
+    job = Job(
+        mode, config, output, reference is not None, extractor_id, module, credentials(), builds
+    )
     warnings = inputs.warnings + warnings * (mode == "purify")
     has_names = any(where.endswith(CLASSES_FILE) for where in inputs.class_lists)
     return Plan(job, sources, listed, weights, staged, warnings, inputs.indexes, has_names)

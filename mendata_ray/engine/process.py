@@ -1,7 +1,6 @@
 """Setting up a Ray worker process for tensor work."""
 
 import ctypes
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -9,13 +8,18 @@ import ray
 import torch
 
 from mendata_ray.data.images import lift_pillow_limit
+from mendata_ray.data.storage import adopt
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+UNUSED_GPU = (
+    "Ray assigned a GPU that torch cannot use, so the work runs on CPUs, far more slowly. "
+    "Install a CUDA build of torch that suits the driver on every node."
+)
 
 
 def prepare(threads: int, credentials: Mapping[str, str]) -> torch.device:
     """Returns the device that Ray assigned. A process with no GPU share may still see the GPUs."""
-    os.environ.update(credentials)
+    adopt(credentials)
     torch.set_num_threads(threads)
     lift_pillow_limit()
     # glibc hands each freed tensor back to the kernel, and the page faults cost a quarter of a run.

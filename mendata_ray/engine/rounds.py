@@ -1,6 +1,5 @@
 """Mendata's loop: train the critic, select, treat, repeat."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,9 +20,7 @@ from mendata_ray.progress import Progress
 SURVEYED = 512  # images of each class, selected and not, that a survey looks at
 
 
-def run_rounds(
-    job: Job, team: Team, census: Census, progress: Progress, check_lock: Callable[[], None]
-) -> list[Round]:
+def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list[Round]:
     """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
     state, limit = job.state(), job.config.rounds.limit
     brief = replace(job.brief, unlabelled=census.classes.unlabelled)
@@ -41,7 +38,7 @@ def run_rounds(
                 count, stop = critic.decide(rounds, _standing(team, number, sent), brief)
                 chosen = Selection.of_top(count, team, census, number, sent)
             round.stop = stop or ("limit" if len(rounds) == limit else None)
-            _treat_and_record(job, chosen, round, critic, progress, check_lock)
+            _treat_and_record(job, chosen, round, critic, progress)
             report(_describe(round))
     return rounds
 
@@ -52,10 +49,9 @@ def run_review(
     census: Census,
     rounds: list[Round],
     progress: Progress,
-    check_lock: Callable[[], None],
 ) -> list[Round]:
     """The rounds, and one more if a person accepted a suspicious group."""
-    check_lock()
+    team.check_lock()
     rounds = review.record(job.config.review, rounds, job.state())
     critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
     if critic is None or rounds[-1].stop == "reviewed":
@@ -63,7 +59,7 @@ def run_review(
     number, sent = len(rounds), sent_once(critic)
     round = Round("reviewed", flagged=_standing(team, number, sent).flagged)
     chosen = Selection.of_top(round.flagged or 0, team, census, number, sent)
-    _treat_and_record(job, chosen, round, critic, progress, check_lock)
+    _treat_and_record(job, chosen, round, critic, progress)
     return [*rounds, round]
 
 
@@ -73,13 +69,12 @@ def _treat_and_record(
     round: Round,
     critic: Critic,
     progress: Progress,
-    check_lock: Callable[[], None],
 ) -> None:
     with progress.timing("perturb"):
         if chosen.by_piece:
             chosen.treat([remedy.plan(chosen.survey, critic) for remedy in job.remedies])
     round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
-    check_lock()
+    chosen.team.check_lock()
     state = job.state()
     state.storage.write_arrays(state.critic(chosen.round), critic.to_arrays())
     state.storage.write_json(state.round_record(chosen.round), round.to_json())

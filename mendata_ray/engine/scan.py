@@ -54,7 +54,7 @@ class Summary:
     key_hashes: np.ndarray
 
 
-def scan_name(job: Job, piece: Piece) -> str:
+def scan_name(job: Job, piece: Piece, build: str | None) -> str:
     """The same for any run that would get the same scan."""
     reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
     source, layout = piece.source, piece.source.layout
@@ -65,7 +65,7 @@ def scan_name(job: Job, piece: Piece) -> str:
         # With a field named, a reference may do without it, and so reads differently.
         files = (piece.files, own, source.role if layout.setting or layout.image else None)
     extent = (source.fingerprint, piece.start, piece.stop, files)
-    return f"scan-{fingerprint_of(extent, job.extractor_id, reading)}.npz"
+    return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *filter(None, [build]))}.npz"
 
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:

@@ -13,6 +13,7 @@ from mendata_ray.data.sample_table import printable
 from mendata_ray.engine import caveats
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.process import UNUSED_GPU
 from mendata_ray.engine.tally import Tally
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
 from mendata_ray.method.records import MARGINAL, Finding, Round, group_ids
@@ -39,6 +40,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     untrusted, reference = census.counts.sum(1).tolist()
     warnings = [*plan.warnings, *census.warnings]
     warnings += caveats.warnings(plan.job, census, rounds, findings)
+    warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
     if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:
         warnings.append(
             "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "

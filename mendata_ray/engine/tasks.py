@@ -1,5 +1,6 @@
 """Plain functions as Ray tasks, one to a GPU or else to a CPU."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -7,7 +8,7 @@ import ray
 
 from mendata_ray.data.storage import credentials
 from mendata_ray.engine import process
-from mendata_ray.engine.cluster import live_nodes
+from mendata_ray.engine.shape import live_nodes
 from mendata_ray.engine.team import plain_errors
 
 K = TypeVar("K")
@@ -15,7 +16,8 @@ Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
 
 def _run(environment: Mapping[str, str], function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments, device=str(process.prepare(1, environment)))
+    device = str(process.prepare(1, environment))
+    return device, function(*arguments, device=device)
 
 
 def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
@@ -27,7 +29,9 @@ def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
         while running:
             (done,), _ = ray.wait(list(running))
             with plain_errors():
-                result = ray.get(done)
+                device, result = ray.get(done)
+            if gpus and device == "cpu":
+                warnings.warn(process.UNUSED_GPU, stacklevel=1)
             yield running.pop(done), result
     finally:
         for call in running if ray.is_initialized() else ():

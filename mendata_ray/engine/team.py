@@ -1,5 +1,6 @@
 """The actors of a run, and waiting for them without ever hanging."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,10 +9,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from mendata_ray.engine.cluster import Shape, live_nodes
 from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.remote import Pending, Remote
+from mendata_ray.engine.shape import Shape, Vacancies, live_nodes
 from mendata_ray.engine.worker import Worker
 from mendata_ray.errors import InputError, MendataError
 
@@ -26,6 +27,13 @@ PATIENCE = 2.0  # seconds between looks at the cluster
 
 class TeamLost(Exception):
     """Ray cannot bring these actors back. A new team can go on from the last checkpoint."""
+
+
+class RoomToGrow(Exception):
+    """There is room again for workers that were lost. A larger team can take over."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
 
 
 @contextmanager
@@ -43,8 +51,13 @@ def plain_errors() -> Iterator[None]:
 
 
 class Team:
-    def __init__(self, job: Job, shape: Shape) -> None:
-        self.shape, self.config = shape, job.config.engine
+    def __init__(
+        self, job: Job, shape: Shape, check_lock: Callable[[], None], missing: int = 0
+    ) -> None:
+        """`missing` is how many more workers it should have."""
+        self.shape, self.config, self.check_lock = shape, job.config.engine, check_lock
+        self._missing, self._vacancies = missing, Vacancies(shape, 0)
+        self._next_look = time.monotonic() + PATIENCE
         recovery: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
         worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **recovery)(Worker)
         threads = max(1, int(shape.cpus))
@@ -69,9 +82,11 @@ class Team:
                 "s: the cluster is too busy or too small. Lower --workers, or raise "
                 "`engine.startup_seconds`."
             )
+        self._vacancies = Vacancies(self.shape, self._missing)
         return self.gather(calls)
 
     def close(self) -> None:
+        self._vacancies.close()
         if ray.is_initialized():
             for handle in (self.critic.handle, *(worker.handle for worker in self.workers)):
                 ray.kill(handle)
@@ -79,10 +94,18 @@ class Team:
     def _wait(self, calls: list[Any], count: int) -> list[Any]:
         while True:
             done, _ = ray.wait(calls, num_returns=count, timeout=PATIENCE, fetch_local=False)
+            self.check_lock()
+            if time.monotonic() > self._next_look:
+                self._look_at_cluster()
             if len(done) == count:
                 return done
-            if self.shape.room(live_nodes()) < self.shape.workers:
-                raise TeamLost("the cluster lost a node")
+
+    def _look_at_cluster(self) -> None:
+        self._next_look = time.monotonic() + PATIENCE
+        if self.shape.room(live_nodes()) < self.shape.workers:
+            raise TeamLost("the cluster lost a node")
+        if found := self._vacancies.found():
+            raise RoomToGrow(found)
 
     def gather(self, calls: Sequence[Pending[T]]) -> list[T]:
         refs = [call.ref for call in calls]

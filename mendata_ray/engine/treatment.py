@@ -13,8 +13,7 @@ from mendata_ray.data.containers import Containers
 from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import changed_since_scan, digest
-from mendata_ray.data.state import AddArray
-from mendata_ray.data.storage import Arrays
+from mendata_ray.data.storage import AddArray, Arrays
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.method.critics.base import Critic

@@ -102,9 +102,11 @@ class Worker:
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
     def scan(self, piece: Piece) -> Summary:
-        name, config = scan_name(self.job, piece), self.job.config.data
+        names = [scan_name(self.job, piece, build) for build in self.job.builds]
+        stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
+        name, config = stored or names[-1], self.job.config.data
         url = self.state.cached(name)
-        if reused := self.storage.exists(url):
+        if reused := stored is not None:
             arrays = self.storage.read_arrays(url)
         else:
             arrays = self._reading(piece, scan, self.view, self.device, config)
@@ -187,6 +189,7 @@ class Worker:
             elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
         receipt = self._reading(piece, write_piece, holding)
+        self.storage.sync(self.job.output, (file["path"] for file in receipt["files"]))
         self.storage.write_json(url, receipt)
         return receipt
 

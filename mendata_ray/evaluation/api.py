@@ -7,7 +7,8 @@ from typing import Any
 
 from mendata_ray.data.output import stamped
 from mendata_ray.data.sources import fingerprint_of
-from mendata_ray.data.storage import Storage, absolute, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine import tasks
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.remote import sent_once
@@ -18,6 +19,7 @@ from mendata_ray.evaluation.experiment import Experiment, load_experiment
 from mendata_ray.evaluation.loading import hold_out, load_sets, thinned
 from mendata_ray.evaluation.store import Store, content_id
 from mendata_ray.progress import Progress
+from mendata_ray.version import build_id
 
 RESULTS = "results.json"
 
@@ -59,7 +61,8 @@ def evaluate(
     store, shown = Store(Storage(experiment.storage), absolute(output)), Progress(progress)
     format = store.claim(RESULTS)
     bench, classes = _load(train, test, experiment, store)
-    basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe)
+    build = [build_id()] * (format > 1)  # what another build measured is no result of this one
+    basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe, *build)
     rows = list(grid.rows(experiment, basis, classes, format))
     with connected(address):
         _run(bench, [trial for row in rows for trial in row.trials], shown)

@@ -16,7 +16,8 @@ import torch
 from mendata_ray.data.output import FORMAT, read_versioned, stamped
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.state import pack, unpack
-from mendata_ray.data.storage import Storage, redact
+from mendata_ray.data.storage import Storage
+from mendata_ray.data.urls import redact
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Poison
 from mendata_ray.evaluation.defences import Split

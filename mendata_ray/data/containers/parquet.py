@@ -89,7 +89,9 @@ class Parquet(Container):
             or is_hidden(stem)
             or not stem.isprintable()
         ):
-            stem = f"{without_suffix(source.name.rpartition('/')[2])}-{number:07d}"
+            stem = (
+                f"{without_suffix(source.name.rpartition('/')[2].partition('#')[0])}-{number:07d}"
+            )
         field = suffix.lower() or extension_of(data or b"") or "img"
         sample = Sample(loadable(stem.lstrip("/")), {field: data or b""}, field, number)
         sample.row, sample.record = row, record

@@ -15,8 +15,8 @@ from mendata_ray.data.labels import read_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, loadable
 from mendata_ray.data.sources import File, Source
-from mendata_ray.data.storage import is_local
 from mendata_ray.data.trees import side_field
+from mendata_ray.data.urls import is_local
 
 PARALLEL_FETCHES = 16  # in an object store the cost of a small file is latency, not bandwidth
 T = TypeVar("T")

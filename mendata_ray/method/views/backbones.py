@@ -15,8 +15,6 @@ from mendata_ray.method.training import Labelled, Recipe, train
 from mendata_ray.method.views.base import Origin, View, Weights
 from mendata_ray.settings import suggest
 
-IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-
 
 def resize(images: Tensor, side: int) -> Tensor:
     if images.shape[2:] == (side, side):
@@ -83,16 +81,23 @@ class Backbone(View):
 
 
 class Torchvision(Backbone):
-    """ImageNet's normalisation, and by default the features that the classifier is given."""
+    """Inputs as the published weights expect them. By default the classifier's input is read."""
+
+    normalisation: Tensor
+
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        view, expected = super().build(config, weights), published(config).transforms()
+        normalisation = torch.tensor([expected.mean, expected.std])[..., None, None]
+        view.register_buffer("normalisation", normalisation, persistent=False)
+        return view
 
     @staticmethod
     def input_side(config: ExtractorConfig) -> int:
-        return config.size or 224
+        return config.size or published(config).transforms().crop_size[0]
 
     def prepare(self, images: Tensor) -> Tensor:
-        mean, std = torch.tensor([IMAGENET_MEAN, IMAGENET_STD], device=images.device)[
-            ..., None, None
-        ]
+        mean, std = self.normalisation
         return (images / 255 - mean) / std
 
     def run(self, inputs: Tensor) -> Tensor:
@@ -155,7 +160,20 @@ def architecture(config: ExtractorConfig) -> nn.Module:
         return load_object(config.name)()
     from torchvision import models
 
-    return models.get_model(config.name, weights=None)
+    # torchvision sets these itself only when it fetches the weights too.
+    options: dict[str, Any] = {}
+    if config.name in ("googlenet", "inception_v3"):
+        options = {"transform_input": True, "init_weights": False}
+    elif config.name.startswith("vit_"):
+        options = {"image_size": Torchvision.input_side(config)}
+    return models.get_model(config.name, weights=None, **options)
+
+
+def published(config: ExtractorConfig) -> Any:
+    """torchvision's description of this network's default weights."""
+    from torchvision import models
+
+    return models.get_model_weights(config.name).DEFAULT
 
 
 def train_on(

@@ -1,0 +1,126 @@
+"""Fitting workers to what the cluster has, and asking it for more."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import ray
+from ray.util import (
+    get_current_placement_group,
+    placement_group,
+    placement_group_table,
+    remove_placement_group,
+)
+
+from mendata_ray.config import EngineConfig
+from mendata_ray.errors import InputError
+
+Resources = Mapping[str, float]
+CPU_CHOICES = (8, 6, 4, 3, 2, 1, 0.5)  # for one worker, when the user leaves it open
+SETTLING = 2.0  # seconds that Ray may take to show resources as free again
+
+
+@dataclass(frozen=True)
+class Shape:
+    workers: int
+    cpus: float
+    gpus: float
+
+    @property
+    def needs(self) -> dict[str, float]:
+        """Of one worker."""
+        return {name: x for name, x in (("CPU", self.cpus), ("GPU", self.gpus)) if x}
+
+    def room(self, nodes: Sequence[Resources]) -> int:
+        """How many such workers these nodes can hold."""
+        return sum(min(_times(x, name, node) for name, x in self.needs.items()) for node in nodes)
+
+    def __str__(self) -> str:
+        gpus = f" and {self.gpus:g} GPU" if self.gpus else ""
+        return f"{self.workers} worker(s) with {self.cpus:g} CPU{gpus} each"
+
+
+def _times(need: float, name: str, node: Resources) -> int:
+    # Ray takes a share of a GPU from one device: what two have left over cannot be added up.
+    devices, rest = divmod(node.get(name, 0), 1) if name == "GPU" else (0, node.get(name, 0))
+    return int(devices) * int(1 / need + 1e-6) + int(rest / need + 1e-6)
+
+
+def live_nodes() -> list[Resources]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def free_nodes() -> list[Resources]:
+    """What other jobs have left of each node."""
+    try:
+        from ray._private.state import available_resources_per_node
+
+        return list(available_resources_per_node().values())
+    except (ImportError, AttributeError, ray.exceptions.RaySystemError):
+        # Ray's public figure is for the whole cluster, so take each node to be as busy as any.
+        free, total = ray.available_resources(), ray.cluster_resources()
+        return [
+            {k: x * free.get(k, 0) / total[k] for k, x in n.items() if total.get(k)}
+            for n in live_nodes()
+        ]
+
+
+def shape_for_now(config: EngineConfig, useful: int) -> Shape:
+    """`choose_shape`, on the part of the cluster that is free."""
+    nodes = live_nodes()
+    ideal, deadline = choose_shape(config, nodes, useful), time.monotonic() + SETTLING
+    if get_current_placement_group() is not None:  # what it reserved does not count as free
+        return ideal
+    while ideal.room(free := free_nodes()) < ideal.workers and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return within(ideal, free, config)
+
+
+def within(ideal: Shape, free: Sequence[Resources], config: EngineConfig) -> Shape:
+    """Smaller workers and then fewer, as far as the settings leave that open."""
+    fewest = 0.5 if config.workers else 1
+    sizes = [
+        cpus for cpus in CPU_CHOICES if fewest <= cpus < ideal.cpus and not config.cpus_per_worker
+    ]
+    for shape in (replace(ideal, cpus=cpus) for cpus in (ideal.cpus, *sizes)):
+        if shape.room(free) >= shape.workers:
+            return shape
+    return shape if config.workers else replace(shape, workers=max(1, shape.room(free)))
+
+
+def choose_shape(config: EngineConfig, nodes: Sequence[Resources], useful: int) -> Shape:
+    """One worker per GPU, or else per CPU, up to the `useful` number."""
+    cpus, gpus = (sum(node.get(name, 0) for node in nodes) for name in ("CPU", "GPU"))
+    gpu = config.gpus_per_worker
+    if gpu is None:
+        gpu = int(10_000 / math.ceil((config.workers or gpus) / gpus)) / 10_000 if gpus else 0
+    workers = config.workers or max(
+        1, min(useful, Shape(1, config.cpus_per_worker or 1, gpu).room(nodes))
+    )
+    choices = [config.cpus_per_worker] if config.cpus_per_worker else CPU_CHOICES
+    for cpu in choices:
+        if Shape(workers, cpu, gpu).room(nodes) >= workers:
+            return Shape(workers, cpu, gpu)
+    wanted = Shape(workers, config.cpus_per_worker or 1, gpu)
+    if config.autoscale:
+        return wanted
+    raise InputError(
+        f"The cluster is too small for {wanted}: it has {cpus:g} CPUs and {gpus:g} GPUs. Lower "
+        "--workers, `engine.cpus_per_worker` or `engine.gpus_per_worker`, or set "
+        "`engine.autoscale=true` if nodes will be added on demand."
+    )
+
+
+class Vacancies:
+    """Places that are held for workers as soon as there is room. An autoscaler sees the demand."""
+
+    def __init__(self, shape: Shape, count: int) -> None:
+        self._groups = [placement_group([shape.needs]) for _ in range(count)]
+
+    def found(self) -> int:
+        return sum(placement_group_table(group)["state"] == "CREATED" for group in self._groups)
+
+    def close(self) -> None:
+        while self._groups and ray.is_initialized():
+            remove_placement_group(self._groups.pop())
