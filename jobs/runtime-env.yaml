@@ -2,7 +2,7 @@
 working_dir: .
 # Only the code and the configs are uploaded, so that data and outputs in the checkout stay behind.
 # Ray refuses an upload of more than 512 MiB.
-excludes: ["/*", "!/mendata_ray", "!/jobs", "!/configs", "!/*.yaml", "!/*.py"]
+excludes: ["/[!.]*", "/.?*", "!/mendata_ray", "!/jobs", "!/configs", "!/*.yaml", "!/*.py"]
 env_vars:
   PYTHONUNBUFFERED: "1"
 # The nodes must have the dependencies, as the image in jobs/Dockerfile does. Otherwise list those of

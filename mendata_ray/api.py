@@ -1,32 +1,27 @@
-"""`purify` and `scan`: the plan, the output folder, the engine and the report, put together."""
+"""`purify` and `scan`: their settings and inputs are checked, and then the engine runs."""
 
 import copy
 import os
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torch import nn
-
-from mendata_ray.config import Config, ConfigLike, ReviewConfig, load_config
+from mendata_ray.config import Config, ConfigLike, load_config
 from mendata_ray.data import output as folder
-from mendata_ray.data.lock import exclusive
+from mendata_ray.data.intake import Intake
+from mendata_ray.data.sources import Role
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.understanding import layouts
-from mendata_ray.data.urls import absolute, redact
-from mendata_ray.engine.cluster import connected
-from mendata_ray.engine.driver import drive
-from mendata_ray.engine.listings import publish_listings
-from mendata_ray.engine.plan import Mode, Plan, make_plan
-from mendata_ray.engine.review import check_ids
-from mendata_ray.engine.summary import build_manifest
-from mendata_ray.errors import InputError
+from mendata_ray.data.urls import absolute
 from mendata_ray.progress import Progress
-from mendata_ray.report.commands import Repeat
-from mendata_ray.report.page import render
 from mendata_ray.result import Result
 from mendata_ray.wording import harmless
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from mendata_ray.engine.plan import Mode
 
 
 def purify(
@@ -38,7 +33,7 @@ def purify(
     overrides: Mapping[str, Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
-    extractor: nn.Module | None = None,
+    extractor: "nn.Module | None" = None,
     progress: bool = True,
 ) -> Result:
     """Find what does not belong in `untrusted`, remove it, and write a set to train on.
@@ -74,7 +69,7 @@ def scan(
     overrides: Mapping[str, Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
-    extractor: nn.Module | None = None,
+    extractor: "nn.Module | None" = None,
     progress: bool = True,
 ) -> Result:
     """Like `purify`, but writes only the scores and the report."""
@@ -94,67 +89,33 @@ def _settings(
 
 
 def _run(
-    mode: Mode,
+    mode: "Mode",
     untrusted: Any,
     reference: Any,
     output: str | os.PathLike[str],
     config: Config,
     address: str | None,
-    extractor: nn.Module | None,
+    extractor: "nn.Module | None",
     shown: bool,
 ) -> Result:
     url, storage, progress = absolute(output), Storage(config.storage), Progress(shown)
-    module = None if extractor is None else copy.deepcopy(extractor).cpu()
+    sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
+    sets["untrusted"] = untrusted
     with tempfile.TemporaryDirectory(prefix="mendata-") as scratch:
-        plan = make_plan(mode, untrusted, reference, url, config, module, Path(scratch))
-        if finished := _finished(plan, storage, progress):
-            return finished
-        folder.check_usable(storage, url)
-        for line in [*layouts(plan.sources, plan.listed), *(f"Note: {w}" for w in plan.warnings)]:
-            progress.say(harmless(line))
-        with exclusive(storage, url) as check_lock:
-            if finished := _finished(plan, storage, progress):  # by whoever just held the lock
-                return finished
-            plan = plan.reviewed(config.review.over(plan.job.state().read_review()))
-            if resumed := folder.begin(storage, url, plan.identity()):
-                progress.say(f"Resuming the run in {redact(url)}")
-            try:
-                with progress.timing("total"), connected(address):
-                    plan.publish()
-                    outcome = drive(plan, progress, check_lock)
-            except InputError:
-                folder.release(storage, url)
-                raise
-            manifest = build_manifest(plan, outcome, resumed)
-            repeat = Repeat.of(plan.job, untrusted, reference, address)
-            page = render(manifest, outcome.tally, outcome.previews, repeat)
-            storage.write(f"{url}/{folder.REPORT}", page.encode())
-            manifest.update({"files": publish_listings(plan, outcome), "seconds": progress.seconds})
-            storage.sync(url, (record["path"] for record in manifest["files"]))
-            check_lock()
-            storage.write_json(f"{url}/{folder.MANIFEST}", manifest, durable=True)
-    return Result(url, manifest, storage)
+        intake = Intake.of(sets, url, config, mode == "purify", Path(scratch))
+        if folder.read_manifest(storage, url) is None:
+            folder.check_usable(storage, url)
+            for line in [
+                *layouts(intake.sources, intake.listed),
+                *(f"Note: {w}" for w in intake.warnings),
+            ]:
+                progress.say(harmless(line))
 
+        # torch and Ray take seconds to import, which a refusal should not wait for.
+        from mendata_ray.engine.plan import make_plan
+        from mendata_ray.engine.run import run
+        from mendata_ray.report.commands import Repeat
 
-def _finished(plan: Plan, storage: Storage, progress: Progress) -> Result | None:
-    url = plan.job.output
-    manifest = folder.read_manifest(storage, url)
-    if manifest is None:
-        return None
-    folder.check_same_run(url, manifest, plan.identity())
-    if problem := next(folder.problems(storage, url, manifest, deep=False), None):
-        raise InputError(
-            f"The run in {redact(url)} finished, but {problem}. Delete {folder.MANIFEST} and the "
-            "faulty file and repeat the command, or start again in an empty folder."
-        )
-    judged = manifest.get("review", {})
-    if plan.job.config.review.over(judged) != ReviewConfig(**judged):
-        check_ids(plan.job.config.review, [f["id"] for f in manifest["findings"] if "id" in f])
-        if not storage.exists(plan.job.state().round_record(0)):
-            raise InputError(
-                f"A review needs {redact(url)}/state, which was deleted. Give the same command "
-                "a new output folder; nothing was changed."
-            )
-        return None
-    progress.say(f"Already finished: {redact(url)}")
-    return Result(url, manifest, storage)
+        module = None if extractor is None else copy.deepcopy(extractor).cpu()
+        plan = make_plan(mode, intake, url, config, module)
+        return run(plan, Repeat.of(plan.job, untrusted, reference, address), address, progress)

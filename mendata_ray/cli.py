@@ -1,6 +1,7 @@
 """The `mendata` command. Heavy imports wait until a subcommand runs."""
 
 import argparse
+import gc
 import json
 import re
 import sys
@@ -138,10 +139,7 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _purify(arguments: argparse.Namespace) -> Outcome:
-    from mendata_ray.config import load_config
-
     settings = {"config": arguments.config, "overrides": _overrides(arguments)}
-    load_config(**settings)  # before torch is imported, so that a typo fails at once
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
     result = run(arguments.untrusted, arguments.reference, **settings, **where)
@@ -203,6 +201,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with redirect_stdout(sys.stderr):  # Ray prints its notices on stdout
             summary, status = arguments.run(arguments)
         print(summary)
+        gc.freeze()  # or Python spends a second on torch's objects as it exits
         return status
     except MendataError as error:
         from mendata_ray.wording import harmless

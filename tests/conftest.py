@@ -24,6 +24,7 @@ torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy machine
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"  # it needs gRPC, which the emulator lacks
 # A head leaves its address in Ray's folder, where the next plain `ray.init()` would wait for it.
 # The path must be short, since sockets live under it.
 RAY_FOLDER = tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True)

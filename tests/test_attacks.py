@@ -36,7 +36,7 @@ def surrogate():
 
 @pytest.mark.parametrize("name", ["gradient-matching", "sleeper-agent"])
 def test_matching_aligns_gradients_within_the_bound(surrogate, name):
-    poison, delta = craft(name, epsilon=10, **BRIEF)
+    poison, delta = craft(name, epsilon=10, **BRIEF | {"steps": 40})
     assert delta.abs().max() == 10
     assert poison.labels.tolist() == SCENE.train.labels[poison.rows].tolist() == [1] * 16
     goal = weight_gradient(surrogate, poison.probes, 1)

@@ -45,6 +45,13 @@ def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, t
     assert f"{len(relabelled)} relabelled" in str(treated)
 
 
+def test_the_honest_rest_of_a_class_is_not_taken_for_the_poison(ray, attacked, tmp_path):
+    """With no reference to vouch for it."""
+    result = mendata_ray.scan(**attacked.options | {"reference": None}, output=tmp_path, workers=1)
+    assert attacked.lying <= keys_with(result, "flagged")
+    assert len(keys_with(result, "flagged") - attacked.lying - attacked.striped) <= 10
+
+
 def test_one_worker_resumed_after_the_first_round_gives_the_same(attacked, treated, tmp_path):
     output = shutil.copytree(treated.output, tmp_path / "out")
     shutil.rmtree(output / "state/written")
@@ -150,6 +157,7 @@ def test_a_label_that_is_a_folder_moves_the_file_and_overwrites_nothing(tmp_path
     assert len(set(files)) == 2
     assert dict(read_members(*moved(tmp_path / "in", tmp_path / "b", "dog")))["cat/1.cls"] == b"1"
 
-    shard = write_tar(tmp_path / "a.tar", [("x/cat/1.png", PNG), ("x/dog/1.png", OTHER)])
+    members = [("x/cat/1.png", PNG), ("x/cat/1.txt", b""), ("x/dog/1.png", OTHER)]
+    shard = write_tar(tmp_path / "a.tar", members)
     written = read_members(*moved(shard, tmp_path / "c", "dog", setting="folder"))
-    assert [name for name, _ in written] == ["x/dog/1~cat.png", "x/dog/1.png"]
+    assert [name for name, _ in written] == ["x/dog/1~cat.png", "x/dog/1~cat.txt", "x/dog/1.png"]

@@ -86,3 +86,12 @@ def test_public_names_are_documented(name):
     import mendata_ray
 
     assert getattr(mendata_ray, name).__doc__
+
+
+def test_a_refused_input_does_not_wait_for_torch_or_ray(tmp_path):
+    program = "import sys, mendata_ray.cli as c; print(c.main(), {'torch', 'ray'} & {*sys.modules})"
+    arguments = ["purify", "--untrusted", tmp_path / "absent", "--output", tmp_path / "out"]
+    run = subprocess.run(
+        [sys.executable, "-c", program, *arguments], capture_output=True, text=True
+    )
+    assert run.stdout == "2 set()\n"

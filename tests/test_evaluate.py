@@ -60,6 +60,15 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert "dud †" in second.table
 
 
+def test_another_build_measures_again(ray, tmp_path, monkeypatch):
+    data = shapes(100, seed=0)
+    config = {"victims": 1, "victim": {"epochs": 1}, "attacks": ["blended"], "defences": []}
+    for count, number in ((2, "8.0"), (4, "9.0")):
+        monkeypatch.setattr("mendata_ray.version.__version__", number)
+        mendata_ray.evaluate((data.images, data.labels), output=tmp_path, config=config)
+        assert len(list(tmp_path.glob("trials/*"))) == count
+
+
 def test_without_a_reference_the_defences_that_need_one_are_left_out():
     experiment = load_experiment({"references": {"none": {"detector": "none"}}}, None, None)
     names = {row.defence for row in grid.rows(experiment, "", list("abc"))}

@@ -12,8 +12,8 @@ from helpers import FILTER, FILTER_WORDS, assert_same_data, wait_for
 from plugins import dying, holding
 
 import mendata_ray
-from mendata_ray import InputError, MendataError, api, version
-from mendata_ray.engine import team
+from mendata_ray import InputError, MendataError, version
+from mendata_ray.engine import run, team
 
 PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
 HELD = """
@@ -151,12 +151,12 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
         "RAY_health_check_failure_threshold": "4",
         "CUDA_VISIBLE_DEVICES": "7",
     }
-    run = subprocess.run(
+    done = subprocess.run(
         command, capture_output=True, text=True, env=os.environ | quick, timeout=280
     )
-    assert run.returncode == 0, run.stderr
-    assert re.findall(r"Running (\d) worker", run.stderr) == ["2", "2", "1", "2"]
-    assert "a GPU that torch cannot use" in run.stdout
+    assert done.returncode == 0, done.stderr
+    assert re.findall(r"Running (\d) worker", done.stderr) == ["2", "2", "1", "2"]
+    assert "a GPU that torch cannot use" in done.stdout
     assert_same_data(tmp_path / "out", treated.output)
 
 
@@ -169,7 +169,7 @@ def test_a_lost_lease_stops_the_scan(ray, poisoned, tmp_path, monkeypatch):
 
         yield check
 
-    monkeypatch.setattr(api, "exclusive", taken_over)
+    monkeypatch.setattr(run, "exclusive", taken_over)
     monkeypatch.setattr(team, "Worker", holding(team.Worker, tmp_path, {"scan": 2}))
     with pytest.raises(InputError, match="Another run"):
         mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", config=FILTER, workers=1)

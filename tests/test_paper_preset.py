@@ -171,7 +171,7 @@ def test_published_weights_give_the_features_that_torchvision_gets(name, tmp_pat
     images = torch.nn.functional.interpolate(images, side).byte()
     with torch.no_grad():
         network(images / 255)
-    old_keys = r"(denselayer\d+\.[a-z]+)([12])"
+    old_keys = r"(denselayer\d+\.[a-z]+)([12])(?!\.num_batches)"
     state = {re.sub(old_keys, r"\1.\2", k): v for k, v in network.state_dict().items()}
     torch.save(state, tmp_path / "w.pth")
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))

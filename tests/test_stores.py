@@ -98,7 +98,7 @@ def test_a_timeout_of_the_hubs_client_is_retried():
 
     delays = [0, 1]
     with serving(lambda _: (time.sleep(delays.pop()), (200, {}, b"data"))[1]) as base:
-        answer = Storage().retrying(base, lambda: get_session().get(base, timeout=0.3))
+        answer = Storage().retrying(base, lambda: type(get_session())().get(base, timeout=0.3))
     assert answer.content == b"data"
 
 

@@ -51,7 +51,7 @@ def warnings(
             "or size. That is not poison, but such a reference can confirm nothing, so the run "
             "went on as if there were none. Use trusted images that came the same way as the rest."
         )
-    if spread := [finding["untrusted"] for finding in findings if finding["verdict"] == "spread"]:
+    if spread := [f["untrusted"] for f in findings if f["verdict"] == "spread" and f["untrusted"]]:
         yield (
             f"About {max(spread):,} samples have a look of their own. It is spread over the "
             "classes and their labels are true, as with a second source, so it teaches no "

@@ -48,12 +48,12 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
 
     scans, labels = _scan(team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
-    classes, warnings = match_classes(reference, untrusted, plan.listed)
+    classes, warnings = match_classes(reference, untrusted, plan.intake.listed)
     _check_numbering(classes, labels)
     folders = (folder for source in plan.sources for folder in _class_folders(source))
     classes = classes.with_folders(dict.fromkeys(folders))
     if not plan.sources[0].layout.is_format_1:
-        check_are_classes(reference + untrusted, [*plan.listed, *classes.folders])
+        check_are_classes(reference + untrusted, [*plan.intake.listed, *classes.folders])
     for role, counted in (("reference", reference), ("untrusted", untrusted)):
         if not all(map(understanding.is_counted, (s for s in plan.sources if s.role == role))):
             progress.say(harmless(f"Read the {role} set: {understanding.census(counted, classes)}"))

@@ -49,7 +49,7 @@ def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:
     split = plan.job.config.data.split or split_of(plan.sources[-1].name.rpartition("/")[2])
     return {
         f"data/{name}": indexes.renewed(name, old, lengths, split_of(split or "") or "train")
-        for name, old in plan.indexes.items()
+        for name, old in plan.intake.indexes.items()
         if lengths
     }
 
@@ -59,7 +59,7 @@ def _class_lists(plan: Plan, classes: Classes) -> dict[str, bytes]:
     is_numbered_here = format in ("folder", "parquet") or any(map(is_given_numbers, plan.sources))
     names = classes.named_numbering() if is_numbered_here else classes.listed
     files = {CLASSES_FILE: names}
-    if format == "same" and plan.has_classes_file:
+    if format == "same" and plan.intake.has_classes_file:
         files[f"data/{CLASSES_FILE}"] = classes.listed
     return {
         path: "".join(" ".join(name.splitlines()) + "\n" for name in own).encode(

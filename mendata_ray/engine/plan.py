@@ -11,12 +11,10 @@ from typing import Any, Literal
 from torch import nn
 
 from mendata_ray.config import Config, ReviewConfig
-from mendata_ray.data.discovery import check_settings
-from mendata_ray.data.gathering import gather
-from mendata_ray.data.output import begun_with, holds_format_1
-from mendata_ray.data.placing import placed
+from mendata_ray.data.intake import Intake
+from mendata_ray.data.output import begun_with
 from mendata_ray.data.sample_table import printable
-from mendata_ray.data.sources import CLASSES_FILE, Role, Source, check_distinct, fingerprint_of
+from mendata_ray.data.sources import Source, fingerprint_of
 from mendata_ray.data.state import State
 from mendata_ray.data.storage import Arrays, Storage, credentials
 from mendata_ray.data.urls import absolute
@@ -80,13 +78,12 @@ class Job:
 @dataclass(frozen=True)
 class Plan:
     job: Job
-    sources: list[Source]
-    listed: list[str]  # class names by number
+    intake: Intake
     weights: Arrays
-    staged: dict[str, Path]  # URL under state/ ← local shard made from data in memory
-    warnings: list[str]
-    indexes: dict[str, Any]  # that stood beside the shards, by file name
-    has_classes_file: bool
+
+    @property
+    def sources(self) -> list[Source]:
+        return self.intake.sources
 
     def identity(self) -> Identity:
         job = self.job
@@ -100,7 +97,7 @@ class Plan:
         if self.weights:
             name = "the extractor's weights"
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
-        settings = job.config.decisive() | {"data.classes": self.listed}
+        settings = job.config.decisive() | {"data.classes": self.intake.listed}
         return {"mode": job.mode, "settings": settings, "inputs": inputs}
 
     def reviewed(self, review: ReviewConfig) -> "Plan":
@@ -115,46 +112,24 @@ class Plan:
             with path.open("rb") as shard, storage.publish(url) as file:
                 shutil.copyfileobj(shard, file)
 
-        for url, path in self.staged.items():
+        for url, path in self.intake.staged.items():
             storage.retrying(url, partial(copy, url, path))
         if self.weights and self.job.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
 
 
 def make_plan(
-    mode: Mode,
-    untrusted: Any,
-    reference: Any,
-    output: str,
-    config: Config,
-    module: nn.Module | None,
-    scratch: Path,
+    mode: Mode, intake: Intake, output: str, config: Config, module: nn.Module | None
 ) -> Plan:
-    storage, staged = Storage(config.storage), {}
-    sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
-    sets["untrusted"] = untrusted
-    is_format_1 = holds_format_1(storage, output)
-    inputs, listed = gather(sets, config.data, storage, scratch, is_format_1)
-    if not is_format_1:
-        check_settings(config.data, inputs)
-    for position, source in enumerate(inputs.sources):
-        if Path(source.url).parent == scratch:
-            url = f"{output}/state/inputs/{source.fingerprint}.tar"
-            staged[url], inputs.sources[position] = Path(source.url), replace(source, url=url)
-    check_distinct([source for source in inputs.sources if source.url not in staged], output)
-    sources, warnings = placed(inputs.sources, config.output.format, listed)
-
+    storage, sources = Storage(config.storage), intake.sources
+    trusted = any(source.role == "reference" for source in sources)
     if cache := config.engine.feature_cache:
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
     weights, extractor_id = _extractor(config, module, sources, storage)
     builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
-    job = Job(
-        mode, config, output, reference is not None, extractor_id, module, credentials(), builds
-    )
-    warnings = inputs.warnings + warnings * (mode == "purify")
-    has_names = any(where.endswith(CLASSES_FILE) for where in inputs.class_lists)
-    return Plan(job, sources, listed, weights, staged, warnings, inputs.indexes, has_names)
+    job = Job(mode, config, output, trusted, extractor_id, module, credentials(), builds)
+    return Plan(job, intake, weights)
 
 
 def _extractor(

@@ -38,7 +38,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     changed, found = tally.fates["perturbed"], any(finding["acted"] for finding in findings)
     inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
     untrusted, reference = census.counts.sum(1).tolist()
-    warnings = [*plan.warnings, *census.warnings]
+    warnings = [*plan.intake.warnings, *census.warnings]
     warnings += caveats.warnings(plan.job, census, rounds, findings)
     warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
     if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:

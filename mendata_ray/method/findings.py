@@ -50,9 +50,25 @@ def _to_act_on(findings: list[Finding], groups: list[Candidate], grown: bool) ->
     will be `grown` is best large, and one that is taken as it is, sharp.
     """
 
-    def merit(index: int) -> tuple[bool, float]:
+    def is_the_rest(group: Candidate) -> bool:
+        """Poison sets its honest classmates apart too, and there are more of those."""
+        if group.label == MARGINAL or 2 * group.portrait.members <= group.portrait.among:
+            return False
+        rivals = [i for i in evident if groups[i].label == group.label and groups[i] is not group]
+        if 2 * group.reference > group.expected and any(
+            findings[i].verdict == "confirmed" for i in rivals
+        ):
+            return True
+        mixings = (groups[i].portrait.mixing or 0 for i in rivals)
+        return group.has_look and (group.portrait.mixing or 0) < MIXED <= max(mixings, default=0)
+
+    def merit(index: int) -> tuple[bool, bool, float]:
         group = groups[index]
-        return group.look != DOUBTFUL, group.size if grown else group.separation
+        return (
+            not is_the_rest(group),
+            group.look != DOUBTFUL,
+            group.size if grown else group.separation,
+        )
 
     evident = [i for i, f in enumerate(findings) if f.verdict in ACTED_ON and f.untrusted >= FEWEST]
     best = {findings[i].label: i for i in sorted(evident, key=merit)}
