@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from mendata_ray.config import Config, ConfigLike, load_config
 from mendata_ray.data import output as folder
-from mendata_ray.data.intake import Intake
+from mendata_ray.data.inputs.intake import Intake
+from mendata_ray.data.inputs.understanding import layouts
 from mendata_ray.data.sources import Role
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.understanding import layouts
 from mendata_ray.data.urls import absolute
 from mendata_ray.progress import Progress
 from mendata_ray.result import Result

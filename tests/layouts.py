@@ -12,11 +12,11 @@ from helpers import encoded, picture
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.discovery import check_settings
-from mendata_ray.data.gathering import gather
+from mendata_ray.data.inputs.discovery import check_settings
+from mendata_ray.data.inputs.gathering import gather
+from mendata_ray.data.inputs.placing import placed
 from mendata_ray.data.labels import match_classes
 from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.placing import placed
 from mendata_ray.data.relabelling import with_label
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.writers import FORMATS, parts

@@ -125,7 +125,10 @@ def test_a_job_uploads_the_code_and_no_data(tmp_path):
     from ray._private.runtime_env.packaging import create_package
 
     code = ["mendata_ray/data/tar.py", "jobs/purify.py", "configs/tune/a.yaml", "mine.yaml"]
-    lay(tmp_path / "checkout", dict.fromkeys([*code, "data/0.tar", "purified/data/0.tar"], b"x"))
+    lay(
+        tmp_path / "checkout",
+        dict.fromkeys([*code, "data/0.jpg", "purified/state/a", "x/0.tar"], b"x"),
+    )
     excludes = yaml.safe_load((ROOT / "jobs/runtime-env.yaml").read_text())["excludes"]
     create_package(
         str(tmp_path / "checkout"), tmp_path / "a.zip", include_gitignore=True, excludes=excludes

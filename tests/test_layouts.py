@@ -21,8 +21,8 @@ from layouts import (
 )
 
 from mendata_ray import InputError
-from mendata_ray.data.compression import zstd
-from mendata_ray.data.understanding import layouts, renumbering
+from mendata_ray.data.formats.compression import zstd
+from mendata_ray.data.inputs.understanding import layouts, renumbering
 
 FLAT, FOLDERS = files("{key}.jpg"), files("{name}/{key}.jpg")
 LISTED = {"classes.txt": "\n".join(NAMES).encode()}
@@ -43,6 +43,12 @@ LAYOUTS = {
     "splits": files("train/{name}/{key}.jpg") | files("test/{name}/{key}.jpg", HELD_OUT),
     "splits inside classes": files("{name}/train/{key}.jpg")
     | files("{name}/val/{key}.jpg", HELD_OUT),
+    "a test split among the classes": FOLDERS | files("test/{name}/{key}.jpg", HELD_OUT),
+    "a test split among the shards": {
+        f"{i}.tar": tarred(shard_files(SAMPLES[i::3])) for i in range(3)
+    }
+    | {"val-000.tar": tarred(shard_files(HELD_OUT))}
+    | LISTED,
     "letters": files("{name[0]}/{name}/{key}.jpg"),
     "a folder inside each class": files("{name}/images/{key}.jpg"),
     "img2dataset": BATCHED,

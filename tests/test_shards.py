@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from mendata_ray import InputError
 from mendata_ray.config import DataConfig
-from mendata_ray.data.discovery import Discovery
+from mendata_ray.data.inputs.discovery import Discovery
 from mendata_ray.data.labels import match_classes
 from mendata_ray.data.pieces import assign
 from mendata_ray.data.sample import with_image

@@ -20,7 +20,7 @@ from pyftpdlib.servers import FTPServer
 import mendata_ray
 from mendata_ray.config import StorageConfig
 from mendata_ray.data import storage as storage_module
-from mendata_ray.data.listing import version
+from mendata_ray.data.inputs.listing import version
 from mendata_ray.data.storage import Storage, credentials
 from mendata_ray.data.urls import redact
 

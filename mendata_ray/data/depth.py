@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from PIL import Image
 
-from mendata_ray.data import png
+from mendata_ray.data.formats import png
 
 DEPTHS = (8, 10, 12, 14, 16)
 _DEEP_COLOUR = {b"\x10\x02": "RGB", b"\x10\x06": "RGBA"}  # by a PNG's depth and colour type

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, JpegImagePlugin, PngImagePlugin
 
-from mendata_ray.data import png
 from mendata_ray.data.depth import changed, deep_values
+from mendata_ray.data.formats import png
 from mendata_ray.data.images import open_image
 
 QUALITY = 90  # for lossy formats that do not record their own

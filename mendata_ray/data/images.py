@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from mendata_ray.data import png
 from mendata_ray.data.depth import deep_values, to_levels
+from mendata_ray.data.formats import png
 
 # Content decides the format, and some of Pillow's other readers start outside programs.
 FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF")

@@ -9,8 +9,8 @@ from typing import Any
 import webdataset
 from webdataset.cache import FileCache, StreamingOpen
 
+from mendata_ray.data.formats.streams import Streams
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.streams import Streams
 
 
 @dataclass(frozen=True)

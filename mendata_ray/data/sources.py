@@ -103,6 +103,10 @@ class Inputs:
             )
 
 
+def side_field(image: File, side: File) -> str:
+    return side.path[len(image.path.rpartition(".")[0]) + 1 :]
+
+
 def listed(names: Sequence[object], most: int = 5) -> str:
     return ", ".join(f"`{name}`" for name in names[:most]) + ", …" * (len(names) > most)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mendata_ray.data import understanding
+from mendata_ray.data.inputs import understanding
 from mendata_ray.data.labels import Classes, Label, check_are_classes, match_classes
 from mendata_ray.data.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
 from mendata_ray.data.sources import Source

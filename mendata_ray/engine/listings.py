@@ -2,8 +2,9 @@
 
 import json
 
-from mendata_ray.data import indexes, output
-from mendata_ray.data.archives import container_of
+from mendata_ray.data import output
+from mendata_ray.data.formats import indexes
+from mendata_ray.data.formats.archives import container_of
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import CLASSES_FILE

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from torch import nn
 
 from mendata_ray.config import Config, ReviewConfig
-from mendata_ray.data.intake import Intake
+from mendata_ray.data.inputs.intake import Intake
 from mendata_ray.data.output import begun_with
 from mendata_ray.data.sample_table import printable
 from mendata_ray.data.sources import Source, fingerprint_of

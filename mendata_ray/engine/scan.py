@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import format_1
 from mendata_ray.data.images import BadSample, decode, examine
+from mendata_ray.data.inputs import format_1
 from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, digest, refuse

@@ -12,9 +12,9 @@ from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.discovery import check_settings
-from mendata_ray.data.gathering import gather
 from mendata_ray.data.images import BadSample
+from mendata_ray.data.inputs.discovery import check_settings
+from mendata_ray.data.inputs.gathering import gather
 from mendata_ray.data.labels import Label, check_are_classes, listed_classes, match_classes
 from mendata_ray.data.pieces import make_pieces
 from mendata_ray.data.sample import refuse

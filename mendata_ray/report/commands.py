@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from mendata_ray.config import Config, load_config
-from mendata_ray.data.gathering import as_patterns
+from mendata_ray.data.inputs.gathering import as_patterns
 from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine.plan import Job
 from mendata_ray.settings import Tree, flatten, parse_yaml

@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import tar
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.formats import tar
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.formats.streams import Streams
 from mendata_ray.data.images import BadSample
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.streams import Streams
 
 
 class Container(ABC):

@@ -8,9 +8,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mendata_ray.data import parquet
-from mendata_ray.data.archives import without_suffix
 from mendata_ray.data.containers.base import Container
+from mendata_ray.data.formats import parquet
+from mendata_ray.data.formats.archives import without_suffix
 from mendata_ray.data.images import BadSample, extension_of, is_image_name
 from mendata_ray.data.labels import as_label
 from mendata_ray.data.pieces import Piece

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import IO
 
-from mendata_ray.data import tar
-from mendata_ray.data.archives import container_of, too_deep, whole
 from mendata_ray.data.containers.base import Container
-from mendata_ray.data.grouping import Fields, cut_points, group
+from mendata_ray.data.formats import tar
+from mendata_ray.data.formats.archives import container_of, too_deep, whole
+from mendata_ray.data.formats.grouping import Fields, cut_points, group
 from mendata_ray.data.images import BadSample, extension_of, is_image_name
 from mendata_ray.data.labels import LABEL_FIELDS, read_label
 from mendata_ray.data.pieces import Piece

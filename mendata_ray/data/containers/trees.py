@@ -7,15 +7,14 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import TypeVar
 
-from mendata_ray.data import zip
-from mendata_ray.data.archives import whole
 from mendata_ray.data.containers.base import Container
+from mendata_ray.data.formats import zip
+from mendata_ray.data.formats.archives import whole
 from mendata_ray.data.images import BadSample
 from mendata_ray.data.labels import read_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, loadable
-from mendata_ray.data.sources import File, Source
-from mendata_ray.data.trees import side_field
+from mendata_ray.data.sources import File, Source, side_field
 from mendata_ray.data.urls import is_local
 
 PARALLEL_FETCHES = 16  # in an object store the cost of a small file is latency, not bandwidth

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import IO, Any, TypeVar
 
+from mendata_ray.data.formats.parquet import stored_file
 from mendata_ray.data.images import extension_of
 from mendata_ray.data.labels import Classes
-from mendata_ray.data.parquet import stored_file
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, table_of
 from mendata_ray.data.sources import safe

@@ -7,9 +7,9 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mendata_ray.data.formats.parquet import stored_file
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import Classes
-from mendata_ray.data.parquet import stored_file
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sample_table import printable

@@ -10,10 +10,10 @@ from typing import IO, TypeVar
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mendata_ray.data import tar
-from mendata_ray.data.compression import compressing
-from mendata_ray.data.parquet import batches
-from mendata_ray.data.streams import CHUNK
+from mendata_ray.data.formats import tar
+from mendata_ray.data.formats.compression import compressing
+from mendata_ray.data.formats.parquet import batches
+from mendata_ray.data.formats.streams import CHUNK
 from mendata_ray.data.writers import parquet
 from mendata_ray.data.writers.base import Destination
 from mendata_ray.manifest import Record

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import IO, Any
 
-from mendata_ray.data import label_tables
-from mendata_ray.data.archives import without_suffix
-from mendata_ray.data.compression import compressing
+from mendata_ray.data.formats import label_tables
+from mendata_ray.data.formats.archives import without_suffix
+from mendata_ray.data.formats.compression import compressing
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.pieces import Piece

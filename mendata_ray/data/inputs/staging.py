@@ -10,10 +10,10 @@ import numpy as np
 from PIL import Image
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import tar
-from mendata_ray.data.datasets import EXPECTED, Stretch, Unpacking, undecoded
 from mendata_ray.data.encoding import encode
+from mendata_ray.data.formats import tar
 from mendata_ray.data.images import extension_of
+from mendata_ray.data.inputs.datasets import EXPECTED, Stretch, Unpacking, undecoded
 from mendata_ray.data.sources import Inputs, Role, Source, SourceLayout
 from mendata_ray.errors import InputError
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from mendata_ray.data.columns import image_column, label_column, may_be_label, usual_label
+from mendata_ray.data.formats.label_tables import Listed, Row
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.label_tables import Listed, Row
+from mendata_ray.data.inputs.columns import image_column, label_column, may_be_label, usual_label
 from mendata_ray.data.labels import cell_label
 from mendata_ray.data.sources import File, Inputs, LabelTable, listed
 from mendata_ray.data.splits import choose_split, split_of

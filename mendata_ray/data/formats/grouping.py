@@ -6,9 +6,9 @@ adjacent. Tars made by hand break both, so members are gathered from anywhere in
 
 from collections.abc import Iterable, Iterator
 
+from mendata_ray.data.formats.tar import Member
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.sources import is_hidden
-from mendata_ray.data.tar import Member
 
 Fields = dict[str, Member]
 

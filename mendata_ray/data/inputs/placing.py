@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from mendata_ray.data.archives import without_suffix
+from mendata_ray.data.formats.archives import without_suffix
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.sources import LabelTable, Source, portable, with_unique_stems
 

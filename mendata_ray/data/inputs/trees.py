@@ -6,11 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import label_tables
+from mendata_ray.data.formats import label_tables
 from mendata_ray.data.images import BadSample, is_image_name
+from mendata_ray.data.inputs.levels import ClassLevel, class_level, lone_class, names_by_level
+from mendata_ray.data.inputs.listing import Tree
+from mendata_ray.data.inputs.tabled import TableChoice, Tabled
 from mendata_ray.data.labels import as_label, class_list, read_label
-from mendata_ray.data.levels import ClassLevel, class_level, lone_class, names_by_level
-from mendata_ray.data.listing import Tree
 from mendata_ray.data.sources import (
     CLASSES_FILE,
     File,
@@ -19,19 +20,15 @@ from mendata_ray.data.sources import (
     SourceLayout,
     escapes,
     listed,
+    side_field,
 )
-from mendata_ray.data.splits import choose_split, split_of
+from mendata_ray.data.splits import are_splits, choose_split, split_of
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.tabled import TableChoice, Tabled
 from mendata_ray.data.urls import absolute
 from mendata_ray.errors import InputError
 
 _TABLE = re.compile(r"(.+\.(?:csv|tsv|jsonl))(?:\.(.+))?", re.IGNORECASE)
 TRIED = 8  # images whose side files are searched for a label
-
-
-def side_field(image: File, side: File) -> str:
-    return side.path[len(image.path.rpartition(".")[0]) + 1 :]
 
 
 @dataclass
@@ -80,7 +77,7 @@ class Arrangement:
         for depth, names in enumerate(levels):
             kept = choose_split(names, self.config.split, self.tree.name, self.inputs)
             if kept is not None:
-                self.splits.append(depth)
+                self.splits += [depth] * are_splits(kept)
                 dropped = names - kept
                 return [
                     f for f in files if dropped.isdisjoint(f.path.split("/")[depth : depth + 1])

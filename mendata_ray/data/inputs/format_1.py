@@ -10,8 +10,8 @@ from typing import NamedTuple
 from mendata_ray.config import DataConfig
 from mendata_ray.data import sources
 from mendata_ray.data.images import is_image_name
+from mendata_ray.data.inputs.listing import FORMAT_1_STAMPS, Info, expand, list_folder, version
 from mendata_ray.data.labels import as_label, class_list
-from mendata_ray.data.listing import FORMAT_1_STAMPS, Info, expand, list_folder, version
 from mendata_ray.data.sources import (
     CLASSES_FILE,
     Inputs,

@@ -1,52 +1,21 @@
-"""Looking into tars and zips before the work starts, and naming what is wrong with them."""
+"""Looking into tars and zips before the work starts."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from itertools import islice
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import tar, zip
-from mendata_ray.data.compression import TAR_SUFFIXES, TooLarge, check_inflation
+from mendata_ray.data.formats import tar, zip
+from mendata_ray.data.formats.archives import container_of, whole
+from mendata_ray.data.formats.compression import TooLarge, check_inflation
+from mendata_ray.data.formats.streams import Streams
 from mendata_ray.data.images import is_image_name
-from mendata_ray.data.listing import Tree
+from mendata_ray.data.inputs.listing import Tree
 from mendata_ray.data.sample import refuse
 from mendata_ray.data.sources import File, Source, escapes, is_hidden
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.streams import Streams
-from mendata_ray.errors import InputError
 
 GLIMPSE = 32  # members that tell how a tar is laid out
-_CONTAINERS = {".zip": "zip", ".parquet": "parquet"} | dict.fromkeys(TAR_SUFFIXES, "shards")
-
-
-def container_of(path: str) -> str | None:
-    """By its name."""
-    return next((kind for end, kind in _CONTAINERS.items() if path.lower().endswith(end)), None)
-
-
-def without_suffix(path: str) -> str:
-    return next((path[: -len(end)] for end in _CONTAINERS if path.lower().endswith(end)), path)
-
-
-@contextmanager
-def whole(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (tar.DamagedTar, zip.DamagedZip) as damage:
-        kind = "shard" if isinstance(damage, tar.DamagedTar) else "zip"
-        raise InputError(
-            f"{name} is damaged or is not a {kind}: {damage}. "
-            "Fetch or pack it again, or leave it out of the sources."
-        ) from None
-    except TooLarge as excess:
-        raise InputError(f"{name} is refused: {excess}. If you trust it, raise that.") from None
-
-
-def too_deep(name: str, member: str) -> InputError:
-    return InputError(
-        f"{name} holds the archive `{member}`. Only a tar of tars is read, and nothing nested "
-        "more deeply: unpack the outer one."
-    )
 
 
 def _tidy(file: File) -> File:

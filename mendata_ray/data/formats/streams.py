@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any, cast
 
-from mendata_ray.data.compression import Inflated, codec_of
+from mendata_ray.data.formats.compression import Inflated, codec_of
+from mendata_ray.data.formats.tar import BLOCK, DamagedTar
 from mendata_ray.data.sources import File
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.tar import BLOCK, DamagedTar
 from mendata_ray.data.urls import is_http, is_local
 
 CHUNK = 2**20

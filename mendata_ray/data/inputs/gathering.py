@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data import format_1
-from mendata_ray.data.discovery import Discovery
+from mendata_ray.data.inputs import format_1
+from mendata_ray.data.inputs.discovery import Discovery
+from mendata_ray.data.inputs.staging import Staging
 from mendata_ray.data.labels import check_are_classes, listed_classes
 from mendata_ray.data.sources import Inputs, Role
-from mendata_ray.data.staging import Staging
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 

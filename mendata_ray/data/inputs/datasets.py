@@ -10,8 +10,8 @@ from typing import Any
 from PIL import Image
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data.columns import image_column, label_column, may_be_label
 from mendata_ray.data.images import extension_of, is_image_name
+from mendata_ray.data.inputs.columns import image_column, label_column, may_be_label
 from mendata_ray.data.sources import Inputs, listed
 from mendata_ray.data.splits import choose_split
 from mendata_ray.errors import InputError

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from mendata_ray.config import Config
-from mendata_ray.data.discovery import check_settings
-from mendata_ray.data.gathering import gather
+from mendata_ray.data.inputs.discovery import check_settings
+from mendata_ray.data.inputs.gathering import gather
+from mendata_ray.data.inputs.placing import placed
 from mendata_ray.data.output import holds_format_1
-from mendata_ray.data.placing import placed
 from mendata_ray.data.sources import CLASSES_FILE, Role, Source, check_distinct
 from mendata_ray.data.storage import Storage
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
-from mendata_ray.data.tar import DamagedTar
+from mendata_ray.data.formats.tar import DamagedTar
 
 if sys.version_info >= (3, 14):
     from compression import zstd

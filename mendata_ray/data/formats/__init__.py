@@ -1,0 +1,1 @@
+"""File formats as bytes: archives, tables, indexes and PNG."""
