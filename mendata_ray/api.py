@@ -4,6 +4,9 @@ import copy
 import os
 import tempfile
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +104,7 @@ def _run(
     url, storage, progress = absolute(output), Storage(config.storage), Progress(shown)
     sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
     sets["untrusted"] = untrusted
-    with tempfile.TemporaryDirectory(prefix="mendata-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="mendata-") as scratch, ExitStack() as stack:
         intake = Intake.of(sets, url, config, mode == "purify", Path(scratch))
         if folder.read_manifest(storage, url) is None:
             folder.check_usable(storage, url)
@@ -111,7 +114,13 @@ def _run(
             ]:
                 progress.say(harmless(line))
 
-        # torch and Ray take seconds to import, which a refusal should not wait for.
+            # Ray and torch take seconds. A refusal waits for neither, and they load side by side.
+            from mendata_ray.engine.cluster import connected
+
+            with ThreadPoolExecutor(1) as meanwhile:
+                meanwhile.submit(import_module, "torch")
+                stack.enter_context(connected(address))
+
         from mendata_ray.engine.plan import make_plan
         from mendata_ray.engine.run import run
         from mendata_ray.report.commands import Repeat

@@ -139,6 +139,7 @@ class EngineConfig(Section):
     startup_seconds: PositiveFloat = 120
     feature_cache: str | None = None
     retries: NonNegativeInt = 3
+    join_rows: NonNegativeInt = 20_000_000
 
 
 class StorageConfig(Section):

@@ -94,9 +94,11 @@ class Result:
 
     def samples(self) -> "pa.Table":
         """samples.parquet: one row for each input sample."""
-        from mendata_ray.data.sample_table import read_rows
+        from mendata_ray.data.sample_table import read_whole
 
-        return read_rows(self._storage, f"{self.output}/{folder.SAMPLES}")
+        paths = (record["path"] for record in self.manifest["files"])
+        own = [path for path in paths if path.partition("/")[0] == folder.SAMPLES]
+        return read_whole(self._storage, (f"{self.output}/{path}" for path in own))
 
     def verify(self) -> list[str]:
         """Hash every output file. Returns what is missing, cut, altered or added."""

@@ -82,3 +82,14 @@ def assign(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
         loads[worker].append(piece)
         heapq.heapreplace(totals, (total + max(piece.size, 1), worker))
     return [sorted(load, key=lambda piece: piece.index) for load in loads]
+
+
+def errands(load: Sequence[Piece]) -> Iterator[list[Piece]]:
+    """A load in runs. A call costs more than a tiny piece, but progress should stay visible."""
+    most, run, size = min(len(load) // 16, 64), [], 0
+    for piece in load:
+        run.append(piece)
+        size += piece.size
+        if len(run) >= most or size >= SMALLEST_SPLIT or piece is load[-1]:
+            yield run
+            run, size = [], 0

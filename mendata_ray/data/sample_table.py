@@ -53,6 +53,10 @@ def read_rows(storage: Storage, url: str) -> pa.Table:
     return table
 
 
+def read_whole(storage: Storage, parts: Iterable[str]) -> pa.Table:
+    return pa.concat_tables(read_rows(storage, url) for url in parts)
+
+
 def batches(storage: Storage, parts: Iterable[str]) -> Iterator[pa.Table]:
     """The parts in order, gathered into tables of a useful size."""
     waiting: list[pa.Table] = []
@@ -70,4 +74,4 @@ def batches(storage: Storage, parts: Iterable[str]) -> Iterator[pa.Table]:
 def join(storage: Storage, url: str, tables: Iterable[pa.Table]) -> None:
     with storage.publish(url) as file, pq.ParquetWriter(file, SCHEMA, compression="zstd") as writer:
         for table in tables:
-            writer.write_table(table)
+            writer.write_table(table, ROW_GROUP)

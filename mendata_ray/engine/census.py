@@ -29,6 +29,7 @@ Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether the run 
 @dataclass(frozen=True)
 class Census:
     pieces: list[Piece]
+    sizes: list[int]  # usable samples, by piece
     loads: list[list[Piece]]  # by worker
     classes: Classes
     counts: np.ndarray  # (2, classes): untrusted and reference samples
@@ -81,7 +82,8 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             "leaves one side empty. Give --reference, or change the `detector` settings."
         )
     warnings += _remarks(pieces, scans)
-    return Census(pieces, loads, classes, counts, sum(scan.reused for scan in scans), warnings)
+    reused = sum(scan.reused for scan in scans)
+    return Census(pieces, census["counts"], loads, classes, counts, reused, warnings)
 
 
 def _class_folders(source: Source) -> Iterator[str]:
@@ -121,7 +123,7 @@ def _scan(
     labels: Labels = defaultdict(Counter)
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
-        for piece, summary in team.work_through(loads, lambda w, piece: w.call(Worker.scan, piece)):
+        for piece, summary in team.each_piece(loads, lambda w, own: w.call(Worker.scan, own)):
             labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()
             summary.digests = summary.digests[:keep].copy()

@@ -5,7 +5,7 @@ restarted critic simply does the call again.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Concatenate
 
@@ -19,7 +19,7 @@ from mendata_ray.engine.remote import Remote, sent_once
 from mendata_ray.engine.worker import BEFORE_PICKING, Worker
 from mendata_ray.method import detectors
 from mendata_ray.method.critics.base import Brief, Critic
-from mendata_ray.method.population import P, Population, T
+from mendata_ray.method.population import Item, P, Population, T
 from mendata_ray.method.records import Round
 from mendata_ray.method.table import Table
 
@@ -36,6 +36,20 @@ class RemotePopulation(Population):
     ) -> list[T]:
         posed: Callable[[Table], Any] = sent_once(lambda table: question(table, *args, **kwargs))
         return ray.get([worker.call(Worker.ask, self.round, posed).ref for worker in self.workers])
+
+    def share_out(self, work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        sent, waiting = sent_once(work), list(enumerate(items))
+        idle, found = list(self.workers), {}
+        running: dict[Any, tuple[int, Remote[Worker]]] = {}
+        while waiting or running:
+            while waiting and idle:
+                (index, item), worker = waiting.pop(0), idle.pop()
+                running[worker.call(Worker.lend, sent, item).ref] = (index, worker)
+            (done,), _ = ray.wait(list(running))
+            index, worker = running.pop(done)
+            found[index] = ray.get(done)
+            idle.append(worker)
+        return [found[index] for index in range(len(items))]
 
 
 class CriticActor:

@@ -10,19 +10,17 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import cast
 
-import numpy as np
-
-from mendata_ray.data import sample_table
-from mendata_ray.data.output import SAMPLES, remove_partial_files
+from mendata_ray.data.output import remove_partial_files
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.data.writers import parts
+from mendata_ray.engine.account import account
 from mendata_ray.engine.census import Census, take_census
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.previews import Preview
 from mendata_ray.engine.process import UNUSED_GPU
 from mendata_ray.engine.rounds import run_review, run_rounds
 from mendata_ray.engine.shape import Shape, Vacancies, live_nodes, shape_for_now
-from mendata_ray.engine.tally import BINS, Place, Tally, galleries_for
+from mendata_ray.engine.tally import Place, Tally
 from mendata_ray.engine.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.worker import Worker
 from mendata_ray.engine.write import Receipt
@@ -38,6 +36,7 @@ class Outcome:
     rounds: list[Round]
     receipts: list[Receipt]  # by piece
     joined: list[Record]  # files that were put together from the pieces' parts
+    table: list[Record]  # samples.parquet, or its parts
     tally: Tally
     previews: dict[Place, Preview]  # of the samples that the tally picked out
     shape: Shape
@@ -103,9 +102,9 @@ def _attempt(plan: Plan, team: Team, progress: Progress) -> Outcome:
     receipts = _write(plan, team, census, len(rounds), progress)
     joined = _join(plan, team, receipts, progress)
     with progress.timing("account"):
-        tally = _account(plan, census, rounds)
+        tally, table = account(plan.job, team, census, rounds)
         previews = _previews(team, census, len(rounds), tally.pictured())
-    return Outcome(census, rounds, receipts, joined, tally, previews, team.shape, devices)
+    return Outcome(census, rounds, receipts, joined, table, tally, previews, team.shape, devices)
 
 
 def _previews(team: Team, census: Census, rounds: int, wanted: set[Place]) -> dict[Place, Preview]:
@@ -124,8 +123,8 @@ def _write(
 ) -> list[Receipt]:
     with progress.phase("write", sum(piece.size for piece in census.pieces), "B") as advance:
         receipts = {}
-        for piece, receipt in team.work_through(
-            census.loads, lambda w, p: w.call(Worker.write, p, rounds)
+        for piece, receipt in team.each_piece(
+            census.loads, lambda w, own: w.call(Worker.write, own, rounds)
         ):
             receipts[piece.index] = receipt
             advance(piece.size)
@@ -148,27 +147,3 @@ def _join(plan: Plan, team: Team, receipts: list[Receipt], progress: Progress) -
         joined = dict(team.work_through(loads, lambda w, i: w.call(Worker.join, files[i])))
         state.storage.remove(f"{state.output}/{parts.FOLDER}")
     return [joined[i] for i in range(len(files))]
-
-
-def _account(plan: Plan, census: Census, rounds: list[Round]) -> Tally:
-    """Join the pieces' rows into samples.parquet, and add them up on the way."""
-    state = plan.job.state()
-    rows, url = [state.rows(piece.index) for piece in census.pieces], f"{state.output}/{SAMPLES}"
-    low, high = -1.0, 4.0
-    if not plan.job.critic.weighs_evidence:  # its scores have no fixed scale
-        tables = (
-            sample_table.read_rows(state.storage, part) for part in rows[:: len(rows) // 16 + 1]
-        )
-        scores = np.concatenate([[0], *(table["score"].drop_null().to_numpy() for table in tables)])
-        low, high = np.quantile(scores, [0.001, 0.999]).tolist()
-
-    def attempt() -> Tally:
-        tally = Tally(
-            np.linspace(low, high + 1e-9, BINS + 1), galleries_for(rounds, census.classes.names)
-        )
-        sample_table.join(
-            state.storage, url, map(tally.add, sample_table.batches(state.storage, rows))
-        )
-        return tally
-
-    return state.storage.retrying(url, attempt)

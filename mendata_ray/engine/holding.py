@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from mendata_ray.engine import review
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.scan import LOCATORS
 from mendata_ray.method.detectors import random_share
+from mendata_ray.method.packing import Packed
 from mendata_ray.method.records import NO_LABEL, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.table import UNTOUCHED, Table
@@ -58,7 +59,11 @@ class Holding:
         numbers = {name: number for number, name in enumerate(self.classes.names)}
         first_rows = np.cumsum([0, *census["counts"]])
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
-        features = np.empty((total, census["width"]), np.float32)
+        # The neural critic follows changes that are smaller than packing would keep.
+        coarse = self.job.critic.weighs_evidence and self.job.view.layout.coarse
+        features: Any = (
+            Packed(total, coarse) if coarse else np.empty((total, census["width"]), np.float32)
+        )
         rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
         self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
         for piece in pieces:

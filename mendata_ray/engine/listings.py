@@ -37,8 +37,12 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
         small[output.LISTING] = "\n".join(map(json.dumps, loose)).encode()
     for path, data in small.items():
         storage.write(f"{plan.job.output}/{path}", data)
-    paths = (output.SAMPLES, output.REPORT, *small)
-    return records + [output.describe(storage, plan.job.output, path) for path in paths]
+    paths = (output.REPORT, *small)
+    return (
+        records
+        + outcome.table
+        + [output.describe(storage, plan.job.output, path) for path in paths]
+    )
 
 
 def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:

@@ -107,6 +107,22 @@ class Tally:
         self.top = _varied(self.top + leaders.take(pa.array(places, pa.int64())).to_pylist())
         return table
 
+    def absorb(self, later: "Tally") -> None:
+        """Add the totals of the rows that follow."""
+        self.fates.update(later.fates)
+        self.squared_change += later.squared_change
+        self.unusable = (self.unusable + later.unusable)[:EXAMPLES]
+        self.top = _varied(self.top + later.top)
+        for totals in ("by_class", "by_source", "by_group"):
+            for name, counts in getattr(later, totals).items():
+                getattr(self, totals)[name].update(counts)
+        for key, histogram in later.histograms.items():
+            self.histograms[key] = self.histograms.get(key, 0) + histogram
+        for name, gallery in self.galleries.items():
+            gallery.members = (gallery.members + later.galleries[name].members)[:AVERAGED]
+            gallery.classmates = (gallery.classmates + later.galleries[name].classmates)[:AVERAGED]
+            gallery.sources.update(later.galleries[name].sources)
+
     def pictured(self) -> set[Place]:
         galleries = (g.members + g.classmates for g in self.galleries.values() if g.members)
         return {place(row) for rows in (self.top, *galleries) for row in rows}

@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from mendata_ray.data.pieces import Piece, errands
 from mendata_ray.engine.critic import CriticActor
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.remote import Pending, Remote
@@ -130,6 +131,15 @@ class Team:
         self, method: Callable[Concatenate[Worker, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> list[T]:
         return self.gather([worker.call(method, *args, **kwargs) for worker in self.workers])
+
+    def each_piece(
+        self,
+        loads: Sequence[Sequence[Piece]],
+        call: Callable[[Remote[Worker], list[Piece]], Pending[list[T]]],
+    ) -> Iterator[tuple[Piece, T]]:
+        """Like `work_through`, with several small pieces to a call."""
+        for pieces, results in self.work_through([errands(load) for load in loads], call):
+            yield from zip(pieces, results, strict=True)
 
     def work_through(
         self, loads: Sequence[Iterable[Item]], call: Callable[[Remote[Worker], Item], Pending[T]]

@@ -4,16 +4,19 @@ Every call names the round that it belongs to and may safely run twice. A worker
 restarted reloads what it held, so the caller never learns of the death.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from numpy import ndarray
 
+from mendata_ray.data import sample_table
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.labels import Classes
-from mendata_ray.data.output import is_in_place, withdraw
+from mendata_ray.data.output import describe, is_in_place, withdraw
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Arrays
@@ -26,6 +29,7 @@ from mendata_ray.engine.plan import Job
 from mendata_ray.engine.previews import Preview
 from mendata_ray.engine.ranking import Ranking
 from mendata_ray.engine.scan import Summary, scan, scan_name, summarise, thumbnails
+from mendata_ray.engine.tally import Tally
 from mendata_ray.engine.treatment import CellSums, Treatment
 from mendata_ray.engine.write import Receipt, write_piece
 from mendata_ray.manifest import Record
@@ -44,7 +48,7 @@ BEFORE_PICKING = -1  # a round number: the detector has yet to choose the refere
 
 class Worker:
     def __init__(self, job: Job, index: int, threads: int) -> None:
-        self.job, self.index, self.state = job, index, job.state()
+        self.job, self.index, self.threads, self.state = job, index, threads, job.state()
         self.device = process.prepare(threads, job.credentials)
         self.storage = self.state.storage
         self.containers = Containers(self.storage, job.config.data)
@@ -101,7 +105,10 @@ class Worker:
             model = backbones.train_on(examples, config.extractor.epochs, config.seed, self.device)
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
-    def scan(self, piece: Piece) -> Summary:
+    def scan(self, pieces: Sequence[Piece]) -> list[Summary]:
+        return list(map(self._scan, pieces))
+
+    def _scan(self, piece: Piece) -> Summary:
         names = [scan_name(self.job, piece, build) for build in self.job.builds]
         stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
         name, config = stored or names[-1], self.job.config.data
@@ -120,6 +127,14 @@ class Worker:
 
     def ask(self, round: int, question: Callable[[Table], T]) -> T:
         return question(self._at(round).table)
+
+    def lend(self, work: Callable[[Any], T], item: Any) -> T:
+        """Some of the critic's work. On one thread, so that its sums do not depend on the team."""
+        torch.set_num_threads(1)
+        try:
+            return work(item)
+        finally:
+            torch.set_num_threads(self.threads)
 
     def standing(self, round: int, critic: Critic) -> Standing:
         return self._ranked(round, critic).standing()
@@ -179,8 +194,17 @@ class Worker:
         holding.conclude()
         return holding
 
-    def write(self, piece: Piece, rounds: int) -> Receipt:
-        url, holding = self.state.receipt(piece.index), self._concluded(rounds)
+    def write(self, pieces: Sequence[Piece], rounds: int) -> list[Receipt]:
+        holding = self._concluded(rounds)
+        kept = {piece.index: self._standing_receipt(piece, holding) for piece in pieces}
+        new = {p.index: self._reading(p, write_piece, holding) for p in pieces if not kept[p.index]}
+        self.storage.sync(self.job.output, (f["path"] for r in new.values() for f in r["files"]))
+        for index, receipt in new.items():
+            self.storage.write_json(self.state.receipt(index), receipt)
+        return [receipt or new[index] for index, receipt in kept.items()]
+
+    def _standing_receipt(self, piece: Piece, holding: Holding) -> Receipt | None:
+        url = self.state.receipt(piece.index)
         if self.storage.exists(url):
             receipt, edits = self.storage.read_json(url), holding.fingerprint(piece.index)
             if receipt.get("edits", edits) != edits:  # a review has changed its fate
@@ -188,10 +212,19 @@ class Worker:
                 withdraw(self.storage, self.job.output, receipt["files"])
             elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
-        receipt = self._reading(piece, write_piece, holding)
-        self.storage.sync(self.job.output, (file["path"] for file in receipt["files"]))
-        self.storage.write_json(url, receipt)
-        return receipt
+        return None
+
+    def account(self, pieces: Sequence[int], part: str, blank: Tally) -> tuple[Tally, Record]:
+        """Join these pieces' rows into one part of samples.parquet, and add them up on the way."""
+        url = f"{self.job.output}/{part}"
+
+        def attempt() -> Tally:
+            tally = copy.deepcopy(blank)
+            tables = sample_table.batches(self.storage, map(self.state.rows, pieces))
+            sample_table.join(self.storage, url, map(tally.add, tables))
+            return tally
+
+        return self.storage.retrying(url, attempt), describe(self.storage, self.job.output, part)
 
     def join(self, own: Sequence[parts.Part]) -> Record:
         destination = Destination(self.storage, self.job.output, Classes([], []))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,13 @@ from mendata_ray.method.portrait import Portrait, Yardstick
 from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.search import MARGIN, SMALLEST_GROUP, Group, find_groups
-from mendata_ray.method.table import Samples, Table
+from mendata_ray.method.table import Samples, Table, positions_by_class
 from mendata_ray.method.views.base import Layout
+from mendata_ray.method.whitening import Control
 
 SMALLEST_CLASS = 4 * SMALLEST_GROUP
 CONTROL = 8192  # samples of the other classes that a class is compared with
+ERRAND = 2048  # samples whose classes are searched in one call
 LEANING = 4.0  # times as common in one class, from which a group across classes is put to it too
 
 
@@ -37,19 +39,32 @@ class _Search:
     layout: Layout
     usual: Tensor  # the mean of all the data
     yardstick: Yardstick | None
+    seen: ndarray  # the labels of the sample that was searched across classes
+    controls: dict[str, Control] = field(default_factory=dict)  # by look
+    leaning: dict[int, list[Found]] = field(default_factory=dict)  # see `_by_favoured_class`
 
-    def within(
-        self, label: int, drawn: Sifted, others: Tensor | None, starts: int, keep: int
-    ) -> Iterator[Found]:
-        features = torch.from_numpy(drawn.originals.features)
+    def within(self, label: int, drawn: Sifted, starts: int, keep: int) -> Iterator[Found]:
+        features = torch.tensor(drawn.originals.features)
         for name, columns in self.layout.looks.items():
-            control, usual = None if others is None else others[:, columns], self.usual[columns]
-            for group in find_groups(features[:, columns], control, usual, starts, keep):
+            others = None if label == MARGINAL else self.controls[name].without(label)
+            if others is not None and len(others) < SMALLEST_CLASS:
+                return
+            for group in find_groups(
+                features[:, columns], others, self.usual[columns], starts, keep
+            ):
                 direction = torch.zeros_like(self.usual)
                 direction[columns] = group.direction
                 group = replace(group, direction=direction)
-                size = 0 if others is None else len(others)
-                yield Found(label, name, group, self.portray(group, drawn, size))
+                yield Found(label, name, group, self.portray(group, drawn, len(others or ())))
+
+    def in_classes(self, classes: list[tuple[int, Sifted]]) -> list[Found]:
+        found: list[Found] = []
+        for label, own in classes:
+            if own.original.sum() >= SMALLEST_CLASS:
+                found += self.within(label, own, starts=32, keep=2)
+            for across in self.leaning.get(label, ()):
+                found += self.borrow(across, label, own, int((self.seen != label).sum()))
+        return found
 
     def portray(self, group: Group, drawn: Sifted, control: int) -> Portrait:
         along = _along(group, drawn.samples)
@@ -95,27 +110,27 @@ def search_classes(
         return
     means = (population.total(Table.class_sums) / sizes.clip(1)[:, None]).astype(np.float32)
     yardstick = Yardstick.of(recogniser, means, everything) if recogniser else None
-    search = _Search(layout, torch.from_numpy(everything.features).mean(0), yardstick)
-    across = list(search.within(MARGINAL, drawn, None, starts=96, keep=8))
+    usual = torch.from_numpy(everything.features).mean(0)
+    search = _Search(layout, usual, yardstick, everything.labels)
+    across = list(search.within(MARGINAL, drawn, starts=96, keep=8))
     yield from across
 
     # A search within a class fails where the class is tiny, or mostly poison.
     leaning = _by_favoured_class(across, everything)
     thinned = everything[:: -(-len(everything) // CONTROL)]
-    control = torch.from_numpy(thinned.features - means[thinned.labels])
+    residuals = thinned.features - means[thinned.labels]
+    controls = {k: Control.of(residuals[:, at], thinned.labels) for k, at in layout.looks.items()}
+    search = replace(search, controls=controls, leaning=leaning)
     searchable = np.union1d(np.flatnonzero(sizes >= SMALLEST_CLASS), list(leaning)).astype(int)
     batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
-    for index in np.unique(batch):
-        wanted = searchable[batch == index]
+    for _, at in positions_by_class(batch):
         rates = np.zeros(len(sizes))
-        rates[wanted] = limit / sizes[wanted]
-        drawn = draw(rates, "classes")
-        for label in wanted.tolist():
-            own, others = drawn.of_class(label), control[thinned.labels != label]
-            if min(own.original.sum(), len(others)) >= SMALLEST_CLASS:
-                yield from search.within(label, own, others, starts=32, keep=2)
-            for found in leaning.get(label, ()):
-                yield from search.borrow(found, label, own, int((everything.labels != label).sum()))
+        rates[searchable[at]] = limit / sizes[searchable[at]]
+        classes = list(draw(rates, "classes").by_class())
+        errand = np.cumsum([len(own.samples) for _, own in classes]) // ERRAND
+        errands = [[classes[i] for i in part] for _, part in positions_by_class(errand)]
+        for found in population.share_out(search.in_classes, errands):
+            yield from found
 
 
 def _along(group: Group, samples: Samples) -> ndarray:

@@ -1,17 +1,18 @@
 """Near-duplicates: copies, re-encodings, frames of one video. Many of them are one witness."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.search import whitener
-from mendata_ray.method.table import Samples, uniform
+from mendata_ray.method.table import Samples, positions_by_class, uniform
 from mendata_ray.method.views.base import Layout
+from mendata_ray.method.whitening import scatter_of, whitener
 
 NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
 ROUGH = 64  # dimensions in which neighbours are sought, before their distance is checked
@@ -25,11 +26,11 @@ class Sifted:
 
     @cached_property
     def originals(self) -> Samples:
-        return self.samples[self.original]
+        return self.samples if self.original.all() else self.samples[self.original]
 
-    def of_class(self, label: int) -> "Sifted":
-        own = self.samples.labels == label
-        return Sifted(self.samples[own], self.original[own])
+    def by_class(self) -> Iterator[tuple[int, "Sifted"]]:
+        for label, at in positions_by_class(self.samples.labels):
+            yield label, Sifted(self.samples[at], self.original[at])
 
     def distinct(self, members: ndarray) -> float:
         """The share of originals in this mask, relative to that of all, and at most 1."""
@@ -44,7 +45,7 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
         return Sifted(samples, keep)
     features = torch.from_numpy(samples.features[:, layout.content or slice(None)])
     features = features - features.mean(0)
-    z = features @ whitener(features)
+    z = features @ whitener(scatter_of(features), len(features))
     # In an order of their own: the reference may have the first seeds, and must not be favoured.
     order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
     for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
@@ -52,10 +53,15 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
     return Sifted(samples, keep)
 
 
+@cache
+def _projection(width: int) -> Tensor:
+    return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
+
+
 def _repeats(z: Tensor) -> Tensor:
     """Whether each row of `z` (m, d), after the first, nearly equals an earlier one."""
     m, d = z.shape
-    rough = z @ torch.randn(d, ROUGH, generator=torch.Generator().manual_seed(0))
+    rough = z @ _projection(d)
     lengths, nearest = rough.square().sum(1), []
     for start in range(0, m, BLOCK):
         stop = min(start + BLOCK, m)

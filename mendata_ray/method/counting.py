@@ -17,6 +17,8 @@ from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS
 from mendata_ray.method.search import SMALLEST_GROUP
 from mendata_ray.method.table import Table
 
+MANY_CLASSES = 50
+
 
 class Counts(NamedTuple):
     """Among the untouched samples. G groups, of which the first M span the C classes."""
@@ -75,12 +77,14 @@ def _groups(
 
 def _unlike(counts: Counts, sides: ndarray, reading: Reading) -> Iterator[Candidate]:
     sizes, known, labels = sides.sum(0).clip(1), reading.recogniser.known, reading.labels
+    # Not the mean or median: an attacker may have poisoned half of the classes. But among many
+    # classes some are honestly far harder than most, so the measure is then taken higher up.
+    rank = 1 - 2 / 3 * min(1, MANY_CLASSES / known.sum()) ** 0.5
     masks = {MISFITS: reading.misfit, DOUBTFUL: reading.doubtful}
     for (look, mask), cells in zip(masks.items(), counts.unlike, strict=True):
         shares = cells.sum(0) / sizes
         for label in np.flatnonzero(cells.sum(0) >= SMALLEST_GROUP).tolist():
-            # Not the mean or median: an attacker may have poisoned half of the classes.
-            usual = float(np.quantile(shares[known & (np.arange(len(sizes)) != label)], 1 / 3))
+            usual = float(np.quantile(shares[known & (np.arange(len(sizes)) != label)], rank))
             size, trusted = int(cells[:, label].sum()), int(cells[1, label])
             distinct = reading.drawn.distinct(mask & (labels == label))
             yield Candidate(

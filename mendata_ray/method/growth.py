@@ -22,6 +22,7 @@ from mendata_ray.method.recognition import Recogniser, class_means, damped_facto
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.table import Samples
 from mendata_ray.method.views.base import Layout
+from mendata_ray.method.whitening import scatter_of
 
 PASSES = 12
 SETTLED = 0.03  # growth ends when a pass changes the members by less than this share
@@ -124,7 +125,7 @@ class _Scatter:
         self.labels = torch.from_numpy(samples.labels).long()
         self.means, self.sizes = class_means(features, self.labels, classes)
         self.residuals = features - self.means[self.labels]
-        self.total = (self.residuals.T @ self.residuals).double()
+        self.total = scatter_of(self.residuals).double()
 
     def without(self, members: ndarray) -> tuple[Tensor, Tensor]:
         """The other samples' class means, and the factor of their covariance within classes."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mendata_ray.method.candidates import Found
 from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.table import Samples
+from mendata_ray.method.table import Samples, positions_by_class
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,10 @@ class LinearGroups:
 
     def distances(self, samples: Samples) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
         """For each class: its positions, the groups that apply, and how far along each they lie."""
-        for label in np.unique(samples.labels):
-            part = np.flatnonzero(samples.labels == label)
-            which = np.flatnonzero((self.label == label) | (self.label == MARGINAL))
+        by_class = dict(positions_by_class(self.label))
+        for label, part in positions_by_class(samples.labels):
+            own = [by_class.get(key, ()) for key in (MARGINAL, label)]
+            which = np.sort(np.concatenate(own)).astype(np.intp)
             if len(which):
                 # Double precision keeps the batch's size from deciding a near tie.
                 directions = self.direction[which].astype(np.float64)

@@ -42,7 +42,7 @@ class Classifier(nn.Module):
         stem, *rest = self.body
         # The stem has too few channels for bfloat16 to pay: on a CPU it is twice as slow.
         maps = stem(inputs.contiguous(memory_format=torch.channels_last))
-        with torch.autocast(maps.device.type, torch.bfloat16, enabled=_has_bfloat16(maps)):
+        with torch.autocast(maps.device.type, torch.bfloat16, enabled=has_bfloat16(maps)):
             for block in rest:
                 maps = block(maps)
         return maps.float()
@@ -51,7 +51,7 @@ class Classifier(nn.Module):
         return self.head(self.features(images, augment))
 
 
-def _has_bfloat16(inputs: Tensor) -> bool:
+def has_bfloat16(inputs: Tensor) -> bool:
     """Where bfloat16 is only emulated it is slower than float32."""
     if inputs.is_cuda:
         return torch.cuda.is_bf16_supported(including_emulation=False)

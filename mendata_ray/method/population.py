@@ -1,7 +1,7 @@
 """All the samples, seen through the tables that hold them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Concatenate, ParamSpec, TypeVar
 
 from numpy import ndarray
@@ -10,6 +10,7 @@ from mendata_ray.method.table import Samples, Table
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 class Population(ABC):
@@ -18,6 +19,10 @@ class Population(ABC):
         self, question: Callable[Concatenate[Table, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> list[T]:
         """`question(table, …)` of every table, wherever it lives."""
+
+    def share_out(self, work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        """`work(item)` for each, in order, on whatever cores there are."""
+        return list(map(work, items))
 
     def total(
         self, question: Callable[Concatenate[Table, P], ndarray], *args: P.args, **kwargs: P.kwargs

@@ -35,27 +35,28 @@ class Yardstick:
 
     recogniser: Recogniser
     means: ndarray  # (C, d) of the content
+    contrasts: ndarray  # (d, known classes): what the recogniser tells each from the rest by
     variance: float
-    logit_variances: ndarray  # (C,)
+    logit_variances: ndarray  # for each known class
 
     @classmethod
     def of(cls, recogniser: Recogniser, means: ndarray, samples: Samples) -> Self:
-        blank = cls(recogniser, means[:, slice(*recogniser.columns)], 1.0, np.zeros(0))
+        weights = recogniser.weights.mean(0, dtype=np.float32)
+        contrasts = weights - weights.mean(1, keepdims=True)
+        blank = cls(recogniser, means[:, slice(*recogniser.columns)], contrasts, 1.0, np.zeros(0))
         content, logits = blank._spreads(samples)
-        return cls(recogniser, blank.means, content, logits)
+        return cls(recogniser, blank.means, contrasts, content, logits)
 
     def _spreads(self, samples: Samples) -> tuple[float, ndarray]:
         samples = samples[:: -(-len(samples) // ENOUGH)]
         content = samples.features[:, slice(*self.recogniser.columns)] - self.means[samples.labels]
-        weights = self.recogniser.weights.mean(0)
-        logits = content @ (weights - weights[:, self.recogniser.known].mean(1, keepdims=True))
-        return float(content.var(0).sum()), logits.var(0) * self.recogniser.known
+        return float(content.var(0).sum()), (content @ self.contrasts).var(0)
 
     def measure(self, members: Samples) -> tuple[int, float, float]:
         """A portrait's `doubtful`, `variety` and `mixing`. A shared mark moves neither spread."""
         content, logits = self._spreads(members)
         # The recogniser may have learnt the mark as a trait of the members' own class.
-        others = np.arange(len(logits)) != np.bincount(members.labels).argmax()
+        others = np.flatnonzero(self.recogniser.known) != np.bincount(members.labels).argmax()
         mixing = logits[others].sum() / max(self.logit_variances[others].sum(), 1e-9)
         doubtful = int((self.recogniser.own(members) < DOUBT).sum())
         return doubtful, content / max(self.variance, 1e-9), float(mixing)

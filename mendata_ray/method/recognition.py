@@ -1,7 +1,7 @@
 """What does an image show? Linear discriminants, learnt from the set's own labels.
 
 Each sample is judged by a model that did not see it, so a wrong label cannot vouch for itself.
-Shapes: n samples, d features, C classes.
+Shapes: n samples, d features, C classes, of which K are known.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.method.table import Samples, uniform
+from mendata_ray.method.whitening import scatter_of
 
 FOLDS = 4
 FEWEST = 8  # examples; a class with fewer is unknown
@@ -41,7 +42,7 @@ def damped_factor(scatter: Tensor, count: int) -> Tensor:
 @dataclass(frozen=True)
 class Recogniser:
     columns: ndarray  # start and stop of the features that it reads
-    weights: ndarray  # (FOLDS, d, C)
+    weights: ndarray  # (FOLDS, d, K)
     bias: ndarray  # (FOLDS, C)
     bars: ndarray  # (C,) log probability of its own label, below which a sample is a misfit
 
@@ -56,29 +57,41 @@ class Recogniser:
         if known.sum() < 2:
             return None
         taught = taught & known[samples.labels]
-        x = torch.from_numpy(samples.features[:, columns][taught])
-        y = torch.from_numpy(samples.labels[taught]).long()
-        fold = torch.from_numpy(_fold(samples.seeds[taught]))
-        centre = x.mean(0)
-        residuals = x - class_means(x, y, classes)[0][y]
-        scatters = torch.stack(
-            [part.T @ part for part in (residuals[fold == k] for k in range(FOLDS))]
+        folds, names = _fold(samples.seeds), np.cumsum(known) - 1
+        parts = [
+            (
+                torch.from_numpy(samples.features[at, columns]),
+                torch.tensor(names[samples.labels[at]]),
+            )
+            for at in (np.flatnonzero(taught & (folds == k)) for k in range(FOLDS))
+        ]
+        means, sizes = map(
+            torch.stack, zip(*(class_means(x, y, int(known.sum())) for x, y in parts), strict=True)
         )
-        weights, bias = [], []
+        sums = means * sizes[..., None]
+        centre, overall = sums.sum((0, 1)) / sizes.sum(), sums.sum(0) / sizes.sum(0)[:, None]
+        residuals = [x.sub_(overall[y]) for x, y in parts]
+        scatters = torch.stack(list(map(scatter_of, residuals)))
+        weights, bias = [], np.full((FOLDS, classes), UNKNOWN)
         for k in range(FOLDS):
-            means, sizes = class_means(x[fold != k] - centre, y[fold != k], classes)
-            factor = damped_factor(scatters.sum(0) - scatters[k], int(sizes.sum()))
-            own = torch.cholesky_solve(means.T.double(), factor).float()
+            others = sizes.sum(0) - sizes[k]
+            apart = (sums.sum(0) - sums[k] - others[:, None] * centre) / others.clamp(min=1)[
+                :, None
+            ]
+            factor = damped_factor(scatters.sum(0) - scatters[k], int(others.sum()))
+            own = torch.cholesky_solve(apart.T.double(), factor)
             # Sampling noise lengthens a small class's mean, which would count against the class.
-            noise = (residuals[fold == k][:64].double().T).contiguous()
+            noise = (residuals[k][:64].double().T).contiguous()
             noise = torch.linalg.solve_triangular(factor, noise, upper=False).square().sum(0)
-            length = (means.T * own).sum(0) - noise.mean().nan_to_num().float() / sizes.clamp(min=1)
+            length = (apart.T * own).sum(0) - noise.mean().nan_to_num().float() / others.clamp(
+                min=1
+            )
             weights.append(own)
-            bias.append(-length / 2 - centre @ own)
+            bias[k, known] = (-length / 2 - centre.double() @ own).numpy()
         raw = cls(
             np.array([columns.start, columns.stop]),
             torch.stack(weights).numpy(),
-            np.where(known, torch.stack(bias).numpy(), UNKNOWN),
+            bias,
             np.zeros(classes),
         )
         return raw._calibrated(samples, taught)
@@ -87,33 +100,43 @@ class Recogniser:
         """Features are not Gaussian, so the raw probabilities are far too sure of themselves."""
         at = np.flatnonzero(self.known[samples.labels])
         at = at[uniform(samples.seeds[at], "calibration") < CALIBRATED / len(at)]
-        logits, labels = self._logits(samples[at]), torch.from_numpy(samples.labels[at]).long()
+        logits, labels = (
+            self._logits(samples[at]),
+            torch.from_numpy(self._place(samples.labels[at])),
+        )
+
+        rough = logits[taught[at]].float()
 
         def surprise(temperature: float) -> float:
-            own = (temperature * logits).softmax(1).gather(1, labels[:, None])[taught[at]]
+            own = (temperature * rough).softmax(1).gather(1, labels[taught[at], None])
             return -float((own + HEDGE / self.known.sum()).log().mean())
 
         best = min(TEMPERATURES, key=surprise)
         elsewhere = (best * logits).log_softmax(1).scatter(1, labels[:, None], torch.nan)
-        bars = np.where(self.known, np.nanquantile(elsewhere.numpy(), BAR, axis=0), -np.inf)
+        bars = np.full(len(self.bars), -np.inf)
+        bars[self.known] = np.nanquantile(elsewhere.numpy(), BAR, axis=0)
         bias = np.where(self.known, best * self.bias, UNKNOWN)
         return type(self)(self.columns, best * self.weights, bias, bars)
 
+    def _place(self, labels: ndarray) -> ndarray:
+        """Of these known classes, among the known."""
+        return (np.cumsum(self.known) - 1)[labels]
+
     def _logits(self, samples: Samples) -> Tensor:
-        # Double precision keeps the batch's size from deciding a near tie.
-        features = torch.from_numpy(samples.features[:, slice(*self.columns)]).double()
-        logits = torch.zeros(len(samples), len(self.bars), dtype=torch.float64)
-        folds = _fold(samples.seeds)
+        """(n, K)."""
+        logits, folds = np.empty((len(samples), self.weights.shape[2])), _fold(samples.seeds)
         for k in range(FOLDS):
-            weights, bias = (
-                torch.tensor(x[k], dtype=torch.float64) for x in (self.weights, self.bias)
-            )
-            logits[folds == k] = features[folds == k] @ weights + bias
-        return logits.masked_fill(torch.from_numpy(~self.known), UNKNOWN)
+            # Double precision keeps the batch's size from deciding a near tie.
+            features = samples.features[folds == k, slice(*self.columns)].astype(np.float64)
+            if len(features):
+                logits[folds == k] = features @ self.weights[k] + self.bias[k, self.known]
+        return torch.from_numpy(logits)
 
     def log_probabilities(self, samples: Samples) -> ndarray:
         """(n, C)."""
-        return self._logits(samples).log_softmax(1).numpy()
+        found = np.full((len(samples), len(self.bars)), UNKNOWN)
+        found[:, self.known] = self._logits(samples).log_softmax(1).numpy()
+        return found
 
     def probabilities(self, samples: Samples) -> ndarray:
         """(n, C), hedged, so that no class is ever ruled out."""
@@ -122,12 +145,12 @@ class Recogniser:
 
     def own(self, samples: Samples) -> ndarray:
         """(n,): the log probability of each sample's label; 0 if its class is unknown."""
-        own = np.zeros(len(samples))
-        for start in range(0, len(samples), CALIBRATED):  # n × C at once could be too large
-            part = slice(start, start + CALIBRATED)
-            found = self.log_probabilities(samples[part])
-            own[part] = found[np.arange(len(found)), samples.labels[part]]
-        return own * self.known[samples.labels]
+        own, judged = np.zeros(len(samples)), np.flatnonzero(self.known[samples.labels])
+        for start in range(0, len(judged), CALIBRATED):  # n × K at once could be too large
+            part = samples[at := judged[start : start + CALIBRATED]]
+            found = self._logits(part).log_softmax(1).numpy()
+            own[at] = found[np.arange(len(at)), self._place(part.labels)]
+        return own
 
     def misfits(self, samples: Samples) -> ndarray:
         return self.own(samples) < self.bars[samples.labels]

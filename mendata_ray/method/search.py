@@ -3,7 +3,7 @@
 Nothing here knows which samples are the reference. That is what lets the reference test a group
 exactly, however hard the search has looked.
 
-Shapes: m samples, M control samples, d features, K candidate groups.
+Shapes: m samples, d features, K candidate groups.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+from mendata_ray.method.whitening import Others, scatter_of, whitener
 
 SMALLEST_GROUP = 5
 MARGIN = 3.0  # a member lies at least this many standard deviations from the rest
@@ -29,47 +31,40 @@ class Group:
     lookalikes: int  # samples of the control that would be members
 
 
-def whitener(centred: Tensor) -> Tensor:
-    """W such that `centred @ W` has unit covariance, damped where the rows are too few to tell."""
-    rows, d = centred.shape
-    covariance = (centred.T @ centred).double() / max(rows, 1)
-    ridge = covariance.diagonal().mean() * (1e-5 + 0.01 * (d / max(rows, 1)) ** 2) + 1e-12
-    factor = torch.linalg.cholesky(covariance + ridge * torch.eye(d))
-    return torch.linalg.inv(factor).T.float()
-
-
 def find_groups(
-    features: Tensor, control: Tensor | None, usual: Tensor, starts: int, keep: int
+    features: Tensor, others: Others | None, usual: Tensor, starts: int, keep: int
 ) -> list[Group]:
     """Up to `keep` distinct groups among `features` (m, d), the most striking first.
 
-    `control` (M, d) holds other classes' samples less their class means. It supplies a metric that
-    this class's poison cannot distort, and shows how common such samples are elsewhere. Of two
+    `others` are the other classes' samples less their class means. They supply a metric that this
+    class's poison cannot distort, and show how common such samples are elsewhere. Of two
     clusters, the group is the one further from `usual` (d), the mean of all the data.
     """
     mean = features.mean(0)
-    whiten = whitener(features - mean if control is None else control)
-    z = (features - mean) @ whiten
-    away = (mean - usual) @ whiten
-    members, margin = _first_guesses(z, away, starts)
-    for step in range(ITERATIONS):
-        split = _Split(z, members)
-        eased = margin + (MARGIN - margin) * min(1, step / (ITERATIONS - 3))
-        members = split.scores > torch.maximum(split.separation / 2, eased)
-    split = _Split(z, members)
+    centred = features - mean
+    whiten = whitener(scatter_of(centred), len(centred)) if others is None else others.whiten
+    z, away = centred @ whiten, (mean - usual) @ whiten
+    own = z.square().sum(1, keepdim=True)
+    members = _refined(z, own, *_first_guesses(z, own, away, starts))
+    if not members.any():
+        return []
+    split = _Split(z, own, members)
     boundary = (split.separation / 2).clamp(min=MARGIN)
     members = split.scores > boundary
     size = members.sum(0)
+    middle = split.rest + split.spread * split.separation / 2
+    viable = (size >= SMALLEST_GROUP) & (middle + away @ split.direction > 0)
+    if not viable.any():
+        return []
     enrichment, promise = torch.ones(len(size)), split.separation
     lookalikes = torch.zeros_like(size)
-    if control is not None:
+    if others is not None:
         # Where this class varies more than the others, that alone must not count as enrichment.
-        elsewhere = control @ (whiten @ split.direction) > boundary * split.spread.clamp(max=1)
-        lookalikes = elsewhere.sum(0)
-        enrichment = (size / len(z)) / ((lookalikes + 1) / len(control))
+        bounds = boundary * split.spread.clamp(max=1)
+        lookalikes[viable] = others.beyond(whiten @ split.direction[:, viable], bounds[viable])
+        enrichment = (size / len(z)) / ((lookalikes + 1) / len(others))
         promise = size.sqrt() * enrichment.log()
-    middle = split.rest + split.spread * split.separation / 2
-    viable = (size >= SMALLEST_GROUP) & (promise > 0) & (middle + away @ split.direction > 0)
+    viable &= promise > 0
 
     chosen: list[int] = []
     for k in promise.where(viable, 0).argsort(descending=True, stable=True)[: int(viable.sum())]:
@@ -85,17 +80,33 @@ def find_groups(
     ]
 
 
-def _first_guesses(z: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor]:
+def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
+    """The memberships (m, K) that these settle into, less those that dissolve."""
+    moving = torch.arange(len(margin))
+    for step in range(ITERATIONS):
+        before = members[:, moving]
+        split = _Split(z, own, before)
+        eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 3)))
+        members[:, moving] = after = split.scores > torch.maximum(split.separation / 2, eased)
+        moving = moving[after.any(0) & ((after != before).any(0) | (eased != MARGIN))]
+        if not len(moving):
+            break
+    return members[:, members.any(0)]
+
+
+def _first_guesses(z: Tensor, own: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor]:
     """Memberships (m, K) to refine, and the margin (K) that each starts from.
 
     Small groups grow from outliers and their look-alikes. A large group is no outlier and widens
     the spread that it is measured against, so it starts from a broad tail with a lenient margin.
     """
-    outliers = z.square().sum(1).argsort(descending=True, stable=True)
+    outliers = own[:, 0].argsort(descending=True, stable=True)
     ranks = (torch.linspace(0, 1, starts) ** 3 * len(z) / 4).long().unique()
     likeness = F.normalize(z, dim=1) @ z[outliers[ranks]].T
     nearest = likeness >= likeness.topk(min(2 * SMALLEST_GROUP, len(z) // 2), 0).values[-1]
-    widest = torch.linalg.eigh((z.T @ z).double()).eigenvectors[:, -2:].float()
+    few = len(z) < z.shape[1]  # then the samples' own products give the same axes sooner
+    widest = torch.linalg.eigh((z @ z.T if few else z.T @ z).double()).eigenvectors[:, -2:].float()
+    widest = z.T @ widest if few else widest
     along = z @ torch.cat([widest, -widest, away[:, None]], 1)
     broad = torch.cat([along > along.std(0) / 2, nearest[:, 1::4]], 1)
     margins = [MARGIN] * nearest.shape[1] + [1.0] * broad.shape[1]
@@ -105,7 +116,8 @@ def _first_guesses(z: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor
 class _Split:
     """For each membership (m, K), the best linear 1-Lipschitz critic against the rest."""
 
-    def __init__(self, z: Tensor, members: Tensor) -> None:
+    def __init__(self, z: Tensor, own: Tensor, members: Tensor) -> None:
+        """`own` (m, 1) holds the samples' squared lengths."""
         inside, outside = members.float(), (~members).float()
         size, others = inside.sum(0).clamp(min=2), outside.sum(0).clamp(min=2)
         total = z.T @ inside  # z is centred, so this is also the direction from the rest's mean
@@ -115,7 +127,6 @@ class _Split:
         self.rest = (along * outside).sum(0) / others
         self.spread = (((along - self.rest).square() * outside).sum(0) / others).sqrt().clamp(1e-3)
         # A member is scored without its own pull on the direction, or any few outliers would do.
-        own = z.square().sum(1, keepdim=True)
         without = (length**2 - 2 * length * along + own).clamp(min=1e-9).sqrt()
         along = torch.where(members, (length * along - own) / without, along)
         self.scores = (along - self.rest) / self.spread

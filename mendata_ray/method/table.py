@@ -7,6 +7,7 @@ of the seed, so no answer depends on how the samples are divided among workers.
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -26,6 +27,13 @@ def uniform(seeds: ndarray, *salt: object) -> ndarray:
     return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
 
 
+def positions_by_class(labels: ndarray) -> Iterator[tuple[int, ndarray]]:
+    """Each label that occurs, and where. One sort serves them all."""
+    order = np.argsort(labels, kind="stable")
+    for at in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else ():
+        yield int(labels[at[0]]), at
+
+
 @dataclass
 class Samples:
     rows: ndarray  # (n,) places in the input
@@ -43,17 +51,32 @@ class Samples:
     @classmethod
     def merged(cls, parts: list["Samples"]) -> Self:
         """In order of the seeds, so that it does not matter how the parts were divided."""
-        columns = ([getattr(part, column.name) for part in parts] for column in fields(Samples))
-        rows, seeds, *rest = map(np.concatenate, columns)
-        order = np.lexsort((rows, seeds))
-        return cls(*(column[order] for column in (rows, seeds, *rest)))
+        rows, seeds = (np.concatenate([getattr(p, k) for p in parts]) for k in ("rows", "seeds"))
+        places = np.split(
+            np.lexsort((rows, seeds)).argsort(), np.cumsum([len(part) for part in parts])
+        )
+
+        def joined(name: str) -> ndarray:
+            like = getattr(parts[0], name)
+            column = np.empty((len(rows), *like.shape[1:]), like.dtype)
+            for part, at in zip(parts, places, strict=False):
+                column[at] = getattr(part, name)
+            return column
+
+        return cls(*(joined(column.name) for column in fields(Samples)))
 
 
 @dataclass
 class Table(Samples):
+    """Its `features` may be `Packed`, so they are only ever indexed by rows."""
+
     eligible: ndarray  # (n,) bool: may be selected
     touched: ndarray  # (n,) the last round that selected it, or UNTOUCHED
     classes: int
+
+    @cached_property
+    def _by_class(self) -> dict[int, ndarray]:
+        return dict(positions_by_class(self.labels))
 
     def chunks(self, mask: ndarray | None = None) -> Iterator[ndarray]:
         """Positions in bounded runs, ordered by class so that a run holds few classes."""
@@ -83,6 +106,8 @@ class Table(Samples):
 
     def sample(self, rates: ndarray, salt: str, fresh: bool) -> Samples:
         """Each sample with the probability that `rates` (2, classes) gives its role and class."""
-        rate = rates[self.reference.astype(np.intp), self.labels]
-        at = np.flatnonzero((rate > 0) & self.among(fresh))
-        return self[at[uniform(self.seeds[at], salt) < rate[at]]]
+        wanted = (self._by_class.get(label, ()) for label in np.flatnonzero(rates.any(0)).tolist())
+        at = np.concatenate([(), *wanted]).astype(np.intp)
+        at = at[self.touched[at] == UNTOUCHED] if fresh else at
+        rate = rates[self.reference[at].astype(np.intp), self.labels[at]]
+        return self[at[uniform(self.seeds[at], salt) < rate]]

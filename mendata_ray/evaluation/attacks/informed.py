@@ -45,9 +45,9 @@ class Copy:
         recogniser = Recogniser.fit(samples, self.content, data.classes, everyone)
         if recogniser is None:
             raise InputError("This attack needs two classes of eight images or more.")
-        self.weights, self.bias = (
-            torch.from_numpy(x.mean(0)).float() for x in (recogniser.weights, recogniser.bias)
-        )
+        self.bias = torch.from_numpy(recogniser.bias.mean(0)).float()
+        self.weights = torch.zeros(recogniser.weights.shape[1], data.classes)
+        self.weights[:, recogniser.known] = torch.from_numpy(recogniser.weights.mean(0))
         self.means = class_means(features, data.labels, data.classes)[0]
         residuals = features - self.means[data.labels]
         self.whiten = torch.linalg.inv(damped_factor(residuals.T @ residuals, len(data))).T.float()

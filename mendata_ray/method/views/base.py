@@ -19,6 +19,8 @@ class Layout:
     looks: dict[str, slice]  # each is searched for groups by itself
     content: slice | None = None  # says what an image shows
     sketch: slice | None = None  # says so roughly, and noise aimed at `content` does not fool it
+    # Bounds of the last stretches, if only recognisers read them: a byte a feature will do.
+    coarse: tuple[int, ...] = ()
 
     def after(self, name: str, width: int) -> "Layout":
         """The layout once a look of this name and width is put in front."""
@@ -27,7 +29,8 @@ class Layout:
             return slice(columns.start + width, columns.stop + width)
 
         looks = {name: slice(0, width)} | {k: moved(columns) for k, columns in self.looks.items()}
-        return Layout(looks, *(part and moved(part) for part in (self.content, self.sketch)))
+        content, sketch = (part and moved(part) for part in (self.content, self.sketch))
+        return Layout(looks, content, sketch, tuple(bound + width for bound in self.coarse))
 
 
 class View(nn.Module):

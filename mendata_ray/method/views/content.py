@@ -22,7 +22,8 @@ SMALL, LARGE = 96, 160  # input sides: for images that fit in the first, and for
 
 def sketch(images: Tensor) -> Tensor:
     """Colours in 4×4 cells, and in 3×3 cells the strength of coarse edges in four directions."""
-    small = F.adaptive_avg_pool2d(images, 16)
+    cell, odd = divmod(images.shape[2], 16)  # the plain pool is the same, and much faster
+    small = F.adaptive_avg_pool2d(images, 16) if odd else F.avg_pool2d(images, cell)
     grey = small.mean(1, keepdim=True)
     across, down = (
         grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2],
@@ -35,7 +36,12 @@ def sketch(images: Tensor) -> Tensor:
 
 class ContentView(View):
     weights = "installed"
-    layout = Layout({"look": slice(0, 512)}, content=slice(288, 832), sketch=slice(832, 916))
+    layout = Layout(
+        {"look": slice(0, 512)},
+        content=slice(288, 832),
+        sketch=slice(832, 916),
+        coarse=(512, 832, 916),
+    )
 
     def __init__(self, weights: Weights, side: int | None = None) -> None:
         super().__init__()
@@ -49,7 +55,7 @@ class ContentView(View):
         return self.side or (SMALL if max(images.shape[-2:]) <= SMALL else LARGE)
 
     def batch_size(self, image: Tensor) -> int:
-        return max(4, 2**17 // self._side_for(image) ** 2)  # on a CPU, more would spill the cache
+        return max(8, 2**17 // self._side_for(image) ** 2)  # on a CPU, more would spill the cache
 
     def condense(self, images: Tensor) -> tuple[Tensor, ...]:
         # Growing waits for `forward`, so that small images wait in memory at their own size.
@@ -64,15 +70,16 @@ class ContentView(View):
         return F.interpolate(images, size, mode="bicubic", antialias=True)
 
     def forward(self, images: Tensor) -> Tensor:
-        images, features = self._resized(images).float(), []
+        images, features = self._resized(images), []
         for number, maps in enumerate(self.network(images)):
             if number in MIDDLE_BLOCKS:
-                mean = maps.mean((2, 3), keepdim=True)
-                variance = (maps - mean).square().mean((2, 3))
-                features += [mean.flatten(1), (variance + 1e-4).log() / 2]
+                places = maps.float().permute(0, 2, 3, 1).flatten(1, 2)
+                mean = places.mean(1)
+                variance = (places - mean[:, None]).square().mean(1)
+                features += [mean, (variance + 1e-4).log() / 2]
             elif number == BLOCKS - 1:
-                features.append(maps.mean((2, 3)))
-        return torch.cat([*features, sketch(images)], 1)
+                features.append(maps.float().mean((2, 3)))
+        return torch.cat([*features, sketch(images.float())], 1)
 
 
 class BothViews(View):
