@@ -9,7 +9,7 @@ import tempfile
 import time
 import uuid
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -221,11 +221,11 @@ class Storage:
                 add(name, array)
         self.write(url, buffer.getvalue())
 
-    def read_arrays(self, url: str) -> Arrays:
+    def read_arrays(self, url: str, only: Container[str] | None = None) -> Arrays:
         raw = self.read(url)
         try:
             with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-                return dict(archive)
+                return {name: archive[name] for name in archive if only is None or name in only}
         except Exception:
             raise _damaged(url) from None
 

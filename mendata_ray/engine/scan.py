@@ -23,7 +23,7 @@ from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
-from mendata_ray.method.extraction import by_shape, extract
+from mendata_ray.method.extraction import by_shape, extract, roominess
 from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.backbones import resize
 from mendata_ray.method.views.base import View
@@ -116,6 +116,7 @@ def scan(
     problems: dict[int, str | None] = {}  # by position; None for a stray file
     flaws: list[tuple[int, str]] = []
     rows, features, waiting, pixels = [], [], [], 0
+    room = roominess(device)
     for sample, image in _decoded(samples, config.max_pixels):
         if image is not None:
             key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
@@ -130,7 +131,7 @@ def scan(
             problems[len(keys)] = sample.problem
         keys.append(sample.key)
         labels.append(sample.label)
-        if len(waiting) == WAITING_IMAGES or pixels >= WAITING_PIXELS:
+        if len(waiting) == WAITING_IMAGES * room or pixels >= WAITING_PIXELS * room:
             features.append(_features(waiting, view, device))
             waiting, pixels = [], 0
     if waiting:

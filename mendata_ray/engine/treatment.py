@@ -17,7 +17,7 @@ from mendata_ray.data.storage import AddArray, Arrays
 from mendata_ray.engine.holding import Holding
 from mendata_ray.engine.scan import pixels_of
 from mendata_ray.method.critics.base import Critic
-from mendata_ray.method.extraction import by_shape, extract
+from mendata_ray.method.extraction import by_shape, extract, roominess
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
 from mendata_ray.method.training import to_bytes
@@ -51,13 +51,13 @@ class Treatment:
 
     def _batches(self, piece: Piece, at: ndarray) -> Iterator[Batch]:
         """Same-shaped images together, with a bounded number of pixels waiting."""
-        waiting, pixels = [], 0
+        waiting, pixels, room = [], 0, roominess(self.device)
         for count, sample in enumerate(self.fetch(piece, at), 1):
             waiting.append(sample)
             pixels += sample[1][0].numel()
-            if pixels >= WAITING_PIXELS or count == len(at):
+            if pixels >= WAITING_PIXELS * room or count == len(at):
                 for alike in by_shape(image.shape for _, image, *_ in waiting):
-                    size = self.view.batch_size(waiting[alike[0]][1])
+                    size = self.view.batch_size(waiting[alike[0]][1]) * room
                     for part in np.array_split(alike, -(-len(alike) // size)):
                         rows, images, deltas, files = zip(*(waiting[i] for i in part), strict=True)
                         stacks = (np.array(rows), torch.stack(images), torch.stack(deltas))

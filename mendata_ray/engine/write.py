@@ -24,6 +24,8 @@ from mendata_ray.method.remedies.base import FATES
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.table import UNTOUCHED
 
+_RECALLED = ("keys", "labels", "problems", "flaws", "position", "digest")  # of a piece's scan
+
 
 class Receipt(TypedDict):
     files: list[Record]  # that the piece became
@@ -34,7 +36,7 @@ class Receipt(TypedDict):
 
 def write_piece(piece: Piece, samples: Iterable[Sample], holding: Holding) -> Receipt:
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
-    scan = storage.read_arrays(holding.scans[piece.index])
+    scan = storage.read_arrays(holding.scans[piece.index], _RECALLED)
     columns, files, renamed = _columns(holding, piece, scan), [], list[str]()
     if job.mode == "purify":
         format, layout = job.config.output.format, piece.source.layout

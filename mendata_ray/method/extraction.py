@@ -8,6 +8,13 @@ from torch import Tensor
 
 from mendata_ray.method.views.base import View
 
+GPU_BATCHES = 16  # times a CPU's batch, which is sized for its cache
+
+
+def roominess(device: torch.device) -> int:
+    """How many times a CPU's share of images to take at once. `halving` mends an excess."""
+    return 1 if device.type == "cpu" else GPU_BATCHES
+
 
 def by_shape(shapes: Iterable[Hashable]) -> list[list[int]]:
     """The positions of each distinct shape."""
@@ -43,7 +50,7 @@ def extract(view: View, batches: Sequence[Tensor], device: torch.device) -> Tens
     order, features = [], []
     for alike in by_shape(tuple(part.shape[1:] for part in parts) for parts in condensed):
         joined = [torch.cat(part) for part in zip(*(condensed[i] for i in alike), strict=True)]
-        size = view.batch_size(joined[0][0])
+        size = view.batch_size(joined[0][0]) * roominess(device)
         for batch in zip(*(part.split(size) for part in joined), strict=True):
             features.append(halving(view, *(upload(part, device) for part in batch)))
         order += [rows[i] for i in alike]

@@ -39,5 +39,5 @@ if __name__ == "__main__":
     task, processes, source, output = sys.argv[1:]
     Path(output).mkdir()
     with Pool(int(processes)) as pool:
-        jobs = [(shard, Path(output)) for shard in sorted(Path(source).glob("*/*.tar"))]
+        jobs = [(shard, Path(output)) for shard in sorted(Path(source).glob("*.tar"))]
         pool.starmap({"jpeg": jpeg, "floor": floor}[task], jobs, chunksize=1)

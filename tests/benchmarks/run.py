@@ -5,13 +5,12 @@ Needs two otherwise idle cores and 20 GB of disk. Each ratio's two sides run bac
 
 import json
 import os
-import resource
 import shutil
 import sys
 import time
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
+from statistics import median
 from types import SimpleNamespace
 
 import psutil
@@ -20,10 +19,20 @@ import sets
 HERE = Path(__file__).parent
 WORK = Path(sys.argv[2]).resolve()
 SETS, OUT = WORK / "sets", WORK / "out"
-MIB, GIB = 2**20, 2**30
+MIB = 2**20
+BARE_RAY = """
+import ray
+from mendata_ray.engine.cluster import connected
+class Actor:
+    def load(self):
+        import torch
+with connected():
+    actor = ray.remote(Actor).remote()
+    ray.get(actor.load.remote())
+"""
 
 
-def timed(*command, **options):
+def timed(*command, check=True, **options):
     """Wall seconds of the whole process, and the peak private memory of all that it starts."""
     shutil.rmtree(OUT, ignore_errors=True)
     os.sync()
@@ -40,112 +49,97 @@ def timed(*command, **options):
                 peak = max(peak, sum(memory.rss - memory.shared for memory in family))
             with suppress(psutil.TimeoutExpired):
                 top.wait(0.5)
-    if top.returncode:
+    if check and top.returncode:
         sys.exit((WORK / "last.log").read_text())
     return SimpleNamespace(seconds=time.perf_counter() - start, peak=peak)
 
 
-def purify(name, *settings, workers=2, **options):
-    sources = [f"--{role}={SETS / name / role}" for role in ("untrusted", "reference")]
-    command = ["-m", "mendata_ray", "purify", *sources, f"--output={OUT}", f"--workers={workers}"]
-    run = timed(*command, "--config=quick", *settings, **options)
+def purify(name, preset):
+    command = ["purify", f"--untrusted={SETS / name}", f"--output={OUT}", f"--config={preset}"]
+    run = timed("-m", "mendata_ray", *command, "--workers=2")
     manifest = json.loads((OUT / "manifest.json").read_text())
-    phases, changed = manifest["seconds"], manifest["counts"]["perturbed"]
-    run.work = sum(phases[phase] for phase in phases.keys() - {"start", "total"})
-    print(f"  [{name}: {run.seconds:.1f} s, {changed} changed, {phases}]", file=sys.stderr)
+    phases = {phase: manifest["seconds"][phase] for phase in ("scan", "critic", "write")}
+    run.work = manifest["seconds"]["total"] - manifest["seconds"]["start"]
+    phases |= {"start and stop": run.seconds - run.work, "other": run.work - sum(phases.values())}
+    shares = ", ".join(f"{phase} {seconds / run.seconds:.0%}" for phase, seconds in phases.items())
+    print(f"  {preset}, {name}: {run.seconds:.1f} s ({shares}); evidence {manifest['evidence']}")
     return run
 
 
-def pillow(task, name, processes=2):
-    return timed(HERE / "pillow_loop.py", task, processes, SETS / name, OUT).seconds
+def pillow(task, name):
+    return timed(HERE / "pillow_loop.py", task, 2, SETS / name, OUT).seconds
 
 
-def against_pillow(name):
-    ours, loop, floor = purify(name), pillow("jpeg", name), pillow("floor", name)
-    print(
-        f"{name}: {ours.seconds:.1f} s, Pillow loop {loop:.1f} s, ratio {ours.seconds / loop:.2f}; "
-        f"floor {floor:.1f} s; peak {ours.peak / MIB:.0f} MiB"
-    )
+def against_epoch(name, side):
+    def epochs():
+        timed(HERE / "epoch.py", side)
+        return [50_000 * float(x) for x in (WORK / "last.log").read_text().split()[-2:]]
+
+    before, ours, after = epochs(), purify(name, "default"), epochs()
+    for kind, *both in zip(("float32", "bfloat16"), before, after, strict=True):
+        ratio = 2 * ours.seconds / sum(both)
+        print(f"default, {name}: {ratio:.3f} of a {kind} epoch ({both[0]:.0f} s, {both[1]:.0f} s)")
     return ours
 
 
-def speed():
-    small, big = against_pillow("50k"), against_pillow("500k")
-    added = (big.peak - small.peak) / 450_000
-    print(f"growth: time × {big.seconds / small.seconds:.1f}, {added:.0f} B per added image")
+def against_pillow(name):
+    ours, loop, floor = purify(name, "quick"), pillow("jpeg", name), pillow("floor", name)
+    ratio = ours.seconds / loop
+    print(f"quick, {name}: {ratio:.2f} of the Pillow loop ({loop:.1f} s); floor {floor:.1f} s")
+    return ours
 
 
-def large():
-    against_pillow("large")
+def layouts(preset, usual):
+    for name in ("1k-classes", "2500-shards"):
+        run = purify(name, preset)
+        whole, work = run.seconds / usual.seconds, run.work / usual.work
+        print(f"{preset}, {name}: × {whole:.2f} of the usual layout, × {work:.2f} after start-up")
 
 
-def workers():
-    one, two = (purify("200k", "engine.cpus_per_worker=1", workers=n).work for n in (1, 2))
-    machine = pillow("floor", "50k", 1) / pillow("floor", "50k", 2)
-    print(
-        f"workers: {one:.1f} s with one, {two:.1f} s with two, × {one / two:.2f}; "
-        f"the floor gains × {machine:.2f}"
-    )
+def growth(preset, small, large, added):
+    each = (large.peak - small.peak) / added
+    print(f"{preset}: peak {small.peak / MIB:.0f} MiB, and {each:.0f} B for each added image")
 
 
-def layouts():
-    usual = purify("50k").work
-    for name in ("huge", "tiny", "classes"):
-        work = purify(name).work
-        print(f"{name}: {work:.1f} s after start-up, × {work / usual:.2f} of the usual layout")
+def default():
+    usual = against_epoch("50k", 32)
+    layouts("default", usual)
+    growth("default", usual, purify("200k", "default"), 150_000)
+    against_epoch("photos", 224)
 
 
-def cap():
-    limit, size = 3 * GIB // 2, (SETS / "large-huge/untrusted/all.tar").stat().st_size
-    capped = partial(resource.setrlimit, resource.RLIMIT_DATA, (limit, limit))
-    run = purify("large-huge", "strength=0.005", preexec_fn=capped)
-    print(
-        f"cap: one shard of {size / GIB:.1f} GiB, {limit / GIB:.1f} GiB a process; "
-        f"all together peaked at {run.peak / GIB:.1f} GiB"
-    )
+def quick():
+    usual = purify("50k", "quick")
+    layouts("quick", usual)
+    growth("quick", usual, against_pillow("500k"), 450_000)
+    against_pillow("photos")
 
 
-def paper():
-    """The plain loop's rounds all cost the same, so it runs two and stands for thirty."""
-    import torch_loop
-
-    log = WORK / "kernels.log"
-    log.write_text("")
-    settings = ["extractor.name=torch_loop:Timed", "extractor.size=224", "rounds.patience=null"]
-    path = os.pathsep.join([str(HERE), *sys.path])
-    environment = os.environ | {"PYTHONPATH": path, "KERNEL_LOG": str(log)}
-    ours = purify("paper", "--config=paper", *settings, env=environment)
-    plain = 30 * torch_loop.seconds_per_round(SETS / "paper", rounds=2)
-    kernels = sum(map(float, log.read_text().split())) / 2 / ours.seconds
-    print(
-        f"paper: {ours.seconds:.0f} s, {kernels:.0%} in the extractor; "
-        f"plain loop {plain:.0f} s, × {plain / ours.seconds:.1f}"
-    )
+def classes():
+    few, many = (purify(name, "quick").work for name in ("2k-classes", "20k-classes"))
+    print(f"classes: ten times as many take × {many / few:.1f} after start-up")
 
 
-def crowd():
-    """What a round costs when the workers have next to nothing to do. Takes some 20 GB."""
-    import ray
-
-    from mendata_ray import scan
-    from mendata_ray.engine.cluster import connected
-
-    sources = [SETS / "50k" / role for role in ("untrusted", "reference")]
-    with connected("local"):
-        share = ray.cluster_resources()["CPU"] / 66
-        engine = {"cpus_per_worker": share, "piece_mb": 1, "startup_seconds": 900}
-        config = {"preset": "quick", "engine": engine, "strength": 0.01}
-        for count in (2, 64):
-            shutil.rmtree(OUT, ignore_errors=True)
-            run = scan(*sources, output=OUT, config=config, workers=count, progress=False).manifest
-            critic, select = (run["seconds"][p] / len(run["rounds"]) for p in ("critic", "select"))
-            print(f"crowd: {count} workers, a round: critic {critic:.2f} s, driver {select:.2f} s")
+def start():
+    """With BEFORE set to another checkout, that is timed too, turn about."""
+    commands = {
+        "a run on 40 images": ["purify", f"--untrusted={SETS / '40'}", f"--output={OUT}"],
+        "--help": ["--help"],
+        "a refusal": ["purify", f"--untrusted={SETS / 'absent'}", f"--output={OUT}"],
+    }
+    checkouts = [HERE.parents[1], *filter(None, [os.environ.get("BEFORE")])]
+    for name, command in commands.items():
+        command = ["-m", "mendata_ray", *command, *["--config=quick"] * (name != "--help")]
+        turns = [[timed(*command, cwd=c, check=False).seconds for c in checkouts] for _ in range(3)]
+        medians = (f"{median(seconds):.2f} s" for seconds in zip(*turns, strict=True))
+        print(f"{name}: {', before '.join(medians)}")
+    print(f"Ray alone, with one actor that imports torch: {timed('-c', BARE_RAY).seconds:.1f} s")
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     pattern = Path(sys.argv[1])
     sets.build(sorted(pattern.parent.glob(pattern.name)), SETS)
-    for section in (speed, large, workers, layouts, cap, paper, crowd):
+    for section in (default, quick, classes, start):
         if section.__name__ in sys.argv[3:] or not sys.argv[3:]:
             section()

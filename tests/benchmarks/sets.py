@@ -1,7 +1,6 @@
-"""Benchmark inputs, made from CIFAR-10 shards. Every tenth shard is the reference."""
+"""Benchmark inputs, made from CIFAR-10 shards."""
 
 import io
-import os
 import shutil
 from multiprocessing import Pool
 from pathlib import Path
@@ -57,33 +56,35 @@ def mosaics(samples, images, random):
         yield sample.key, {"jpg": encode(pixels, "JPEG", quality=90), "cls": sample.fields["cls"]}
 
 
+def called(sample, label):
+    return sample.key, sample.fields | {"cls": b"%d" % label}
+
+
 def derive(work, index, shard):
     """Every set's share of one shard."""
-    role, samples = "untrusted" if index % 10 else "reference", read(shard)
+    samples = read(shard)
     images = np.stack([Image.open(io.BytesIO(sample.data)).convert("RGB") for sample in samples])
     for copy in range(len(SHIFTS)):
-        name = f"{role}/{copy}-{index:02d}.tar"
+        name = f"{copy}-{index:02d}.tar"
         write(work / "500k" / name, shifted(samples, images, copy))
-        for smaller in ["50k"] * (copy < 1) + ["200k"] * (copy < 4):
-            (work / smaller / role).mkdir(parents=True, exist_ok=True)
-            (work / smaller / name).hardlink_to(work / "500k" / name)
+        # Classes of about 25, none of which holds two copies of one image.
+        own = enumerate(read(work / "500k" / name))
+        write(
+            work / "20k-classes" / name,
+            (called(s, 2000 * copy + 200 * s.label + i % 200) for i, s in own),
+        )
+        parts = [("500k", "50k"), ("20k-classes", "2k-classes")] * (copy == 0)
+        for whole, part in parts + [("500k", "200k")] * (copy < 4):
+            (work / part).mkdir(exist_ok=True)
+            (work / part / name).hardlink_to(work / whole / name)
 
-    name = f"{role}/{index:02d}.tar"
-    write(work / "large" / name, mosaics(samples, images, np.random.default_rng(index)))
-    labels = (b"%d" % (100 * sample.label + i % 100) for i, sample in enumerate(samples))
-    write(work / "classes" / name, ((s.key, s.fields | {"cls": next(labels)}) for s in samples))
+    name = f"{index:02d}.tar"
+    write(work / "photos" / name, mosaics(samples, images, np.random.default_rng(index)))
+    own = enumerate(samples)
+    write(work / "1k-classes" / name, (called(s, 100 * s.label + i % 100) for i, s in own))
     for start in range(0, len(samples), 20):
         few = samples[start : start + 20]
-        write(work / f"tiny/{role}/{index}-{start}.tar", ((s.key, s.fields) for s in few))
-
-
-def join(source, target):
-    """The untrusted shards end to end, as one."""
-    shutil.copytree(source / "reference", target / "reference", copy_function=os.link)
-    (target / "untrusted").mkdir()
-    with (target / "untrusted/all.tar").open("wb") as whole:
-        for shard in sorted(source.glob("untrusted/*")):
-            whole.write(shard.read_bytes())
+        write(work / f"2500-shards/{index}-{start}.tar", ((s.key, s.fields) for s in few))
 
 
 def build(shards: list[Path], work: Path):
@@ -92,10 +93,7 @@ def build(shards: list[Path], work: Path):
     shutil.rmtree(work, ignore_errors=True)
     with Pool() as pool:
         pool.starmap(derive, [(work, index, shard) for index, shard in enumerate(shards)])
-    join(work / "50k", work / "huge")
-    join(work / "large", work / "large-huge")
-    samples = [(sample.key, sample.fields) for shard in shards[:2] for sample in read(shard)]
-    for role, start, stop in (("reference", 0, 500), ("untrusted", 500, 5000)):
-        for half in (0, 1):
-            write(work / f"paper/{role}/{half}.tar", samples[start + half : stop : 2])
+    few = [(sample.key, sample.fields) for sample in read(shards[0])[:40]]
+    for half in (0, 1):
+        write(work / f"40/{half}.tar", few[half::2])
     (work / "complete").touch()

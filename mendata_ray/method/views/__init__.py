@@ -7,6 +7,7 @@ from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import Backbone, Torchvision, Trained, torchvision_names
 from mendata_ray.method.views.base import View, Weights
 from mendata_ray.method.views.content import BothViews, ContentView
+from mendata_ray.method.views.layers import InstalledLayer
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.settings import suggest
 
@@ -20,6 +21,9 @@ NAMED: dict[str, type[View]] = {
 
 def kind_of(config: ExtractorConfig) -> type[View]:
     """The view that `extractor.name` stands for."""
+    if NAMED.get(config.name) is ContentView and config.layer is not None:
+        InstalledLayer.check(config.layer)
+        return InstalledLayer
     if config.name in NAMED:
         return NAMED[config.name]
     if ":" in config.name:

@@ -103,5 +103,6 @@ class BothViews(View):
         return (*self.content.condense(images), *self.spectrum.condense(images))
 
     def forward(self, images: Tensor, *parts: Tensor) -> Tensor:
-        content = map(self.content, images.split(self.content.batch_size(images[0])))
+        size = self.content.batch_size(images[0]) if images.is_cpu else len(images)
+        content = map(self.content, images.split(size))
         return torch.cat([self.spectrum(*parts), torch.cat(list(content))], 1)

@@ -1,0 +1,32 @@
+"""What a user does anyway: `epoch.py SIDE`. Prints the seconds that ResNet-18 trains on an image.
+
+First in float32, then in bfloat16 where the CPU has it. All steps cost the same, so a few stand for
+an epoch. Loading and augmenting are left out, which only makes the epoch shorter.
+"""
+
+import sys
+import time
+
+import torch
+from torch.nn import functional as F
+
+from mendata_ray.engine.process import prepare
+from mendata_ray.method.networks import Classifier, has_bfloat16
+
+side = int(sys.argv[1])
+batch, steps = (128, 8) if side == 32 else (64, 4)
+prepare(2, {})
+images = torch.rand(batch, 3, side, side).contiguous(memory_format=torch.channels_last)
+classifier = Classifier("resnet18" if side == 32 else "resnet18-imagenet", 10, images)
+network = torch.nn.Sequential(classifier.body, classifier.head)
+optimiser = torch.optim.SGD(network.parameters(), 0.01, momentum=0.9)
+for rounded in (False, has_bfloat16(images)):
+    for step in range(-1, steps):
+        if step == 0:  # after one to warm up
+            start = time.perf_counter()
+        with torch.autocast("cpu", torch.bfloat16, enabled=rounded):
+            loss = F.cross_entropy(network(images), torch.arange(batch) % 10)
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+    print((time.perf_counter() - start) / steps / batch)
