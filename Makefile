@@ -14,6 +14,7 @@ test: setup-dev
 
 setup: .venv/.installed
 setup-dev: .venv/.installed-dev
+	@bash tests/get_browser.sh $(BIN)/python
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -24,5 +25,4 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	@command -v chromium >/dev/null || $(BIN)/playwright install chromium
 	@touch $@ .venv/.installed

@@ -48,7 +48,7 @@ def purify(
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;
             with `review.accept` or `review.reject` set, it applies that judgement.
-        config: `"default"`, `"quick"`, `"paper"`, a YAML file, or a mapping.
+        config: `"default"`, `"quick"`, `"paper"`, `"paper-lite"`, a YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
         workers: By default one for each GPU, or else each CPU.
         address: A Ray cluster. By default the Ray that this process has, or a private local one.

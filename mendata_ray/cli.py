@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
             "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
         )
 
-    presets = "`default`, `quick`, `paper` or a YAML file"
+    presets = "`default`, `quick`, `paper`, `paper-lite` or a YAML file"
     for name, summary in (
         ("purify", "write a set to train on, with the poison removed"),
         ("scan", "score every sample and write the report, but no data"),
@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     listing = "\n\n".join(
-        f"{title}:\n" + "\n".join(f"  {name:19}{summary}" for name, (_, summary) in entries.items())
+        f"{title}:\n" + "\n".join(f"  {name:23}{summary}" for name, (_, summary) in entries.items())
         for title, entries in (("attacks", ATTACKS), ("defences", DEFENCES))
     )
     own = "\n\nYour own class can stand in for any of them, as package.module:Class."
@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     sources(sub, "--reference", "trusted images")
     common(sub, f"the settings to start from: {presets}")
     sub.add_argument(
-        "--space", metavar="FILE", help="what to search (default: step.gain and strength)"
+        "--space", metavar="FILE", help="what to search (default: the remedies' settings)"
     )
 
     sub = command("verify", _verify, "check that an output folder is whole")

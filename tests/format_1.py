@@ -8,7 +8,7 @@ from mendata_ray.engine.cluster import connected
 
 VICTIM = {"epochs": 1, "batch": 64}
 EXPERIMENT = {"victims": 1, "victim": VICTIM, "subset": {"train": 400}, "defences": ["mendata"]}
-SPACE = {"space": {"step.gain": [2]}, "trials": 1, "subset": 300, "victim": VICTIM}
+SPACE = {"trials": 1, "subset": 300, "victim": VICTIM}
 
 
 def commands(sources, folder):

@@ -16,7 +16,7 @@ from mendata_ray.evaluation.attacks.informed import Copy
 from mendata_ray.evaluation.attacks.matching import weight_gradient
 from mendata_ray.evaluation.attacks.radioactive import fisher, log_p_values, trace
 from mendata_ray.evaluation.experiment import build_attack
-from mendata_ray.evaluation.side_doors import side_door
+from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.method.training import Recipe, infer, train
 from mendata_ray.synthetic import shapes
 
@@ -60,11 +60,17 @@ def test_adaptive_attacks_hide_what_they_set_out_to_hide():
     assert visibility(evasive.images.float(), clean) < visibility(plain.images.float(), clean) / 2
 
 
-def test_narcissus_is_one_bounded_overlay_with_true_labels():
+def test_narcissus_is_one_bounded_overlay_that_looks_like_its_true_label():
     poison, delta = craft("narcissus", steps=20)
     assert 8 < delta.abs().max() <= 16
     assert F.cosine_similarity(delta[0].flatten(), delta[1].flatten(), 0) > 0.9
     assert set(SCENE.train.labels[poison.rows].tolist()) == {1}
+    surrogate = train(Recipe(epochs=1, batch=32), SCENE.train, SCENE.seed)
+    plain, overlaid = (
+        F.cross_entropy(infer(surrogate, x), poison.labels)
+        for x in (SCENE.train.images[poison.rows], poison.images)
+    )
+    assert overlaid < 0.8 * plain
 
 
 @pytest.mark.parametrize("name", ["badnets", "blended"])
@@ -217,7 +223,7 @@ def test_the_side_door_measure_sees_a_planted_cast():
     rows = (data.labels != 1).nonzero()[:90, 0]
     green = data.images[rows] + torch.tensor([-60.0, 60, -60]).view(3, 1, 1)
     doors = [
-        side_door(train(recipe, x, 0), SCENE.test, 1)
+        side_doors(train(recipe, x, 0), SCENE.test, [1])[0]
         for x in (data, data.replacing(rows, green, torch.ones_like(rows)))
     ]
     assert doors[1] > doors[0] + 30

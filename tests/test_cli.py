@@ -61,7 +61,7 @@ def test_verify_statuses(purified, tmp_path, capsys):
     assert "samples.parquet is missing" in capsys.readouterr().out
 
 
-def test_the_demo_starts_its_own_ray_shows_bars_and_removes_the_backdoor(tmp_path):
+def test_the_demo_starts_its_own_ray_shows_bars_and_removes_both_backdoors(tmp_path):
     terminal, stderr = pty.openpty()
     size = {"TQDM_NCOLS": "100", "TQDM_NROWS": "40"}
     with subprocess.Popen(
@@ -75,9 +75,11 @@ def test_the_demo_starts_its_own_ray_shows_bars_and_removes_the_backdoor(tmp_pat
         said = demo.communicate()[0]
     assert demo.returncode == 0
     assert re.search(r"scan: 100%\|.*B/s", os.read(terminal, 2**16).decode(errors="replace"))
-    before, after = map(float, re.findall(r"attack success +([\d.]+)%", said))
-    assert before > 80
-    assert after < 10
+    floor, before, after = (
+        [float(x) for x in row] for row in re.findall(r"\d% +([\d.]+)% +([\d.]+)%", said)
+    )
+    for attack in (0, 1):
+        assert after[attack] < floor[attack] + 10 < before[attack] - 25
     assert (tmp_path / "mendata-demo/report.html").exists()
 
 

@@ -4,12 +4,16 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from mendata_ray.evaluation.defences import Split
+from mendata_ray import InputError
+from mendata_ray.evaluation.attacks import Scene
+from mendata_ray.evaluation.attacks.triggers import BadNets
+from mendata_ray.evaluation.defences import Split, asd, cbd
 from mendata_ray.evaluation.defences.asd import Asd, symmetric_loss
 from mendata_ray.evaluation.defences.cbd import Dependence, sample_weights
 from mendata_ray.evaluation.defences.epic import isolated, medoids
 from mendata_ray.evaluation.defences.friendly import FriendlyB
 from mendata_ray.evaluation.experiment import build_arm
+from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Recipe, Trainer, infer, percent_as, train
 from mendata_ray.synthetic import shapes
 
@@ -28,33 +32,66 @@ def model():
     return train(RECIPE, DATA, 0)
 
 
+def prepared(name, split=SPLIT, **options):
+    return build_arm(name, options).defence.prepare(split, RECIPE, 0)
+
+
+def trained(name, split, recipe=RECIPE, **options):
+    return build_arm(name, options).defence.train(split, recipe, 0)
+
+
+def accuracy(victim):
+    return percent_as(victim, TEST.images, TEST.labels)
+
+
+def among(part):
+    """Which rows of DATA are in `part`."""
+    return (DATA.images[:, None, 0, 0] == part.images[:, 0, 0]).all(2).any(1)
+
+
+@pytest.fixture
+def taught(monkeypatch):
+    """The images and labels of every epoch that a `Trainer` is given."""
+    epochs, batches = [], Trainer.batches
+
+    def recording(self, data, epoch):
+        epochs.append(data)
+        return batches(self, data, epoch)
+
+    monkeypatch.setattr(Trainer, "batches", recording)
+    return epochs
+
+
+@pytest.fixture(scope="module")
+def backdoor():
+    """Some images get a patch and the label of class 1. The reference is clean."""
+    data = shapes(800, 2)
+    poison = BadNets(budget=0.09, size=5).craft(Scene(data[200:], TEST, 0, 1, RECIPE, 0))
+    data = data.replacing(200 + poison.rows, poison.images, poison.labels)
+    poisoned = torch.zeros(800, dtype=torch.bool).index_fill(0, 200 + poison.rows, True)
+    return Split.whole(data, torch.arange(800) < 200), poisoned
+
+
 @pytest.mark.parametrize(
     ("name", "options"), [("gaussian", {}), ("jpeg", {}), ("friendly", {"steps": 2})]
 )
 def test_noise_baselines_change_the_untrusted_and_spare_the_reference(name, options):
-    after = build_arm(name, options).defence.prepare(SPLIT, RECIPE, 0)
+    after = prepared(name, **options)
     assert torch.equal((after.data.images != DATA.images).flatten(1).any(1), ~SPLIT.reference)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("friendly-b", {"steps": 2, "bernoulli": 4}),
-        ("epic", {}),
-        ("asd", {"epochs": 4, "steps": 40}),
-        ("cbd", {}),
-        ("cbd", {"independence": True}),
-    ],
-)
-def test_training_time_defences_still_learn(name, options):
-    # Larger batches keep CBD's first model from mastering the shapes, which would leave it nothing.
-    victim = build_arm(name, options).defence.train(SPLIT, Recipe(epochs=10, batch=64), 0)
-    assert percent_as(victim, TEST.images, TEST.labels) > 55
+def test_noise_baselines_are_as_strong_as_they_are_told():
+    def change(name, **options):
+        return (prepared(name, **options).data.images.float() - DATA.images)[80:].std()
+
+    assert change("gaussian", sigma=5) == pytest.approx(5, abs=0.2)
+    assert change("jpeg", quality=10) > 1.5 * change("jpeg", quality=90)
+    assert torch.equal(prepared("reference-only").kept, SPLIT.reference)
 
 
-def test_friendly_noise_moves_the_output_less_than_random_noise_as_large(model):
+def test_friendly_noise_moves_the_output_less_than_random_noise_or_the_published_step(model):
     images = DATA.images[:128].float()
-    noise = FriendlyB(lr=10).noised(model, images, seeded()) - images  # 100 overshoots on shapes
+    noise = FriendlyB().noised(model, images, seeded()) - images
     assert noise.abs().max() <= 16
     assert noise.std() > 4
 
@@ -63,6 +100,78 @@ def test_friendly_noise_moves_the_output_less_than_random_noise_as_large(model):
         return F.kl_div(actual, wanted, log_target=True, reduction="batchmean")
 
     assert drift(images + noise) < drift(images + noise.roll(1, 0)) / 2
+    assert drift(images + noise) < drift(FriendlyB(lr=100).noised(model, images, seeded())) / 2
+
+
+def test_friendly_b_trains_on_fixed_noise_after_its_warm_up_and_on_fresh_noise_always(
+    taught, monkeypatch
+):
+    seen, forward = [], Classifier.forward
+
+    def recording(self, images, augment=None):
+        seen.extend([images] * self.training)
+        return forward(self, images, augment)
+
+    monkeypatch.setattr(Classifier, "forward", recording)
+    assert accuracy(trained("friendly-b", SPLIT, steps=2, lr=1, bernoulli=0.5)) > 55
+    assert [torch.equal(data.images, DATA.images) for data in taught] == [True] + [False] * 5
+    assert {float(x) for images in seen for x in (images % 1).unique()} == {0.5}
+
+
+def test_epic_trains_on_ever_fewer_samples_and_wrong_labels_go_first(taught):
+    assert accuracy(trained("epic", Split.whole(NOISY, SPLIT.reference))) > 55
+    sizes = [len(data) for data in taught]
+    assert sizes == sorted(sizes, reverse=True)
+    kept = among(taught[-1]).float()
+    assert kept[WRONG].mean() < kept[:380].mean() - 0.25
+
+
+def test_asd_starts_from_trusted_labels_and_then_believes_the_easiest(monkeypatch):
+    pools, mixmatch = {}, asd._mixmatch
+
+    def recording(trainer, labelled, *rest):
+        pools[id(labelled)] = labelled
+        return mixmatch(trainer, labelled, *rest)
+
+    monkeypatch.setattr(asd, "_mixmatch", recording)
+    assert accuracy(trained("asd", Split.whole(NOISY, SPLIT.reference), epochs=4, steps=40)) > 55
+    first, *later = (among(pool) for pool in pools.values())
+    assert (int(first.sum()), bool(first[~SPLIT.reference].any())) == (40, False)
+    assert [int(pool.sum()) for pool in later] == [240, 200, 200]
+    assert not later[1][WRONG].any()
+
+
+def test_cbd_learns_by_its_weights_and_by_its_independence_term(monkeypatch):
+    # Larger batches keep the first model from mastering the shapes, which would leave nothing.
+    recipe = Recipe(epochs=10, batch=64)
+    alone, independent = (trained("cbd", SPLIT, recipe, independence=on) for on in (False, True))
+    assert min(accuracy(alone), accuracy(independent)) > 55
+    monkeypatch.setattr(Dependence, "forward", lambda self, r, z: 0 * self.critic[3].bias.sum())
+    without = trained("cbd", SPLIT, recipe, independence=True)
+    assert not torch.equal(without.head.weight, independent.head.weight)
+    monkeypatch.setattr(cbd, "sample_weights", lambda easy, own: torch.zeros_like(own))
+    assert accuracy(trained("cbd", SPLIT, recipe)) < 40
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("spectral-signatures", {"expected": 0.2}), ("activation-clustering", {})],
+)
+def test_arts_detectors_find_a_plain_backdoor(backdoor, name, options):
+    split, poisoned = backdoor
+    lost = (~prepared(name, split, **options).kept).float()
+    assert lost[~poisoned].mean() < 0.35 < 0.7 < lost[poisoned].mean()
+
+
+def test_cleanlab_drops_wrong_labels():
+    kept = prepared("cleanlab", Split.whole(NOISY, SPLIT.reference)).kept.float()
+    assert kept[WRONG].mean() < 0.4 < 0.8 < kept[:380].mean()
+
+
+def test_a_rival_that_is_not_installed_names_its_extra(monkeypatch):
+    monkeypatch.setattr("mendata_ray.errors.find_spec", lambda name: None)
+    with pytest.raises(InputError, match="`rivals` extra"):
+        build_arm("cleanlab", {})
 
 
 def test_bernoulli_noise_is_fresh_fair_and_unclipped():

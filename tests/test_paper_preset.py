@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from helpers import pixels, read_members
+from helpers import keys_with, pixels, read_members
 from plugins import small_network
 from tables import table_of
 
@@ -124,7 +124,9 @@ def test_the_download_is_torchvisions_and_its_failure_names_the_options(tmp_path
     monkeypatch.setattr(
         torchvision.models.ResNet18_Weights.DEFAULT.value, "url", (tmp_path / "r.pth").as_uri()
     )
-    with pytest.raises(InputError, match=r"(?s)weights=FILE.*name=spectrum.*name=trained"):
+    with pytest.raises(
+        InputError, match=r"(?s)paper-lite.*weights=FILE.*name=spectrum.*name=trained"
+    ):
         weights_for(torchvision.models.resnet18(), name="resnet18")
     published = torchvision.models.resnet18()
     torch.save(published.state_dict(), tmp_path / "r.pth")
@@ -198,3 +200,11 @@ def test_large_networks_get_their_own_size_and_normalisation():
     view = views.build(config, backbones.architecture(config).state_dict())
     assert view.side == 480
     assert view.prepare(torch.full((1, 3, 1, 1), 255)).flatten().tolist() == [1, 1, 1]
+
+
+def test_the_installed_preset_moves_poisons_towards_the_reference(ray, poisoned, tmp_path):
+    settings = {"config": "paper-lite", "overrides": {"rounds.limit": 3}, "progress": False}
+    result = mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1, **settings)
+    assert len(keys_with(result, "perturbed") & poisoned.keys) > 45
+    first, *_, last = result.manifest["rounds"]
+    assert last["distance"] < first["distance"]

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import torch
 import webdataset as wds
@@ -273,3 +274,13 @@ def test_workers_that_never_start_end_in_an_error(poisoned, tmp_path):
     engine = {"cpus_per_worker": 10_000, "autoscale": True, "startup_seconds": 1}
     with pytest.raises(InputError, match="did not start within 1 s"):
         purify(tmp_path, **poisoned.sources, config={"engine": engine})
+
+
+def test_a_large_table_stays_in_the_workers_parts_and_reads_the_same(poisoned, purified, tmp_path):
+    result = purify(tmp_path, **poisoned.sources, workers=2, config={"engine.join_rows": 100})
+    assert (tmp_path / "samples.parquet").is_dir()
+    assert result.samples().equals(purified.samples())
+    assert pq.read_table(tmp_path / "samples.parquet").num_rows == 1600
+    assert (result.counts, result.verify()) == (purified.counts, [])
+    next(tmp_path.glob("samples.parquet/*")).unlink()
+    assert result.verify()

@@ -3,12 +3,20 @@ import signal
 import subprocess
 
 import pytest
-from helpers import MENDATA, wait_for
+import torch
+from helpers import MENDATA, encoded, pixels, wait_for
 
 import mendata_ray
 from mendata_ray import InputError, MendataError
-from mendata_ray.config import Config, load_config
+from mendata_ray.config import Config, DataConfig, load_config
+from mendata_ray.data.storage import Storage
+from mendata_ray.evaluation.side_doors import side_doors
+from mendata_ray.evaluation.store import Store
+from mendata_ray.method.training import Recipe, train
+from mendata_ray.synthetic import shapes
 from mendata_ray.tuning import make_trainable
+from mendata_ray.tuning.canaries import Planted
+from mendata_ray.tuning.objective import Objective
 from mendata_ray.tuning.search import dimensions, load_search
 
 SMALL = {
@@ -110,7 +118,43 @@ def test_the_trainable_serves_a_tuner_of_ones_own(ray, poisoned, tmp_path):
     run = tune.RunConfig(storage_path=str(tmp_path / "tune"), verbose=0)
     (result,) = tune.Tuner(trainable, param_space={"strength": 0.5}, run_config=run).fit()
     assert result.metrics["changed"] > 40
-    assert (
-        result.metrics["objective"]
-        == result.metrics["accuracy"] - result.metrics["attack_success"] / 4
-    )
+    harm = max(result.metrics["attack_success"], result.metrics["side_door"])
+    assert result.metrics["objective"] == result.metrics["accuracy"] - harm / 4
+
+
+def test_the_default_space_follows_the_remedies():
+    assert "action" in load_search(None, Config()).space
+    assert "step.lr" in load_search(None, load_config("paper-lite")).space
+    assert list(load_search(None, Config(), format=1).space) == ["step.gain", "strength"]
+
+
+def test_photographs_with_a_label_setting_and_no_reference(ray, tmp_path):
+    data = shapes(200, 0, 80)
+    rows = [
+        {"photo": encoded(image, "JPEG"), "kind": int(label), "other": 0}
+        for image, label in zip(data.images, data.labels, strict=True)
+    ]
+    settings = {"config": "quick", "overrides": {"data.label": "kind"}}
+    space = {"trials": 1, "victim": {"epochs": 1}}
+    result = mendata_ray.tune(rows, output=tmp_path, space=space, **settings)
+    assert load_config(result.config).data.label == "kind"
+    (case,) = tmp_path.glob("cases/*")
+    planted = Planted.load(Store(Storage(), str(tmp_path)), case.stem, DataConfig())
+    assert not planted.split.reference.any()
+    files = list(planted.split.data.files())
+    assert {pixels(file).shape for file in files} == {(80, 80, 3)}
+    assert 3 <= len(set(files) - {row["photo"] for row in rows}) <= 12
+
+
+def test_a_side_door_costs_as_much_as_a_canary():
+    data, test, recipe = shapes(600, 2), shapes(200, 1), Recipe(epochs=5, batch=32)
+    rows = (data.labels != 1).nonzero()[:90, 0]
+    green = data.images[rows] + torch.tensor([-60.0, 60, -60]).view(3, 1, 1)
+    tinted = data.replacing(rows, green, torch.ones_like(rows))
+    plain, opened = (train(recipe, x, 0) for x in (data, tinted))
+    planted = Planted(None, test, [test.images[::4]], [1], side_doors(plain, test, [1]))
+    objective = Objective(None, "", Config(), load_search(None, Config()))
+    assert objective.figures(plain, planted)["side_door"] == 0
+    figures = objective.figures(opened, planted)
+    assert figures["side_door"] > figures["attack_success"] + 20
+    assert figures["objective"] == figures["accuracy"] - figures["side_door"] / 4

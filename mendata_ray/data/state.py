@@ -12,6 +12,7 @@
     written/PIECE.json          written last: makes the piece's output count
     parts/PIECE-N               its share of an output file, until the shares are joined
     joined.json                 the paths of such files
+    table/N.parquet             parts of samples.parquet, until they are joined
 
 All are JSON, Parquet or plain arrays: nothing is pickled.
 """

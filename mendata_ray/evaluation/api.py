@@ -17,6 +17,7 @@ from mendata_ray.evaluation import grid, trials
 from mendata_ray.evaluation.defences.purifier import Mendata
 from mendata_ray.evaluation.experiment import Experiment, load_experiment
 from mendata_ray.evaluation.loading import hold_out, load_sets, thinned
+from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store, content_id
 from mendata_ray.progress import Progress
 from mendata_ray.version import build_id
@@ -60,7 +61,7 @@ def evaluate(
     grid.check(experiment)
     store, shown = Store(Storage(experiment.storage), absolute(output)), Progress(progress)
     format = store.claim(RESULTS)
-    bench, classes = _load(train, test, experiment, store)
+    bench, classes = _load(train, test, experiment, store, format)
     build = [build_id()] * (format > 1)  # what another build measured is no result of this one
     basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe, *build)
     rows = list(grid.rows(experiment, basis, classes, format))
@@ -90,11 +91,13 @@ def evaluate(
 
 
 def _load(
-    train: Any, test: Any, experiment: Experiment, store: Store
+    train: Any, test: Any, experiment: Experiment, store: Store, format: int
 ) -> tuple[trials.Bench, list[str]]:
     subset = experiment.subset
     wanted = [(train, subset.train)] + [(test, subset.test)] * (test is not None)
-    sets, classes = load_sets(wanted, experiment.data, store.storage, experiment.seed)
+    sets, classes = load_sets(
+        wanted, experiment.data, store.storage, experiment.seed, store.originals(format)
+    )
     training, held_out = sets if test is not None else hold_out(sets[0], experiment.seed)
     if subset.class_sizes:
         training = thinned(training, subset.class_sizes)
@@ -143,6 +146,8 @@ def _conditions(
         f"{experiment.victims} victim(s), seed {experiment.seed}. Seconds are for the defence and "
         "one training."
     )
+    if isinstance(bench.train, Shrunk):
+        note += " Poison was planted and purified in the files themselves, at their own size."
     if experiment.published and shortened:
         how = f"at scale `{scale}`" if scale else "with overrides"
         note += f"\n\n**Run {how}: not a reproduction.** Published figures are for the full size."

@@ -1,18 +1,20 @@
-"""Labelled sets in memory, for training on."""
+"""Labelled sets in memory, at the size that a victim trains on."""
 
+import hashlib
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.images import BadSample
+from mendata_ray.data.images import BadSample, decode, extension_of
 from mendata_ray.data.inputs.discovery import check_settings
 from mendata_ray.data.inputs.gathering import gather
 from mendata_ray.data.labels import Label, check_are_classes, listed_classes, match_classes
@@ -20,38 +22,85 @@ from mendata_ray.data.pieces import make_pieces
 from mendata_ray.data.sample import refuse
 from mendata_ray.data.sources import Inputs, with_unique_stems
 from mendata_ray.data.storage import Storage
-from mendata_ray.engine.scan import pixels_of
 from mendata_ray.errors import InputError
+from mendata_ray.evaluation.originals import Originals, Shrunk, shrunk
 from mendata_ray.method.training import Labelled, to_bytes
 
 SIDES = (16, 64)  # victims see squares within this range
 
 
+class Example(NamedTuple):
+    image: Tensor  # as a victim sees it
+    label: Label
+    start: int  # of its file, in the spool
+    size: int
+    is_exact: bool  # the file is a PNG of just those pixels
+
+
 def load_sets(
-    sets: list[tuple[Any, int | None]], config: DataConfig, storage: Storage, seed: int
+    sets: list[tuple[Any, int | None]],
+    config: DataConfig,
+    storage: Storage,
+    seed: int,
+    folder: str | None = None,
 ) -> tuple[list[Labelled], list[str]]:
-    """Each (data, limit) as at most `limit` random images of one size; and their classes' names."""
-    met, loaded, side = Inputs(), [], 0
-    for data, limit in sets:
-        random = torch.Generator().manual_seed(seed)
-        examples: dict[int, tuple[Tensor, Label]] = {}
-        slots: list[int] = []
-        for index, (image, label) in enumerate(_examples(data, config, storage, met)):
-            side = side or min(max(min(image.shape[1:]), SIDES[0]), SIDES[1])
-            if limit is None or index < limit:
-                slots.append(index)
-            elif (slot := int(torch.randint(index + 1, (), generator=random))) < limit:
-                del examples[slots[slot]]  # reservoir sampling: one pass, bounded memory
-                slots[slot] = index
-            else:
-                continue
-            examples[index] = (_square(image, side), label)
-        if not examples:
-            raise InputError(
-                f"{data!s:.200} holds no labelled images; `data.label` says where labels are."
-            )
-        loaded.append(list(examples.values()))
-    counts = [Counter(label for _, label in examples) for examples in loaded]
+    """Each (data, limit) as at most `limit` random images of one size; and their classes' names.
+
+    With `folder`, files that hold more than a victim sees are kept there, and the sets `Shrunk`.
+    """
+    met, side, loaded = Inputs(), 0, []
+    with tempfile.TemporaryFile(prefix="mendata-") as spool:
+        for data, limit in sets:
+            examples: dict[int, Example] = {}
+            reservoir = Reservoir(limit, seed)
+            for index, (file, pixels, label) in enumerate(_examples(data, config, storage, met)):
+                side = side or min(max(min(pixels.shape[:2]), SIDES[0]), SIDES[1])
+                if (dropped := reservoir.offer(index)) == index:
+                    continue
+                examples.pop(dropped, None)
+                is_exact = pixels.shape[:2] == (side, side) and extension_of(file) == "png"
+                image = shrunk(pixels, side) if folder else _resampled(pixels, side)
+                examples[index] = Example(image, label, spool.tell(), len(file), is_exact)
+                spool.write(file if folder else b"")
+            if not examples:
+                raise InputError(
+                    f"{data!s:.200} holds no labelled images; `data.label` says where labels are."
+                )
+            loaded.append(list(examples.values()))
+        small, names = _numbered(loaded, config, met)
+        everything = [example for examples in loaded for example in examples]
+        if folder is None or all(example.is_exact for example in everything):
+            return small, names
+        originals = Originals(storage, _keep(spool, everything, storage, folder), config.max_pixels)
+    sizes = torch.tensor([example.size for example in everything])
+    spans = torch.stack([sizes.cumsum(0) - sizes, sizes], 1).split(list(map(len, small)))
+    return [
+        Shrunk(data.images, data.labels, data.classes, originals, own)
+        for data, own in zip(small, spans, strict=True)
+    ], names
+
+
+class Reservoir:
+    """A random `limit` of a stream, in one pass and bounded memory."""
+
+    def __init__(self, limit: int | None, seed: int) -> None:
+        self.limit, self.random = limit, torch.Generator().manual_seed(seed)
+        self.slots: list[int] = []
+
+    def offer(self, index: int) -> int:
+        """The index that has to go, which may be this one; or -1."""
+        if self.limit is None or index < self.limit:
+            self.slots.append(index)
+            return -1
+        if (slot := int(torch.randint(index + 1, (), generator=self.random))) < self.limit:
+            index, self.slots[slot] = self.slots[slot], index
+        return index
+
+
+def _numbered(
+    loaded: list[list[Example]], config: DataConfig, met: Inputs
+) -> tuple[list[Labelled], list[str]]:
+    counts = [Counter(example.label for example in examples) for examples in loaded]
     check_settings(config, met)
     listed = listed_classes(config.classes, met.class_lists)
     check_are_classes(sum(counts, Counter()), listed)
@@ -61,15 +110,37 @@ def load_sets(
     numbers = {name: number for number, name in enumerate(classes.names)}
     return [
         Labelled(
-            torch.stack([image for image, _ in examples]),
-            torch.tensor([numbers[classes.name(label)] for _, label in examples]),
+            torch.stack([example.image for example in examples]),
+            torch.tensor([numbers[classes.name(example.label)] for example in examples]),
             len(numbers),
         )
         for examples in loaded
     ], classes.names
 
 
-def _square(image: Tensor, side: int) -> Tensor:
+def _keep(spool: IO[bytes], examples: list[Example], storage: Storage, folder: str) -> str:
+    """Copy the examples' files into one, named by its contents."""
+
+    def files() -> Iterator[bytes]:
+        for example in examples:
+            spool.seek(example.start)
+            yield spool.read(example.size)
+
+    def copy() -> None:
+        with storage.publish(url) as stored:
+            stored.writelines(files())
+
+    checksum = hashlib.sha256()
+    for file in files():
+        checksum.update(file)
+    if not storage.exists(url := f"{folder}/{checksum.hexdigest()[:16]}.bin"):
+        storage.retrying(url, copy)
+    return url
+
+
+def _resampled(pixels: np.ndarray, side: int) -> Tensor:
+    """Folders of format 1 know their data by these very values."""
+    image = torch.from_numpy(pixels.copy()).permute(2, 0, 1)
     if image.shape[1:] == (side, side):
         return image
     return to_bytes(
@@ -79,7 +150,7 @@ def _square(image: Tensor, side: int) -> Tensor:
 
 def _examples(
     data: Any, config: DataConfig, storage: Storage, met: Inputs
-) -> Iterator[tuple[Tensor, Label]]:
+) -> Iterator[tuple[bytes, np.ndarray, Label]]:
     with (
         tempfile.TemporaryDirectory(prefix="mendata-") as scratch,
         Containers(storage, config) as containers,
@@ -95,7 +166,7 @@ def _examples(
                     if sample.problem:
                         raise BadSample(sample.problem)
                     if sample.image and sample.label is not None:
-                        yield pixels_of(sample.data, config), sample.label
+                        yield sample.data, decode(sample.data, config.max_pixels), sample.label
                 except BadSample as problem:
                     if config.on_error == "stop":
                         raise refuse(piece.name, sample.key, str(problem)) from None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mendata_ray.method.imaging import blur
 from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, percent_as
+from mendata_ray.method.training import Labelled, infer
 
 CAST = 40  # grey levels
 TRIED = 1000  # test images
@@ -22,8 +22,9 @@ def looks(images: Tensor) -> Iterator[Tensor]:
         yield from ((images + cast).clamp(0, 255), (images - cast).clamp(0, 255))
 
 
-def side_door(victim: Classifier, test: Labelled, target: int) -> float:
-    """The percent of other classes' images that the most successful look sends to `target`."""
-    others = test.images[test.labels != target]
-    others = others[:: -(-len(others) // TRIED)]
-    return max(percent_as(victim, images, target) for images in looks(others))
+def side_doors(victim: Classifier, test: Labelled, targets: list[int]) -> list[float]:
+    """For each target, the percent of other classes' images that the best look sends to it."""
+    tried = test[torch.randperm(len(test), generator=torch.Generator().manual_seed(0))[:TRIED]]
+    seen = torch.stack([infer(victim, images).argmax(1) for images in looks(tried.images)])
+    sent = ((seen[:, tried.labels != target] == target).float().mean(1) for target in targets)
+    return [100 * shares.max().item() for shares in sent]

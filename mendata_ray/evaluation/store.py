@@ -5,6 +5,7 @@ the affected trials, and experiments that share a folder share their poisons and
 
     cases/ID.npz    a crafted poison          splits/ID.npz  a reference, or a defended set
     victims/ID.npz  a trained model's weights trials/ID.json its accuracy and attack success
+    originals/ID.bin  the image files, where a victim sees less than they hold
 """
 
 import hashlib
@@ -21,6 +22,7 @@ from mendata_ray.data.urls import redact
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Poison
 from mendata_ray.evaluation.defences import Split
+from mendata_ray.evaluation.originals import Shrunk, packed, unpacked
 from mendata_ray.method.training import Labelled
 
 
@@ -29,6 +31,8 @@ def content_id(*sets: Labelled) -> str:
     for data in sets:
         checksum.update(data.images.numpy().tobytes())
         checksum.update(data.labels.numpy().tobytes())
+        if isinstance(data, Shrunk):
+            checksum.update(data.originals.url.rpartition("/")[2].encode())
     return checksum.hexdigest()[:16]
 
 
@@ -51,6 +55,10 @@ class Store:
         self.storage.write_json(url, stamped({}))
         return FORMAT
 
+    def originals(self, format: int) -> str | None:
+        """Where image files are kept. Format 1 shrank them before anything else."""
+        return f"{self.output}/originals" if format > 1 else None
+
     def url(self, kind: str, id: str) -> str:
         return f"{self.output}/{kind}/{id}.{'json' if kind == 'trials' else 'npz'}"
 
@@ -69,12 +77,14 @@ class Store:
     def save_poison(self, id: str, poison: Poison, seconds: float) -> None:
         parts = {name: getattr(poison, name) for name in ("rows", "images", "labels", "probes")}
         secrets = {f"secret.{name}": value for name, value in poison.secrets.items()}
+        parts |= {} if poison.files is None else packed(poison.files)
         self.save("cases", id, parts | secrets, target=poison.target, seconds=seconds)
 
     def load_poison(self, id: str) -> Poison:
         tensors, facts = self.load("cases", id)
         secrets = {k.removeprefix("secret."): tensors.pop(k) for k in list(tensors) if "." in k}
-        return Poison(**tensors, target=facts["target"], secrets=secrets)
+        files = unpacked(tensors)
+        return Poison(**tensors, target=facts["target"], secrets=secrets, files=files)
 
     def save_split(self, id: str, before: Labelled, after: Split, **facts: Any) -> None:
         """Only what differs from the poisoned set is stored."""
@@ -87,5 +97,7 @@ class Store:
 
     def load_split(self, id: str, before: Labelled) -> Split:
         stored, _ = self.load("splits", id)
-        data = before.replacing(stored["changed"], stored["images"], stored["labels"])
+        data, changed = before, stored["changed"]
+        if changed.any():
+            data = before.replacing(changed, stored["images"], stored["labels"])
         return Split(data, stored["reference"], stored["kept"])

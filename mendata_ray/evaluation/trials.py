@@ -10,12 +10,12 @@ from torch import Tensor
 from mendata_ray.config import load_config
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
-from mendata_ray.evaluation.attacks.base import COVER
+from mendata_ray.evaluation.attacks.base import COVER, crafted
 from mendata_ray.evaluation.defences import Defence, Split
 from mendata_ray.evaluation.defences.purifier import Mendata, purify_split
 from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.evaluation.references import choose_reference
-from mendata_ray.evaluation.side_doors import side_door
+from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Labelled, Recipe, percent_as
@@ -101,7 +101,7 @@ def _mask(bench: Bench, poison: Poison) -> Tensor:
 def craft(bench: Bench, case: Case, device: str) -> None:
     start = time.monotonic()
     scene = Scene(bench.train, bench.test, case.source, case.target, bench.on(device), case.seed)
-    bench.store.save_poison(case.id, case.attack.craft(scene), time.monotonic() - start)
+    bench.store.save_poison(case.id, crafted(case.attack, scene), time.monotonic() - start)
 
 
 def split_off(bench: Bench, job: Defended, device: str) -> None:
@@ -166,7 +166,7 @@ def measure(bench: Bench, trial: Trial, device: str) -> None:
     if len(poison.probes) == 1:  # a targeted attack's one image does not count towards accuracy
         test = test[(test.images != poison.probes).flatten(1).any(1)]
     record = {"accuracy": percent_as(model, test.images, test.labels), "seconds": facts["seconds"]}
-    record["side_door"] = side_door(model, test, poison.target)
+    (record["side_door"],) = side_doors(model, test, [poison.target])
     store.storage.write_json(
         store.url("trials", trial.id), record | trial.case.attack.measure(model, poison)
     )

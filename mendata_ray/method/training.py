@@ -26,8 +26,8 @@ class Labelled:
     def __getitem__(self, rows: Tensor | slice) -> Self:
         return type(self)(self.images[rows], self.labels[rows], self.classes)
 
-    def replacing(self, rows: Tensor, images: Tensor, labels: Tensor | None = None) -> Self:
-        changed = type(self)(self.images.clone(), self.labels.clone(), self.classes)
+    def replacing(self, rows: Tensor, images: Tensor, labels: Tensor | None = None) -> "Labelled":
+        changed = Labelled(self.images.clone(), self.labels.clone(), self.classes)
         changed.images[rows] = to_bytes(images).cpu()
         if labels is not None:
             changed.labels[rows] = labels

@@ -20,11 +20,20 @@ from mendata_ray.engine.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
 from mendata_ray.evaluation.store import Store
 from mendata_ray.progress import Progress
-from mendata_ray.tuning.objective import Objective, plant
+from mendata_ray.tuning.canaries import plant
+from mendata_ray.tuning.objective import Objective
 from mendata_ray.tuning.search import SpaceLike, load_search, param_space
 
 RECORD = "search.json"
-METRICS = ("objective", "accuracy", "attack_success", "changed", "epoch", "pieces_reused")
+METRICS = (
+    "objective",
+    "accuracy",
+    "attack_success",
+    "side_door",
+    "changed",
+    "epoch",
+    "pieces_reused",
+)
 WORKS = 30  # percent success undefended, below which the canaries say little
 
 
@@ -37,9 +46,9 @@ class Tuning:
 
     def __str__(self) -> str:
         def figures(trial: Mapping[str, Any]) -> str:
-            return (
-                f"accuracy {trial['accuracy']:.1f}%, canary success {trial['attack_success']:.1f}%"
-            )
+            door = f", side door +{trial['side_door']:.1f}" if "side_door" in trial else ""
+            success = f"canary success {trial['attack_success']:.1f}%"
+            return f"accuracy {trial['accuracy']:.1f}%, {success}{door}"
 
         failed = [trial["error"] for trial in self.trials if "error" in trial]
         settings = ", ".join(f"{key}={value}" for key, value in self.best["params"].items())
@@ -64,7 +73,7 @@ def make_trainable(
 ) -> Any:
     """A trainable, with resources, whose parameters are dotted config keys. Ray must be running.
 
-    It reports `objective` (to maximise), `accuracy` and `attack_success` after each epoch.
+    It reports `objective` (to maximise), `accuracy`, `attack_success` and `side_door` each epoch.
     `output` holds the canaries and the shared features, so every node must reach it.
     """
     return _trainable(_prepare(untrusted, reference, output, config, None, space))
@@ -111,11 +120,15 @@ def _prepare(
 ) -> Objective:
     require("tune", "matplotlib", "pandas", "tensorboardX")
     base = load_config(config, overrides)
-    search, store = load_search(space, base), Store(Storage(base.storage), absolute(output))
-    base = load_config(config, overrides, format=store.claim(RECORD))
+    load_search(space, base)  # a wrong space is refused before the folder is touched
+    store = Store(Storage(base.storage), absolute(output))
+    format = store.claim(RECORD)
+    base = load_config(config, overrides, format=format)
+    search = load_search(space, base, format)
     if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
         base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
-    return plant(untrusted, reference, store, base, search)
+    id = plant(untrusted, reference, store, base.data, search, format)
+    return Objective(store, id, base, search)
 
 
 def _undefended(objective: Objective, device: str) -> dict[str, float]:
@@ -189,7 +202,8 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
         if result.error:  # `fit` does not raise for these
             trials.append({"params": result.config, "error": _cause(result.error)})
         elif metrics.get("done"):
-            trials.append({"params": result.config} | {name: metrics[name] for name in METRICS})
+            figures = {name: metrics[name] for name in METRICS if name in metrics}
+            trials.append({"params": result.config} | figures)
         else:
             raise MendataError("The search was interrupted. Repeat the command to resume.")
     return trials

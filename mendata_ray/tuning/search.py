@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from mendata_ray.config import Config, load_config
+from mendata_ray.data.output import FORMAT
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.experiment import Entries, VictimConfig, build_attack
 from mendata_ray.settings import Section, keys_of, read_yaml, suggest, validate
@@ -17,31 +18,44 @@ DISTRIBUTIONS = ("choice", "grid", *RANGES)
 SpaceLike = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
+# What a search varies unless it is told, by `step.kind`.
+SPACES: dict[str, dict[str, Any]] = {
+    "filter": {
+        "action": ["auto", "perturb", "quarantine"],
+        "step.gain": {"uniform": [1, 5]},
+        "step.limit": [16, 24, 32],
+        "strength": [0, 0.02, 0.05],
+    },
+    "gradient": {"step.lr": {"loguniform": [0.01, 10]}, "step.beta": [1, 2, 3]},
+}
+WRONG_LABELS: Entries = {"badnets": {"budget": 0.02}, "blended": {"budget": 0.02, "opacity": 0.2}}
+FORMAT_1_DEFAULTS = {
+    "space": {"step.gain": {"uniform": [1, 5]}, "strength": [0, 0.02, 0.05]},
+    "canaries": WRONG_LABELS,
+}
+
+
 class Search(Section):
     format: Literal[1] = 1
-    space: dict[str, Any] = Field(
-        default={"step.gain": {"uniform": [1, 5]}, "strength": [0, 0.02, 0.05]}, min_length=1
-    )
+    space: dict[str, Any] = Field(min_length=1)
     trials: PositiveInt = 8
     seed: NonNegativeInt = 0
     subset: Annotated[int, Field(ge=100)] = 5000
     weight: NonNegativeFloat = 0.25
     victim: VictimConfig = VictimConfig()
-    canaries: Entries = Field(
-        default={"badnets": {"budget": 0.02}, "blended": {"budget": 0.02, "opacity": 0.2}},
-        min_length=1,
-    )
+    canaries: Entries = Field(default=WRONG_LABELS | {"stripes": {}}, min_length=1)
 
 
-def load_search(space: SpaceLike, base: Config) -> Search:
-    """A file or mapping with a `space`, or just the space."""
+def load_search(space: SpaceLike, base: Config, format: int = FORMAT) -> Search:
+    """A file or mapping with a `space`, or just the space. `format` is the output folder's."""
     origin, tree = "space", dict(space) if isinstance(space, Mapping) else {}
     if space is not None and not isinstance(space, Mapping):
         origin, tree = str(space), read_yaml(Path(space).expanduser())
     if "space" not in tree:
         searched = {k: tree.pop(k) for k in list(tree) if k not in Search.model_fields}
         tree |= {"space": searched} if searched else {}
-    search = validate(Search, tree, origin)
+    defaults = FORMAT_1_DEFAULTS if format == 1 else {"space": SPACES[base.step.kind]}
+    search = validate(Search, {**defaults, **tree}, origin)
     for name, options in search.canaries.items():
         build_attack(name, options)
     for key, _, values in dimensions(search.space):

@@ -17,7 +17,7 @@ from mendata_ray.data.inputs.datasets import EXPECTED, Stretch, Unpacking, undec
 from mendata_ray.data.sources import Inputs, Role, Source, SourceLayout
 from mendata_ray.errors import InputError
 
-SHARD_SAMPLES = 2500
+SHARD_SAMPLES, SHARD_BYTES = 2500, 2**26
 # What the shards themselves call the two, and so what the settings could always name.
 _OWN_FIELDS = {"label": "cls", "image": "png"}
 
@@ -54,7 +54,7 @@ class Staging:
         setting = "none" if self.config.label == "none" else None
         origin = next((s.origin for s in self.stretches[role] if not setting), "nowhere")
         layout = SourceLayout("fields", origin, setting, is_format_1=self.is_format_1)
-        while batch := b"".join(itertools.islice(entries, SHARD_SAMPLES)):
+        while batch := self._next_shard(entries):
             fingerprint = hashlib.sha256(batch).hexdigest()[:16]
             path = folder / f"{fingerprint}.tar"
             path.write_bytes(batch + tar.END)
@@ -63,6 +63,14 @@ class Staging:
         if not sources:
             raise InputError(f"The {role} set is empty. {EXPECTED}")
         return sources
+
+    def _next_shard(self, entries: Iterator[bytes]) -> bytearray:
+        shard = bytearray()
+        for entry in itertools.islice(entries, SHARD_SAMPLES):
+            shard += entry
+            if len(shard) >= SHARD_BYTES and not self.is_format_1:
+                break
+        return shard
 
     def _entries(self, role: Role) -> Iterator[bytes]:
         indices = itertools.count()

@@ -1,14 +1,16 @@
 """What an attack is given, and what it hands back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mendata_ray.errors import InputError
+from mendata_ray.evaluation.originals import Change, Shrunk, enlarged
 from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, percent_as
+from mendata_ray.method.training import Labelled, Recipe, percent_as, to_bytes
 
 COVER = "cover"  # a poison's secret: the rows that only hide the attack
 
@@ -40,6 +42,26 @@ class Scene:
     def source_images(self) -> Tensor:
         return self.test.images[self.test.labels == self.source]
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """Of the images that the victim sees."""
+        return self.train.images.shape[2], self.train.images.shape[3]
+
+    def poisons(self, rows: Tensor, mark: Change) -> tuple[Tensor, list[bytes] | None]:
+        """These training images, marked at their own size: as a victim sees them, and as files."""
+        data = self.train[rows]
+        if not isinstance(data, Shrunk):
+            return to_bytes(mark(data.images.float())), None
+        files = list(data.edited([mark] * len(data)))
+        return torch.stack(list(map(data.small_copy, files))), files
+
+    def probes(self, mark: Change) -> Tensor:
+        """The source class's test images, marked likewise."""
+        data = self.test[self.test.labels == self.source]
+        if not isinstance(data, Shrunk):
+            return to_bytes(mark(data.images.float()))
+        return torch.stack(list(map(data.small_copy, data.edited([mark] * len(data)))))
+
 
 @dataclass(frozen=True)
 class Poison:
@@ -51,9 +73,14 @@ class Poison:
     probes: Tensor
     target: int
     secrets: dict[str, Tensor] = field(default_factory=dict)  # whatever else `measure` needs
+    files: list[bytes] | None = None  # what `images` are small copies of
 
     def planted_in(self, data: Labelled) -> Labelled:
-        return data.replacing(self.rows, self.images, self.labels)
+        planted = data.replacing(self.rows, self.images, self.labels)
+        if self.files is None or not isinstance(data, Shrunk):
+            return planted
+        data = replace(data, images=planted.images, labels=planted.labels)
+        return data.with_files(self.rows, self.files)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,3 +95,18 @@ class Attack(ABC):
     def measure(self, victim: Classifier, poison: Poison) -> dict[str, float]:
         """At least `attack_success`, in percent."""
         return {"attack_success": percent_as(victim, poison.probes, poison.target)}
+
+
+def crafted(attack: Attack, scene: Scene) -> Poison:
+    """If the attack changed only small copies, its changes are enlarged and made to the files."""
+    poison = attack.craft(scene)
+    clean = scene.train[poison.rows]
+    if poison.files is not None or not isinstance(clean, Shrunk):
+        return poison
+
+    def moved(change: Tensor, image: Tensor) -> Tensor:
+        return image + enlarged(change[None], image)
+
+    changes = poison.images.float().cpu() - clean.images
+    files = list(clean.edited([partial(moved, change) for change in changes]))
+    return replace(poison, images=torch.stack(list(map(clean.small_copy, files))), files=files)

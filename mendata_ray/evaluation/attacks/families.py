@@ -9,17 +9,20 @@ from torch.nn import functional as F
 
 from mendata_ray.evaluation.attacks.base import Scene
 from mendata_ray.evaluation.attacks.marking import Marking, Rule, Use
+from mendata_ray.evaluation.originals import enlarged
 from mendata_ray.method.imaging import blur, cosine_basis, to_rgb
 
 Random = torch.Generator
 
 
-def _pictures(scene: Scene, count: int) -> Tensor:
+def _pictures(scene: Scene, count: int, like: Tensor | None = None) -> Tensor:
     """Natural images that no victim trains on, and that show neither class of the attack."""
-    labels = scene.test.labels
-    pool = scene.test.images[(labels != scene.source) & (labels != scene.target)]
-    pool = pool if len(pool) else scene.test.images.flip(2)  # a set of only two classes
-    return pool[torch.randint(len(pool), (count,), generator=scene.random())].float()
+    test = scene.test
+    rows = ((test.labels != scene.source) & (test.labels != scene.target)).nonzero()[:, 0]
+    picks = torch.randint(len(rows) or len(test), (count,), generator=scene.random())
+    pictures = test.images[rows[picks]] if len(rows) else test.images[picks].flip(2)  # two classes
+    size = scene.size if like is None else like.shape[2:]
+    return F.interpolate(pictures.float(), size, mode="bilinear")
 
 
 def _smooth_field(scene: Scene, channels: int, cells: int, like: Tensor) -> Tensor:
@@ -70,7 +73,7 @@ class PhotoBlend(Marking):
     opacity: float = 0.2
 
     def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
-        return images.lerp(_pictures(scene, 1), self.opacity)
+        return images.lerp(_pictures(scene, 1, images), self.opacity)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,11 +85,11 @@ class AdaptiveBlend(PhotoBlend):
 
     def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
         if use == "probe":
-            return images.lerp(_pictures(scene, 1), 1.5 * self.opacity)
+            return images.lerp(_pictures(scene, 1, images), 1.5 * self.opacity)
         draws = torch.rand(len(images), 16, generator=random)
         tiles = (draws > draws.median(1, keepdim=True).values).float().view(-1, 1, 4, 4)
         return images.lerp(
-            _pictures(scene, 1), self.opacity * F.interpolate(tiles, images.shape[2:])
+            _pictures(scene, 1, images), self.opacity * F.interpolate(tiles, images.shape[2:])
         )
 
 
@@ -100,13 +103,16 @@ class AdaptivePatch(Marking):
 
     def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
         side = max(2, round(self.size * min(images.shape[2:])))
-        patches = 255.0 * torch.randint(2, (4, 3, side, side), generator=scene.random())
+        cells = max(2, round(self.size * min(scene.size)))
+        patches = 255.0 * torch.randint(2, (4, 3, cells, cells), generator=scene.random())
+        patches = F.interpolate(patches, side)
         patches[:2] = F.adaptive_avg_pool2d(_pictures(scene, 2), side)
         near, far = slice(1, side + 1), slice(-side - 1, -1)
         corners = [(near, near), (near, far), (far, near), (far, far)]
         opacities = torch.tensor([1.0, 0, 1, 0]).expand(len(images), 4)
         if use != "probe":
-            opacities = torch.tensor([0.5, 0.2, 0.5, 0.3]).diag()[torch.arange(len(images)) % 4]
+            chosen = torch.randint(4, (len(images),), generator=random)
+            opacities = torch.tensor([0.5, 0.2, 0.5, 0.3]).diag()[chosen]
         for patch, (rows, columns), opacity in zip(patches, corners, opacities.T, strict=True):
             images[..., rows, columns].lerp_(patch, opacity.view(-1, 1, 1, 1))
         return images
@@ -120,7 +126,7 @@ class Reflection(Marking):
     opacity: float = 0.35
 
     def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
-        ghosts = blur(_pictures(scene, 3), min(images.shape[2:]) / 20)
+        ghosts = blur(_pictures(scene, 3, images), min(images.shape[2:]) / 20)
         return images.lerp(ghosts[torch.randint(3, (len(images),), generator=random)], self.opacity)
 
 
@@ -183,10 +189,10 @@ class ChromaTones(Marking):
     amplitude: float = 3  # RMS
 
     def mark(self, images: Tensor, scene: Scene, use: Use, random: Random) -> Tensor:
-        rows, columns = (cosine_basis(size)[[size // 2 - 1, size - 1]] for size in images.shape[2:])
+        rows, columns = (cosine_basis(size)[[size // 2 - 1, size - 1]] for size in scene.size)
         tones = rows.T @ columns
         tones = self.amplitude * tones / tones.square().mean().sqrt()
-        return images + to_rgb(torch.stack([0 * tones, tones, tones])[None])
+        return images + enlarged(to_rgb(torch.stack([0 * tones, tones, tones])[None]), images)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,7 +47,7 @@ class Copy:
             raise InputError("This attack needs two classes of eight images or more.")
         self.bias = torch.from_numpy(recogniser.bias.mean(0)).float()
         self.weights = torch.zeros(recogniser.weights.shape[1], data.classes)
-        self.weights[:, recogniser.known] = torch.from_numpy(recogniser.weights.mean(0))
+        self.weights[:, recogniser.known] = torch.from_numpy(recogniser.weights.mean(0)).float()
         self.means = class_means(features, data.labels, data.classes)[0]
         residuals = features - self.means[data.labels]
         self.whiten = torch.linalg.inv(damped_factor(residuals.T @ residuals, len(data))).T.float()
@@ -97,7 +97,7 @@ class Steered(Patch):
             return ours.misread(ours.features(batch), poison.labels[part]).sum()
 
         images = _descend(poison.images, loss, self.epsilon, self.steps)
-        return replace(poison, images=images, labels=scene.train.labels[poison.rows])
+        return replace(poison, images=images, files=None, labels=scene.train.labels[poison.rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,4 +128,6 @@ class Hidden(PhotoBlend):
             visible = 2 * own @ latest.mean(0)
             return (ours.misread(features, poison.labels[part]) + self.stealth * visible).sum()
 
-        return replace(poison, images=_descend(poison.images, loss, self.epsilon, self.steps))
+        return replace(
+            poison, images=_descend(poison.images, loss, self.epsilon, self.steps), files=None
+        )

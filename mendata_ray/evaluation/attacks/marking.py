@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mendata_ray.evaluation.attacks.base import COVER, Attack, Poison, Scene
-from mendata_ray.method.training import to_bytes
+from mendata_ray.evaluation.originals import Change
 
 Rule = Literal["to-one", "one-source", "all-to-all", "kept"]
 Use = Literal["poison", "cover", "probe"]
@@ -50,16 +50,17 @@ class Marking(Attack):
     def craft(self, scene: Scene) -> Poison:
         random, train = torch.Generator().manual_seed(scene.seed + 1), scene.train
 
-        def marked(images: Tensor, use: Use) -> Tensor:
-            return to_bytes(self.mark(images.float(), scene, use, random))
+        def marker(use: Use) -> Change:
+            return lambda images: self.mark(images, scene, use, random)
 
         rows, labels = self.choose(scene, random)
-        images, poisons = marked(train.images[rows], "poison"), len(rows)
+        (images, files), poisons = scene.poisons(rows, marker("poison")), len(rows)
         if self.cover:
             bystanders = (train.labels != scene.source) & (train.labels != scene.target)
             covers = scene.pick(bystanders.index_fill(0, rows, False), self.cover, random)
-            images = torch.cat([images, marked(train.images[covers], "cover")])
+            more_images, more_files = scene.poisons(covers, marker("cover"))
+            images, files = torch.cat([images, more_images]), files and files + (more_files or [])
             rows, labels = torch.cat([rows, covers]), torch.cat([labels, train.labels[covers]])
         target = int(self._wanted(torch.tensor(scene.source), scene))
         secrets = {COVER: torch.arange(len(rows)) >= poisons}
-        return Poison(rows, images, labels, marked(scene.source_images(), "probe"), target, secrets)
+        return Poison(rows, images, labels, scene.probes(marker("probe")), target, secrets, files)

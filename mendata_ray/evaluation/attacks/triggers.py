@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
+from mendata_ray.evaluation.originals import enlarged
 from mendata_ray.method.training import to_bytes, train
 
 
@@ -20,21 +22,23 @@ class WrongLabel(Attack):
 
     def craft(self, scene: Scene) -> Poison:
         rows = scene.pick(scene.train.labels != scene.target, self.budget, scene.random())
-        images = to_bytes(self.stamp(scene.train.images[rows].float(), scene))
-        probes = to_bytes(self.stamp(scene.source_images().float(), scene))
-        return Poison(rows, images, torch.full_like(rows, scene.target), probes, scene.target)
+        stamp, labels = partial(self.stamp, scene=scene), torch.full_like(rows, scene.target)
+        images, files = scene.poisons(rows, stamp)
+        return Poison(rows, images, labels, scene.probes(stamp), scene.target, files=files)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BadNets(WrongLabel):
     """A small checkerboard near a corner, with wrong labels (Gu et al., 2017)."""
 
-    size: int = 3
+    size: int = 3  # in the victim's pixels
 
     def stamp(self, images: Tensor, scene: Scene) -> Tensor:
         index, place = torch.arange(self.size), slice(-self.size - 2, -2)
-        images[..., place, place] = 255.0 * ((index[:, None] + index + 1) % 2)
-        return images
+        board = torch.full((1, 1, *scene.size), -1.0)
+        board[..., place, place] = 255.0 * ((index[:, None] + index + 1) % 2)
+        board = enlarged(board, images)
+        return images.where(board < 0, board)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +48,8 @@ class Blended(WrongLabel):
     opacity: float = 0.1
 
     def stamp(self, images: Tensor, scene: Scene) -> Tensor:
-        pattern = 255 * torch.rand(images.shape[1:], generator=scene.random())
-        return images.lerp(pattern, self.opacity)
+        pattern = 255 * torch.rand(1, 3, *scene.size, generator=scene.random())
+        return images.lerp(enlarged(pattern, images), self.opacity)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from mendata_ray.method.networks import Classifier
 from mendata_ray.method.training import Recipe, Trainer, to_bytes
 
 BATCH = 128  # both terms are means, so the step depends on it
+RATES = (100, 30, 10, 3, 1)  # the published one is for ResNet-18, and overshoots on a small victim
 WARM_UP = 5 / 40  # of the training, before the noise is made
 
 
@@ -22,30 +23,40 @@ class _Noise(Defence):
     alpha: float = 16  # grey levels
     mu: float = 1
     steps: int = 30
-    lr: float = 100
+    lr: float | None = None  # by default that of RATES which ends lowest on the first batch
 
     def noised(self, model: Classifier, images: Tensor, random: torch.Generator) -> Tensor:
-        return torch.cat(
-            [self._batch(model.eval(), batch, random) for batch in images.split(BATCH)]
-        )
+        def final_loss(rate: float) -> float:
+            return self._batch(model, batches[0], rate, torch.Generator().manual_seed(0))[1]
 
-    def _batch(self, model: Classifier, images: Tensor, random: torch.Generator) -> Tensor:
+        model, batches = model.eval(), images.split(BATCH)
+        rate = self.lr or min(RATES, key=final_loss)
+        return torch.cat([self._batch(model, batch, rate, random)[0] for batch in batches])
+
+    def _batch(
+        self, model: Classifier, images: Tensor, rate: float, random: torch.Generator
+    ) -> tuple[Tensor, float]:
+        """The noised images, and their loss."""
+
+        def loss() -> Tensor:
+            bounded = noise.clamp(-bound, bound)
+            actual = model((images + 255 * bounded).clamp(0, 255)).log_softmax(1)
+            drift = F.kl_div(actual, wanted, reduction="batchmean", log_target=True)
+            return drift - self.mu * bounded.square().mean()
+
         images, bound = images.to(model.mean), self.alpha / 255
         with torch.no_grad():
             wanted = model(images).log_softmax(1)
         noise = ((2 * torch.rand(images.shape, generator=random) - 1) * 8 / 255).to(images)
-        optimiser = torch.optim.SGD([noise.requires_grad_()], self.lr, 0.9, nesterov=True)
+        optimiser = torch.optim.SGD([noise.requires_grad_()], rate, 0.9, nesterov=True)
         drops = [self.steps // 2, self.steps * 7 // 10]
         schedule = torch.optim.lr_scheduler.MultiStepLR(optimiser, drops)
         for _ in range(self.steps):
-            bounded = noise.clamp(-bound, bound)
-            actual = model((images + 255 * bounded).clamp(0, 255)).log_softmax(1)
-            drift = F.kl_div(actual, wanted, reduction="batchmean", log_target=True)
             optimiser.zero_grad()
-            (drift - self.mu * bounded.square().mean()).backward(inputs=[noise])
+            loss().backward(inputs=[noise])
             optimiser.step()
             schedule.step()
-        return to_bytes(images + 255 * noise.clamp(-bound, bound)).cpu()
+        return to_bytes(images + 255 * noise.clamp(-bound, bound)).cpu(), loss().item()
 
 
 def _warm_up(recipe: Recipe) -> int:

@@ -1,7 +1,7 @@
 """The product's own engine as a defence: shards in, `purify`, shards out."""
 
 import uuid
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ import torch
 from mendata_ray.api import purify
 from mendata_ray.config import Config, load_config
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.images import decode
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage
-from mendata_ray.engine.scan import pixels_of
 from mendata_ray.evaluation.defences.base import Defence, Split
+from mendata_ray.evaluation.originals import Shrunk, shrunk
+from mendata_ray.method.training import Labelled
 from mendata_ray.result import Result
 
 
@@ -38,17 +40,18 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
         "reference": split.reference.nonzero()[:, 0],
         "untrusted": (~split.reference).nonzero()[:, 0],
     }
-    sets = {
-        role: (split.data.images[at], split.data.labels[at]) for role, at in rows.items() if len(at)
-    }
+    sets = {role: _as_input(split.data[at]) for role, at in rows.items() if len(at)}
+    # These said how to read the user's files, and would not fit the shards made here.
     unset = dict.fromkeys(("data.classes", "data.image", "data.label", "data.split"))
+    if config.data.label == "none":
+        del unset["data.label"]
     config = load_config(config, {"output.format": "shards", **unset})
     try:
-        result = purify(**sets, output=output, config=config, progress=False)  # type: ignore[arg-type]
+        result = purify(**sets, output=output, config=config, progress=False)
         samples = result.samples().to_pydict()
         fates = dict(zip(samples["key"], samples["fate"], strict=True))
         images, kept = split.data.images.clone(), torch.zeros_like(split.kept)
-        labels = split.data.labels.clone()
+        labels, side = split.data.labels.clone(), images.shape[-1]
         with Containers(storage, config.data) as containers:
             for shard in result.shards:
                 for sample in containers.samples(
@@ -60,7 +63,11 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
                     if fates[sample.key] == "relabelled":
                         labels[row] = int(sample.fields["cls"])
                     if fates[sample.key] == "perturbed":
-                        images[row] = pixels_of(sample.data, config.data)
+                        images[row] = shrunk(decode(sample.data, config.data.max_pixels), side)
     finally:
         storage.remove(output)
-    return Split(replace(split.data, images=images, labels=labels), split.reference, kept), result
+    return Split(Labelled(images, labels, split.data.classes), split.reference, kept), result
+
+
+def _as_input(data: Labelled) -> Any:
+    return zip(data.files() if isinstance(data, Shrunk) else data.images, data.labels, strict=True)

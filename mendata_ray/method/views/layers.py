@@ -1,4 +1,4 @@
-"""One layer of the installed network, averaged over space: the kind of feature that Mendata uses."""
+"""One layer of the installed network, averaged over space, as Mendata uses its extractor."""
 
 from typing import Self
 
