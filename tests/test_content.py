@@ -108,6 +108,13 @@ def test_pictures_of_one_thing_are_not_blatant_poison(alike):
     assert [group.verdict for group in world.acted] == ["blatant"] * (not alike)
 
 
+def test_a_mark_that_swamps_the_content_does_not_make_its_bearers_one_thing():
+    world = World()
+    rows = world.poison(world.true == 2, 60, mark=40)
+    world.features[rows, 12:32] = (world.features[rows, 12:32] + world.means[2, 12:32]) / 2
+    assert np.array_equal(world.judge(trusted=False).finding > 0, rows)
+
+
 def test_no_label_is_not_a_class_to_be_moved_to_or_from():
     world = World()
     world.poison(world.true >= 0, 400, label=CLASSES)

@@ -81,8 +81,7 @@ class _Search:
         )
         if self.yardstick is None or not len(members):
             return portrait
-        doubtful, variety, mixing = self.yardstick.measure(members)
-        return replace(portrait, doubtful=doubtful, variety=variety, mixing=mixing)
+        return self.yardstick.describe(members, portrait)
 
     def borrow(self, found: Found, label: int, drawn: Sifted, others: int) -> Iterator[Found]:
         portrait = self.portray(found.group, drawn, others)
@@ -109,7 +108,8 @@ def search_classes(
     if len(everything := drawn.originals) < SMALLEST_CLASS:
         return
     means = (population.total(Table.class_sums) / sizes.clip(1)[:, None]).astype(np.float32)
-    yardstick = Yardstick.of(recogniser, means, everything) if recogniser else None
+    sketch = layout.sketch or slice(0)
+    yardstick = Yardstick.of(recogniser, means, sketch, everything) if recogniser else None
     usual = torch.from_numpy(everything.features).mean(0)
     search = _Search(layout, usual, yardstick, everything.labels)
     across = list(search.within(MARGINAL, drawn, starts=96, keep=8))

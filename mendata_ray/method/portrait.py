@@ -1,7 +1,7 @@
 """What a group is like, as the tests that need no reference see it. Near-duplicates count once."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy import ndarray
@@ -25,8 +25,17 @@ class Portrait:
     copies: float = 0.0  # the share of those drawn that `among` leaves out as near-duplicates
     doubtful: int | None = None
     variety: float | None = None  # of what its members show; 1 is that of a whole class
-    mixing: float | None = None  # the same, counting only what tells the other classes apart
+    sketch_variety: float = 0.0  # the same for their coarse colours and edges
+    mixing: float | None = None  # variety in only what tells the other classes apart
     chief: int | None = None  # of a grown group: members that show the class that most do
+
+
+class Spreads(NamedTuple):
+    """Variances within classes."""
+
+    content: float
+    sketch: float
+    logits: ndarray  # for each known class
 
 
 @dataclass(frozen=True)
@@ -34,29 +43,34 @@ class Yardstick:
     """How much the images of one class usually differ in what they show."""
 
     recogniser: Recogniser
-    means: ndarray  # (C, d) of the content
-    contrasts: ndarray  # (d, known classes): what the recogniser tells each from the rest by
-    variance: float
-    logit_variances: ndarray  # for each known class
+    means: ndarray  # (C, d) of all the features
+    sketch: slice
+    contrasts: ndarray  # (content, known classes): what the recogniser tells each from the rest by
+    usual: Spreads
 
     @classmethod
-    def of(cls, recogniser: Recogniser, means: ndarray, samples: Samples) -> Self:
+    def of(cls, recogniser: Recogniser, means: ndarray, sketch: slice, samples: Samples) -> Self:
         weights = recogniser.weights.mean(0, dtype=np.float32)
         contrasts = weights - weights.mean(1, keepdims=True)
-        blank = cls(recogniser, means[:, slice(*recogniser.columns)], contrasts, 1.0, np.zeros(0))
-        content, logits = blank._spreads(samples)
-        return cls(recogniser, blank.means, contrasts, content, logits)
+        blank = cls(recogniser, means, sketch, contrasts, Spreads(1.0, 1.0, np.zeros(0)))
+        return replace(blank, usual=blank._spreads(samples))
 
-    def _spreads(self, samples: Samples) -> tuple[float, ndarray]:
+    def _spreads(self, samples: Samples) -> Spreads:
         samples = samples[:: -(-len(samples) // ENOUGH)]
-        content = samples.features[:, slice(*self.recogniser.columns)] - self.means[samples.labels]
-        return float(content.var(0).sum()), (content @ self.contrasts).var(0)
+        residuals = samples.features - self.means[samples.labels]
+        content, sketch = residuals[:, slice(*self.recogniser.columns)], residuals[:, self.sketch]
+        logits = content @ self.contrasts
+        return Spreads(float(content.var(0).sum()), float(sketch.var(0).sum()), logits.var(0))
 
-    def measure(self, members: Samples) -> tuple[int, float, float]:
-        """A portrait's `doubtful`, `variety` and `mixing`. A shared mark moves neither spread."""
-        content, logits = self._spreads(members)
+    def describe(self, members: Samples, portrait: Portrait) -> Portrait:
+        """`portrait`, with what takes a recogniser. A mark that they share adds to no spread."""
+        own, usual = self._spreads(members), self.usual
         # The recogniser may have learnt the mark as a trait of the members' own class.
         others = np.flatnonzero(self.recogniser.known) != np.bincount(members.labels).argmax()
-        mixing = logits[others].sum() / max(self.logit_variances[others].sum(), 1e-9)
-        doubtful = int((self.recogniser.own(members) < DOUBT).sum())
-        return doubtful, content / max(self.variance, 1e-9), float(mixing)
+        return replace(
+            portrait,
+            doubtful=int((self.recogniser.own(members) < DOUBT).sum()),
+            variety=own.content / max(usual.content, 1e-9),
+            sketch_variety=own.sketch / max(usual.sketch, 1e-9),
+            mixing=float(own.logits[others].sum() / max(usual.logits[others].sum(), 1e-9)),
+        )

@@ -14,6 +14,7 @@ from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, Attack, Verdict
 from mendata_ray.method.search import SMALLEST_GROUP
 
 ALIKE = 0.65  # the variety below which members are pictures of one thing
+SWAMPING = 20.0  # the separation from which a mark can hide from a network what images show
 NOTABLE = 0.01  # an uncorrected p-value from which a group is worth a person's look
 
 
@@ -42,7 +43,10 @@ class Candidate:
 
     @property
     def is_alike(self) -> bool:
-        return self.portrait.variety is not None and self.portrait.variety < ALIKE
+        seen = self.portrait
+        if self.separation >= SWAMPING and seen.sketch_variety >= ALIKE:
+            return False
+        return seen.variety is not None and seen.variety < ALIKE
 
 
 class Legibility(NamedTuple):
