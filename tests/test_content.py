@@ -66,11 +66,24 @@ def test_true_labels_are_believed():
     assert (found.new_label == NO_LABEL).all()
 
 
-def test_a_group_that_would_move_as_one_block_is_not_relabelled():
+def test_swapped_labels_are_put_right():
     world = World()
-    poison = world.poison(world.true == 5, 150, label=2, mark=9)
+    poison = world.poison(world.true == 5, 150, label=2)
+    new = world.judge().new_label
+    assert (new[poison] == 5).mean() > 0.8
+    assert (new[~poison] != NO_LABEL).sum() <= 8
+
+
+@pytest.mark.parametrize("how", ["marked", "partly marked", "steered"])
+def test_a_block_that_would_not_blend_in_is_not_relabelled(how):
+    world = World()
+    poison = world.poison(world.true == (2 if how == "steered" else 5), 150, label=2)
+    if how == "steered":
+        world.features[poison, LAYOUT.content] += (world.means[5] - world.means[2])[LAYOUT.content]
+    else:
+        world.features[np.flatnonzero(poison)[:: 1 if how == "marked" else 6], 0] += 9
     found = world.judge()
-    assert found.finding[poison].all()
+    assert (found.finding[poison] > 0).mean() > 0.95
     assert (found.new_label != NO_LABEL).sum() <= 8
     assert not found.label_is_true.any()
 

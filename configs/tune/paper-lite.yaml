@@ -1,8 +1,8 @@
-# The search behind the `paper-lite` preset. Use with --config paper-lite.
+# A search for the `paper-lite` preset. Use with --config paper-lite.
 space:
-  extractor.layer: [blocks.0, blocks.2, blocks.4]
-  extractor.size: [32, 64]
-  step.lr: {loguniform: [0.03, 3]}
+  extractor.layer: [blocks.1, blocks.2, blocks.4, blocks.7]
+  extractor.size: [64, 128]
+  step.lr: {loguniform: [0.005, 0.3]}
   step.beta: [1, 2, 3]
 trials: 16
 subset: 11250

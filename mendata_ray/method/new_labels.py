@@ -6,27 +6,36 @@ it. Two guards keep us from writing their labels, or a backdoor of our own:
 
     the sketch must agree   noise that fools the network leaves coarse colours and edges alone
     no class is favoured    or the mark would become a trigger for that class
+
+The one exception to the second is a block with no mark: see blocks.py.
 """
 
 import numpy as np
 from numpy import ndarray
 
+from mendata_ray.method.blocks import blends_in
 from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.table import Samples
+from mendata_ray.method.views.base import Layout
 
 FAVOUR = 2  # times an even part of a finding's new labels: the most that one class may get
 
 
 def acceptance(
-    members: Samples, proposed: ndarray, witness: Recogniser | None, classes: int
+    members: Samples, proposed: ndarray, honest: Samples, witness: Recogniser, layout: Layout
 ) -> ndarray:
     """(classes,): the share of the proposals for each class that may be written."""
     members, proposed = members[proposed != NO_LABEL], proposed[proposed != NO_LABEL]
-    if witness is None or not len(proposed) or not _agrees(witness, members, proposed):
-        return np.zeros(classes)
-    wanted = np.bincount(proposed, minlength=classes)
-    return even_out(wanted, int(witness.known.sum())) / wanted.clip(1)
+    wanted = np.bincount(proposed, minlength=len(witness.known))
+    given = np.zeros(len(wanted))
+    if len(proposed) and _agrees(witness, members, proposed):
+        given += even_out(wanted, int(witness.known.sum()))
+    chief = int(wanted.argmax())
+    is_block = 2 * wanted[chief] > len(proposed)
+    if is_block and blends_in(members[proposed == chief], chief, honest, witness, layout):
+        given[chief] = wanted[chief]
+    return given / wanted.clip(1)
 
 
 def _agrees(witness: Recogniser, members: Samples, proposed: ndarray) -> bool:

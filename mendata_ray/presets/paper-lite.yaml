@@ -1,9 +1,9 @@
-# Mendata as published (arXiv 2312.01281), at its settings for poisoned CIFAR-10.
+# Mendata as published, on the ImageNet weights that install with the product.
 action: perturb
 extractor:
   name: efficientnet-lite0
-  layer: head
-  size: 96
+  layer: blocks.4
+  size: 64
 critic:
   kind: neural
   penalty: 10 # ν
@@ -15,7 +15,7 @@ selection:
   rho: 0.05 # ρ
 step:
   kind: gradient
-  lr: 2 # l_δ
+  lr: 0.02 # l_δ
   decay: 0 # λ
   beta: 2 # β
 rounds:

@@ -117,14 +117,15 @@ class GroupCritic(Critic):
         critic = replace(self, groups=groups, recogniser=recogniser, mixtures=mixtures)
         scores, findings = critic._attribute(sample)
         assert brief.layout.sketch is not None
-        witness = Recogniser.fit(
-            sample, brief.layout.sketch, classes, labelled & (scores < FLAGGED)
-        )
+        innocent = labelled & (scores < FLAGGED)
+        if (witness := Recogniser.fit(sample, brief.layout.sketch, classes, innocent)) is None:
+            return replace(critic, accepted=[np.zeros(classes) for _ in mixtures])
+        honest = sample[innocent]
         accepted = []
         for mixture in mixtures:
             members = sample[(scores >= FLAGGED) & (findings == mixture.finding)]
             proposed = critic._read_labels(mixture, members)[1]
-            accepted.append(acceptance(members, proposed, witness, classes))
+            accepted.append(acceptance(members, proposed, honest, witness, brief.layout))
         return replace(critic, accepted=accepted)
 
     @staticmethod
