@@ -35,6 +35,12 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 ).rstrip(os.pathsep)
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that neither of two processes is left alone with one."""
+    slowest = ("test_faults", "test_tune", "test_purify", "test_auto", "test_loaders", "test_cli")
+    items.sort(key=lambda item: item.path.stem not in slowest)
+
+
 @pytest.fixture(scope="session")
 def ray():
     import ray

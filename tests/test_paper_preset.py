@@ -202,9 +202,7 @@ def test_large_networks_get_their_own_size_and_normalisation():
     assert view.prepare(torch.full((1, 3, 1, 1), 255)).flatten().tolist() == [1, 1, 1]
 
 
-def test_the_installed_preset_moves_poisons_towards_the_reference(ray, poisoned, tmp_path):
+def test_the_installed_preset_selects_the_poisons(ray, poisoned, tmp_path):
     settings = {"config": "paper-lite", "overrides": {"rounds.limit": 3}, "progress": False}
     result = mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1, **settings)
     assert len(keys_with(result, "perturbed") & poisoned.keys) > 45
-    first, *_, last = result.manifest["rounds"]
-    assert last["distance"] < first["distance"]

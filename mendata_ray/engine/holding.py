@@ -164,8 +164,9 @@ class Holding:
     def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
         """`marks` are the reference's digests, each XORed with the hash of its key."""
         stored, found = self.stored, []
-        copied = np.isin(stored["digest"], digests) & ~self.table.reference
-        twin = copied & np.isin(stored["digest"] ^ stored["key_hash"], marks)
+        # The other `kind` overflows on such large numbers in numpy 2.0.
+        copied = np.isin(stored["digest"], digests, kind="sort") & ~self.table.reference
+        twin = copied & np.isin(stored["digest"] ^ stored["key_hash"], marks, kind="sort")
         for piece, span in self.spans.items():
             if copied[span].any():
                 keys = unpack(self.state.storage.read_arrays(self.scans[piece])["keys"])

@@ -9,7 +9,12 @@ from functools import cached_property
 
 from mendata_ray.method.evidence.base import Candidate, Evidence, Test
 from mendata_ray.method.evidence.contradicted import MIXED
-from mendata_ray.method.evidence.enriched import IN_TEXTURE, could_be_a_mark, usual_enrichment
+from mendata_ray.method.evidence.enriched import (
+    IN_TEXTURE,
+    could_be_a_mark,
+    is_whole_class,
+    usual_enrichment,
+)
 from mendata_ray.method.records import MARGINAL, SPECTRUM
 
 SEPARATION, ENRICHMENT = 10.0, 15.0
@@ -59,6 +64,8 @@ class BlatantTest(Test):
         if group.separation < NOTABLE or group.enrichment < 2 * ENRICHMENT:
             return False
         mixed = (group.portrait.mixing or 0) >= MIXED
+        if is_whole_class(group) and group.portrait.mixing is not None and not mixed:
+            return False  # they all show one thing, so the look is the class's own
         return not self._is_made_of_videos and (
             could_be_a_mark(group) or mixed or group.look == SPECTRUM
         )

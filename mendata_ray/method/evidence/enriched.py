@@ -76,10 +76,14 @@ def usual_enrichment(groups: Sequence[Candidate]) -> dict[str, float]:
     return defaultdict(float, usual)
 
 
+def is_whole_class(group: Candidate) -> bool:
+    return group.portrait.plain < max(2, HONEST_REST * group.portrait.among)
+
+
 def could_be_a_mark(group: Candidate) -> bool:
     """Poisons are unrelated pictures, and have honest classmates."""
     seen = group.portrait
-    if group.is_alike or seen.plain < max(2, HONEST_REST * seen.among):
+    if group.is_alike or is_whole_class(group):
         return False
     # What sets a class apart from all others is mostly its subject or its backdrop.
     if group.borrowed and group.look != SPECTRUM:
