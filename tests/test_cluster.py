@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 
 import pytest
@@ -73,3 +75,19 @@ def test_the_private_ray_says_so_when_a_name_that_it_sets_has_moved(monkeypatch,
         cluster._read_again(cluster._READ_AT_IMPORT),
     ):
         pass
+
+
+FIRST_RUN = """
+from ray._raylet import AuthenticationTokenLoader
+from mendata_ray.engine.cluster import connected
+with connected("local"):
+    print(AuthenticationTokenLoader.instance().get_raw_token())
+"""
+
+
+def test_two_first_runs_at_once_share_the_users_token(tmp_path):
+    options = {"env": os.environ | {"HOME": str(tmp_path)}, "stdout": subprocess.PIPE, "text": True}
+    options["env"].pop("RAY_AUTH_MODE", None)
+    runs = [subprocess.Popen([sys.executable, "-c", FIRST_RUN], **options) for _ in range(2)]
+    used = [run.communicate()[0].strip() for run in runs]
+    assert used == [(tmp_path / ".ray/auth_token").read_text().strip()] * 2

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import shutil
 import socket
 import sys
@@ -63,8 +64,8 @@ def _private_ray() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="mendata-home-") as folder:
         home = Path(folder)
         (home / "ray_bootstrap_config.yaml").write_text("{}")
-        (home / ".ray").mkdir()  # Ray refuses a link here
-        _copy_token(Path.home(), home)
+        (home / ".ray").mkdir(0o700)  # Ray refuses a link here
+        _lend_token(home)
         for entry in Path.home().glob("*"):
             with suppress(OSError):
                 (home / entry.name).symlink_to(entry)
@@ -80,7 +81,6 @@ def _private_ray() -> Iterator[None]:
                 ray.init("local", include_dashboard=False, **_QUIET)
         except (OSError, RuntimeError) as error:
             raise MendataError(f"Ray did not start on this machine: {error}") from None
-        _copy_token(home, Path.home())  # this process has cached it, and may start Ray again
         try:
             yield
         finally:
@@ -98,12 +98,16 @@ def _read_again(constants: Mapping[str, Any]) -> AbstractContextManager[None]:
     return _setting(held, {name: value for name, value in constants.items() if name in held})
 
 
-def _copy_token(home: Path, other_home: Path) -> None:
-    token, copy = (folder / ".ray" / "auth_token" for folder in (home, other_home))
-    if not copy.exists():
-        with suppress(OSError):
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copy2(token, copy)
+def _lend_token(private_home: Path) -> None:
+    """The user has one token for all Rays, even if two first runs start at the same moment."""
+    token = Path.home() / ".ray" / "auth_token"
+    with suppress(OSError):  # it exists, or the home is read-only and Ray will make its own
+        token.parent.mkdir(0o700, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", buffering=1, dir=token.parent) as draft:
+            print(secrets.token_hex(32), file=draft)
+            os.link(draft.name, token)
+    with suppress(OSError):
+        shutil.copy2(token, private_home / ".ray" / "auth_token")
 
 
 @contextmanager
