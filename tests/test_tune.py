@@ -59,7 +59,7 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     # Low ceilings leave the canaries in place. A resumed scheduler starts afresh, so the last
     # trial needs a good one after the interruption to be hopeless against, even if two run at once.
     ceilings = [0.3, 0.003, 0.4, 0.5, 0.001]
-    space = {"space": {"selection.rho": {"grid": ceilings}}, "trials": 1} | SMALL
+    space = {"space": {"selection.rho": {"grid": ceilings}}, "trials": 1, "weight": 1} | SMALL
     (tmp_path / "space.yaml").write_text(json.dumps(space))
     command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
     with subprocess.Popen(

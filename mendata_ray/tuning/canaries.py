@@ -20,6 +20,8 @@ from mendata_ray.method.training import Labelled, train
 from mendata_ray.tuning.search import Search
 
 OF_ITS_CLASS = 0.3  # the most that a canary under true labels takes, unless it has a `budget`
+# Where a victim sends images that it cannot read is largely chance, so one sets too low a floor.
+FLOOR_VICTIMS = 3
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def plant(
         return id
     (data, test), recipe = hold_out(sets[0], search.seed), search.victim.recipe()
     trusted = data[:0] if reference is None else sets[1]
-    unpoisoned = train(recipe, _joined(trusted, data), search.seed)
+    unpoisoned = _joined(trusted, data)
     sizes = test.labels.bincount()
     largest = sizes.argsort(descending=True, stable=True)[: sizes.count_nonzero()].tolist()
     probes, targets = [], []
@@ -94,7 +96,9 @@ def plant(
         targets.append(poison.target)
     whole = _joined(trusted, data)
     split = Split.whole(whole, torch.arange(len(whole)) < len(trusted))
-    Planted(split, test, probes, targets, side_doors(unpoisoned, test, targets)).save(store, id)
+    victims = (train(recipe, unpoisoned, search.seed + i) for i in range(FLOOR_VICTIMS))
+    floors = torch.tensor([side_doors(victim, test, targets) for victim in victims]).amax(0)
+    Planted(split, test, probes, targets, floors.tolist()).save(store, id)
     return id
 
 
