@@ -7,6 +7,10 @@ from world import CLASSES, LAYOUT, N, World
 
 from mendata_ray.method.copies import sift
 from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.evidence import weigh
+from mendata_ray.method.evidence.base import Candidate, Context
+from mendata_ray.method.portrait import Portrait
+from mendata_ray.method.records import SPECTRUM
 
 
 def verdicts(world):
@@ -106,3 +110,14 @@ def test_without_labels_or_a_reference_nothing_is_within_reach_but_a_mark_is_sho
     assert world.round.reach == {}
     accepted = GroupCritic.from_arrays(world.critic.to_arrays()).suspecting([1])
     assert accepted.diagnose(world.table).finding[poison].all()
+
+
+@pytest.mark.parametrize(
+    ("classes", "enrichment", "verdict"),
+    [(50, 17, "blatant"), (20_000, 17, "none"), (20_000, 800, "blatant")],
+)
+def test_among_many_classes_a_striking_group_must_be_rarer(classes, enrichment, verdict):
+    seen = Portrait(5, 25, plain=20, lookalikes=8192 // (5 * enrichment), control=8192)
+    group = Candidate(12, SPECTRUM, 5, 0, 0.0, 12.0, enrichment, seen)
+    context = Context(np.outer([25, 0], np.ones(classes, int)), False, 0.01)
+    assert [evidence.verdict for evidence in weigh([group], context)] == [verdict]

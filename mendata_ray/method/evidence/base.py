@@ -69,6 +69,10 @@ class Context:
     copies: float = 0.0  # the share of the images that nearly repeat another
 
     @property
+    def classes(self) -> int:
+        return int(np.count_nonzero(self.counts.sum(0)))
+
+    @property
     def typical_class(self) -> int:
         """The size of the median image's class; 0 unless it can be searched against others."""
         sizes = self.counts.sum(0)

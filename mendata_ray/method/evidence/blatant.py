@@ -18,6 +18,7 @@ from mendata_ray.method.evidence.enriched import (
 from mendata_ray.method.records import MARGINAL, SPECTRUM
 
 SEPARATION, ENRICHMENT = 10.0, 15.0
+MANY_CLASSES = 50  # beyond this, some honest group passes by chance, so the enrichment must grow
 WRONG_LABELS = 0.5  # a `fit` below this
 FEW, STRONG = 10, 15.0  # under true labels it takes this many, and in content this separation
 NOTABLE = 7.0  # the separation from which a peculiar group is worth a person's look
@@ -43,7 +44,7 @@ class BlatantTest(Test):
         return None  # most marks are not this strong, so no run should promise it
 
     def _is_blatant(self, group: Candidate) -> bool:
-        if group.separation < SEPARATION or group.enrichment < ENRICHMENT or not group.has_look:
+        if group.separation < SEPARATION or group.enrichment < self._bar or not group.has_look:
             return False
         if group.fit is not None and group.fit < WRONG_LABELS:
             return not group.is_alike
@@ -69,6 +70,10 @@ class BlatantTest(Test):
         return not self._is_made_of_videos and (
             could_be_a_mark(group) or mixed or group.look == SPECTRUM
         )
+
+    @cached_property
+    def _bar(self) -> float:
+        return ENRICHMENT * max(1.0, self.context.classes / MANY_CLASSES) ** 0.5
 
     @cached_property
     def _is_made_of_videos(self) -> bool:

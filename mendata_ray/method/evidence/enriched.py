@@ -52,7 +52,7 @@ class EnrichedTest(CountingTest):
 
     def _allowed(self, look: str) -> float:
         # With more classes, an honest look has more that lack it.
-        breadth = max(1.0, np.count_nonzero(self.context.counts.sum(0)) / 10) ** 0.5
+        breadth = max(1.0, self.context.classes / 10) ** 0.5
         natural = breadth * (IN_TEXTURE if look == SPECTRUM else IN_CONTENT)
         return max(natural, OVER_USUAL * self._usual[look])
 
