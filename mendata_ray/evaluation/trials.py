@@ -132,8 +132,7 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
         }
     else:
         after = job.defence.prepare(split, bench.on(device), job.case.seed + 2)
-    touched = (after.data.images != data.images).flatten(1).any(1) | ~after.kept
-    touched |= after.data.labels != data.labels
+    touched = after.treated(data)
     cover = poison.secrets.get(COVER, torch.zeros(len(poison.rows), dtype=torch.bool))
     facts |= {
         "seconds": time.monotonic() - start,

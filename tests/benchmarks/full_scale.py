@@ -101,8 +101,7 @@ def purified(data, poisons):
     one_core = load_config({"engine": {"workers": 1, "cpus_per_worker": 1}})
     nothing = torch.zeros(len(data), dtype=torch.bool)
     after, _ = purify_split(Split.whole(data, nothing), one_core, str(Path(sys.argv[3]).resolve()))
-    treated = (after.data.images != data.images).flatten(1).any(1) | ~after.kept
-    treated |= after.data.labels != data.labels
+    treated = after.treated(data)
     clean, shares = ~nothing, {}
     for name, poison in poisons.items():
         clean[poison.rows] = False
