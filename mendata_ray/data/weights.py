@@ -12,11 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from mendata_ray.config import ExtractorConfig
+from mendata_ray.data import hub
 from mendata_ray.data.storage import Arrays, Storage
 from mendata_ray.data.urls import absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.method import views
-from mendata_ray.method.views import backbones
+from mendata_ray.method.views import backbones, efficientnet
 from mendata_ray.method.views.layers import HEAD, InstalledLayer
 
 IMAGENET = "imagenet"
@@ -27,7 +28,8 @@ _HEADS = ("fc.", "classifier.", "heads.", "head.")
 _SIDE_HEADS = ("aux1.", "aux2.", "AuxLogits.")  # of GoogLeNet and Inception, for training only
 _OPTIONS = """You can:
   --config paper-lite      run the same method on the ImageNet weights that are installed
-  extractor.weights=FILE   read a state dict that you fetched elsewhere
+  extractor.weights=FILE   read a state dict that you fetched elsewhere, or a model on the
+                           Hugging Face hub: ResNet-18 is hf://timm/resnet18.tv_in1k
   extractor.name=spectrum  use the patch spectrum, which has no weights
   extractor.name=trained   train a ResNet-18 on your reference first"""
 
@@ -36,7 +38,7 @@ def weights_of(config: ExtractorConfig, storage: Storage) -> Arrays:
     """What the configured view needs, unless it has no weights or is yet to be trained."""
     origin = views.kind_of(config).weights
     if origin == "installed":
-        return _installed(config)
+        return _efficientnet(config)
     if origin != "configured":
         return {}
     network = backbones.architecture(config)
@@ -44,14 +46,34 @@ def weights_of(config: ExtractorConfig, storage: Storage) -> Arrays:
     return load_weights(network, config, storage)
 
 
-def _installed(config: ExtractorConfig) -> Arrays:
-    """The package is data: its code is never imported, and only the known bytes are parsed."""
-    has_layers = views.kind_of(config) is InstalledLayer
-    if config.weights not in (None, IMAGENET) or (config.layer is not None and not has_layers):
+def _efficientnet(config: ExtractorConfig) -> Arrays:
+    if config.layer is not None and views.kind_of(config) is not InstalledLayer:
         raise InputError(
-            f"`{config.name}` has its own weights and layers. Leave out `extractor.weights` and "
-            "`extractor.layer`, or set `extractor.name` to the network that they are for."
+            f"`{config.name}` has its own layers. Leave out `extractor.layer`, "
+            "or set `extractor.name` to the network that it is for."
         )
+    is_chosen = config.weights not in (None, IMAGENET)
+    state = _chosen(absolute(config.weights or "")) if is_chosen else _installed()
+    unused = "_fc" if config.layer == HEAD else ("_fc", "_conv_head")
+    return to_arrays({k: v for k, v in state.items() if not k.startswith(unused)})
+
+
+def _chosen(url: str) -> Mapping[str, Tensor]:
+    refusal = (
+        f"{redact(url)} is not timm's {' or '.join(efficientnet.TIMM_NAMES)}, as a folder or as "
+        "hf://OWNER/NAME. Leave out `extractor.weights`, or set `extractor.name` to its network."
+    )
+    model = hub.read_model(url) if hub.is_model(url) else None
+    if model is None or model.architecture not in efficientnet.TIMM_NAMES:
+        raise InputError(refusal)
+    try:
+        return efficientnet.from_timm(model.state, model.architecture, model.mean, model.std)
+    except KeyError as missing:
+        raise InputError(f"The tensor {missing} is missing, so {refusal}") from None
+
+
+def _installed() -> Mapping[str, Tensor]:
+    """The package is data: its code is never imported, and only the known bytes are parsed."""
     cure = f"Run `pip install --force-reinstall {PACKAGE}==0.1.0`, or use `--config quick`."
     try:
         path = Path(str(metadata.distribution(PACKAGE).locate_file(_PACKAGED_FILE)))
@@ -60,9 +82,7 @@ def _installed(config: ExtractorConfig) -> Arrays:
         raise InputError(f"The content view's weights are not installed. {cure}") from None
     if hashlib.sha256(raw).hexdigest() != _PACKAGED_SHA256:
         raise InputError(f"{path} is not the published file of weights. {cure}")
-    state = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
-    unused = "_fc" if config.layer == HEAD else ("_fc", "_conv_head")
-    return to_arrays({k: v for k, v in state.items() if not k.startswith(unused)})
+    return torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
 
 
 def to_tensors(arrays: Arrays) -> dict[str, Tensor]:
@@ -77,7 +97,8 @@ def load_weights(network: nn.Module, config: ExtractorConfig, storage: Storage) 
         origin = "The download"
     else:
         url = absolute(config.weights or "")
-        state, origin = _read(url, storage), redact(url)
+        state = _from_hub(url, config) if hub.is_model(url) else _read(url, storage)
+        origin = redact(url)
     own = network.state_dict()
     # DenseNet's published files still say `norm.1` for `norm1`.
     state = {re.sub(r"(denselayer\d+\.[a-z]+)\.([12])", r"\1\2", k): v for k, v in state.items()}
@@ -114,6 +135,18 @@ def _download(config: ExtractorConfig, storage: Storage) -> Mapping[str, Tensor]
         ) from None
     finally:
         socket.setdefaulttimeout(patience)
+
+
+def _from_hub(url: str, config: ExtractorConfig) -> Mapping[str, Tensor]:
+    model = hub.read_model(url)
+    if ":" not in config.name:
+        given = backbones.published(config).transforms()
+        if (model.mean, model.std) != (tuple(given.mean), tuple(given.std)):
+            raise InputError(
+                f"{url} expects its inputs normalised otherwise than torchvision's "
+                f"`{config.name}`. Wrap it in a module of your own, or choose other weights."
+            )
+    return model.state
 
 
 def _read(url: str, storage: Storage) -> Mapping[str, Tensor]:

@@ -1,11 +1,13 @@
 """EfficientNet-Lite0 (Tan and Le, 2019; Liu, 2020), for inference only.
 
 TensorFlow, which trained it, pads the far side of a map more than the near one, and torch does the
-opposite. So images and kernels are turned by half a circle here, which saves padding by hand.
+opposite. So for its weights, images and kernels are turned by half a circle, which saves padding by
+hand.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +16,29 @@ from torch.nn import functional as F
 from mendata_ray.method.networks import has_bfloat16
 from mendata_ray.method.views.base import Weights
 
-BLOCKS = 16
+STAGES = (1, 2, 2, 3, 3, 4, 1)  # the blocks in each
+BLOCKS = sum(STAGES)
 HALVING_BLOCKS = (1, 3, 5, 11)
-NORM_EPSILON = 1e-3
+TIMM_NAMES = ("efficientnet_lite0", "tf_efficientnet_lite0")
+
+
+class Conventions(NamedTuple):
+    """How the network was trained. They travel among its weights; the defaults are Google's."""
+
+    mean: Tensor = torch.tensor([127.0] * 3)  # in grey levels
+    std: Tensor = torch.tensor([128.0] * 3)
+    by_tensorflow: Tensor = torch.tensor(True)
+
+    @classmethod
+    def of(cls, weights: Weights) -> Self:
+        return cls(**{name: weights[name] for name in cls._fields if name in weights})
+
+    @property
+    def norm_epsilon(self) -> float:
+        return 1e-3 if self.by_tensorflow else 1e-5
+
+    def turned(self, maps: Tensor) -> Tensor:
+        return maps.flip(2, 3) if self.by_tensorflow else maps
 
 
 @cache
@@ -36,8 +58,10 @@ class Convolution(nn.Module):
         self, weights: Weights, name: str, norm: str, stride: int = 1, clipped: bool = True
     ) -> None:
         super().__init__()
-        scale = weights[f"{norm}.weight"] / (weights[f"{norm}.running_var"] + NORM_EPSILON).sqrt()
-        weight = (weights[f"{name}.weight"] * scale[:, None, None, None]).flip(2, 3)
+        conventions = Conventions.of(weights)
+        deviation = (weights[f"{norm}.running_var"] + conventions.norm_epsilon).sqrt()
+        scale = weights[f"{norm}.weight"] / deviation
+        weight = conventions.turned(weights[f"{name}.weight"] * scale[:, None, None, None])
         bias = weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
         # Rounded for every machine, so that those with and without bfloat16 run one network.
         weight, bias = (x.bfloat16().float() for x in (weight, bias))
@@ -69,17 +93,18 @@ class Convolution(nn.Module):
 class EfficientNetLite0(nn.Module):
     def __init__(self, weights: Weights) -> None:
         super().__init__()
+        self.conventions = Conventions.of(weights)
         self.stem = Convolution(weights, "_conv_stem", "_bn0", stride=2)
         self.blocks = nn.ModuleList(_block(weights, number) for number in range(BLOCKS))
 
     def forward(self, images: Tensor) -> Iterator[Tensor]:
-        """Each block's output, turned, for images in grey levels whose sides are multiples of 32.
+        """Each block's output, perhaps turned, for grey levels in sides that are multiples of 32.
 
         It is in bfloat16 where that is faster, unless it is to be differentiated.
         """
-        inputs = ((images.flip(2, 3).float() - 127) / 128).contiguous(
-            memory_format=torch.channels_last
-        )
+        mean, std = (x.to(images.device)[:, None, None] for x in self.conventions[:2])
+        inputs = (self.conventions.turned(images).float() - mean) / std
+        inputs = inputs.contiguous(memory_format=torch.channels_last)
         if has_bfloat16(inputs) and not inputs.requires_grad:
             inputs = inputs.bfloat16()
         maps = self.stem(inputs)
@@ -97,3 +122,27 @@ def _block(weights: Weights, number: int) -> nn.Sequential:
     expand = [layer("expand", 0)] if number else []
     depthwise = layer("depthwise", 1, stride=2 if number in HALVING_BLOCKS else 1)
     return nn.Sequential(*expand, depthwise, layer("project", 2))
+
+
+def from_timm(
+    state: Weights, architecture: str, mean: Sequence[float], std: Sequence[float]
+) -> dict[str, Tensor]:
+    """timm's tensors under the names used here, with their conventions."""
+    names = {"_conv_stem": "conv_stem", "_bn0": "bn1", "_conv_head": "conv_head", "_bn1": "bn2"}
+    places = (f"{stage}.{place}" for stage, count in enumerate(STAGES) for place in range(count))
+    for number, place in enumerate(places):
+        ours = ["expand_conv", "bn0", "depthwise_conv", "bn1", "project_conv", "bn2"]
+        theirs = ["conv_pw", "bn1", "conv_dw", "bn2", "conv_pwl", "bn3"]
+        if not number:  # the first block does not expand
+            ours, theirs = ours[2:], ["conv_dw", "bn1", "conv_pw", "bn2"]
+        for own, other in zip(ours, theirs, strict=True):
+            names[f"_blocks.{number}._{own}"] = f"blocks.{place}.{other}"
+    norm = ("weight", "bias", "running_mean", "running_var")
+    weights = {
+        f"{own}.{part}": state[f"{other}.{part}"]
+        for own, other in names.items()
+        for part in (norm if "_bn" in own else ["weight"])
+    }
+    by_tensorflow = torch.tensor(architecture.startswith("tf_"))
+    conventions = Conventions(255 * torch.tensor(mean), 255 * torch.tensor(std), by_tensorflow)
+    return weights | conventions._asdict()
