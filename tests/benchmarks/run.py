@@ -98,13 +98,16 @@ def layouts(preset, usual):
 
 def growth(preset, small, large, added):
     each = (large.peak - small.peak) / added
-    print(f"{preset}: peak {small.peak / MIB:.0f} MiB, and {each:.0f} B for each added image")
+    peaks = f"{small.peak / MIB:.0f} to {large.peak / MIB:.0f} MiB"
+    print(f"{preset}: peak {peaks}, or {each:.0f} B for each of {added:,} added images")
 
 
 def default():
     usual = against_epoch("50k", 32)
     layouts("default", usual)
-    growth("default", usual, purify("200k", "default"), 150_000)
+    full = purify("200k", "default")  # from here on, the critic's sample of a class is at its cap
+    growth("default", usual, full, 150_000)
+    growth("default", full, purify("500k", "default"), 300_000)
     against_epoch("photos", 224)
 
 
