@@ -105,10 +105,10 @@ def growth(preset, small, large, added):
 def default():
     usual = against_epoch("50k", 32)
     layouts("default", usual)
+    against_epoch("photos", 224)
     full = purify("200k", "default")  # from here on, the critic's sample of a class is at its cap
     growth("default", usual, full, 150_000)
     growth("default", full, purify("500k", "default"), 300_000)
-    against_epoch("photos", 224)
 
 
 def quick():
