@@ -96,25 +96,26 @@ def layouts(preset, usual):
         print(f"{preset}, {name}: × {whole:.2f} of the usual layout, × {work:.2f} after start-up")
 
 
-def growth(preset, small, large, added):
-    each = (large.peak - small.peak) / added
-    peaks = f"{small.peak / MIB:.0f} to {large.peak / MIB:.0f} MiB"
-    print(f"{preset}: peak {peaks}, or {each:.0f} B for each of {added:,} added images")
+def growth(preset, usual, largest):
+    """Up to 200,000 images, the critic's sample of each class still grows too."""
+    middle = purify("200k", preset)
+    for small, large, added in ((usual, middle, 150_000), (middle, largest, 300_000)):
+        each = (large.peak - small.peak) / added
+        peaks = f"{small.peak / MIB:.0f} to {large.peak / MIB:.0f} MiB"
+        print(f"{preset}: peak {peaks}, or {each:.0f} B for each of {added:,} added images")
 
 
 def default():
     usual = against_epoch("50k", 32)
     layouts("default", usual)
     against_epoch("photos", 224)
-    full = purify("200k", "default")  # from here on, the critic's sample of a class is at its cap
-    growth("default", usual, full, 150_000)
-    growth("default", full, purify("500k", "default"), 300_000)
+    growth("default", usual, purify("500k", "default"))
 
 
 def quick():
     usual = purify("50k", "quick")
     layouts("quick", usual)
-    growth("quick", usual, against_pillow("500k"), 450_000)
+    growth("quick", usual, against_pillow("500k"))
     against_pillow("photos")
 
 
