@@ -4,6 +4,7 @@ First in float32, then in bfloat16 where the CPU has it. All steps cost the same
 an epoch. Loading and augmenting are left out, which only makes the epoch shorter.
 """
 
+import json
 import sys
 import time
 
@@ -20,13 +21,15 @@ images = torch.rand(batch, 3, side, side).contiguous(memory_format=torch.channel
 classifier = Classifier("resnet18" if side == 32 else "resnet18-imagenet", 10, images)
 network = torch.nn.Sequential(classifier.body, classifier.head)
 optimiser = torch.optim.SGD(network.parameters(), 0.01, momentum=0.9)
-for rounded in (False, has_bfloat16(images)):
+seconds = {}
+for kind in ("float32", "bfloat16") if has_bfloat16(images) else ("float32",):
     for step in range(-1, steps):
         if step == 0:  # after one to warm up
             start = time.perf_counter()
-        with torch.autocast("cpu", torch.bfloat16, enabled=rounded):
+        with torch.autocast("cpu", torch.bfloat16, enabled=kind == "bfloat16"):
             loss = F.cross_entropy(network(images), torch.arange(batch) % 10)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-    print((time.perf_counter() - start) / steps / batch)
+    seconds[kind] = (time.perf_counter() - start) / steps / batch
+print(json.dumps(seconds))

@@ -73,10 +73,11 @@ def pillow(task, name):
 def against_epoch(name, side):
     def epochs():
         timed(HERE / "epoch.py", side)
-        return [50_000 * float(x) for x in (WORK / "last.log").read_text().split()[-2:]]
+        return json.loads((WORK / "last.log").read_text().splitlines()[-1])
 
     before, ours, after = epochs(), purify(name, "default"), epochs()
-    for kind, *both in zip(("float32", "bfloat16"), before, after, strict=True):
+    for kind in before:
+        both = [50_000 * before[kind], 50_000 * after[kind]]
         ratio = 2 * ours.seconds / sum(both)
         print(f"default, {name}: {ratio:.3f} of a {kind} epoch ({both[0]:.0f} s, {both[1]:.0f} s)")
     return ours
