@@ -1,8 +1,9 @@
 # Mendata as published, on the ImageNet weights that install with the product.
+# The layer, size, l_δ and β are the best that configs/tune/paper-lite.yaml found.
 action: perturb
 extractor:
   name: efficientnet-lite0
-  layer: blocks.4
+  layer: blocks.7
   size: 64
 critic:
   kind: neural
@@ -15,9 +16,9 @@ selection:
   rho: 0.05 # ρ
 step:
   kind: gradient
-  lr: 0.02 # l_δ
+  lr: 0.072 # l_δ
   decay: 0 # λ
-  beta: 2 # β
+  beta: 3 # β
 rounds:
   limit: 30
   patience: 5
