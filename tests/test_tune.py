@@ -15,6 +15,7 @@ from mendata_ray.evaluation.store import Store
 from mendata_ray.method.training import Recipe, train
 from mendata_ray.synthetic import shapes
 from mendata_ray.tuning import make_trainable
+from mendata_ray.tuning.api import Tuning
 from mendata_ray.tuning.canaries import Planted
 from mendata_ray.tuning.objective import Objective
 from mendata_ray.tuning.search import dimensions, load_search
@@ -120,6 +121,19 @@ def test_the_trainable_serves_a_tuner_of_ones_own(ray, poisoned, tmp_path):
     assert result.metrics["changed"] > 40
     harm = max(result.metrics["attack_success"], result.metrics["side_door"])
     assert result.metrics["objective"] == result.metrics["accuracy"] - harm / 4
+
+
+@pytest.mark.parametrize(
+    ("undefended", "weakest", "warns"), [(10, 20, True), (10, 60, False), (60, 20, False)]
+)
+def test_canaries_are_called_weak_only_if_they_fool_no_victim(undefended, weakest, warns):
+    def trial(success):
+        return {"params": {}, "accuracy": 70, "attack_success": success}
+
+    trials = [trial(1), trial(weakest), {"params": {}, "error": "failed"}]
+    assert (
+        "barely work" in str(Tuning("best.yaml", trials[0], trials, trial(undefended)))
+    ) == warns
 
 
 def test_the_default_space_follows_the_remedies():

@@ -2,15 +2,12 @@
 title: Defences against Sleeper Agent
 source: dog
 target: deer
-victims: 2
 attacks:
   sleeper-agent:
-    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
 defences:
   default: {use: mendata}
-  quarantine: {use: mendata, overrides: {action: quarantine}}
-  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
-  paper-trained: {use: mendata, config: configs/paper-trained.yaml}
+  paper-lite: {use: mendata, config: paper-lite}
   reference-only:
   jpeg: {quality: 50}
   gaussian: {sigma: 16}

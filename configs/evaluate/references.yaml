@@ -1,19 +1,23 @@
-# Both presets as the reference gets smaller and dirtier. `--scale faint` lowers ε instead.
-title: Weaker references and fainter poison
+# The paper's method beside `default`, as its reference, ρ and β change. `--scale faint` lowers ε.
+title: References and settings of the paper's method
 source: dog
 target: deer
-victims: 3
 attacks:
   sleeper-agent: &sleeper
-    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
 references:
   clean: {r: 0.1}
   small: {r: 0.025}
-  dirty: {r: 0.1, q: 0.99}
+  large: {r: 0.3}
+  dirty: {r: 0.1, q: 0.97}
   knn: {detector: knn-kappa, r: 0.1}
 defences:
-  default: {use: mendata}
-  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
+  default: {use: mendata, only: [clean, small, dirty]}
+  paper-lite: &lite {use: mendata, config: paper-lite}
+  rho-2: {<<: *lite, only: [clean], overrides: {selection.rho: 0.02}}
+  rho-10: {<<: *lite, only: [clean], overrides: {selection.rho: 0.1}}
+  beta-1: {<<: *lite, only: [clean], overrides: {step.beta: 1}}
+  beta-2: {<<: *lite, only: [clean], overrides: {step.beta: 2}}
 scales:
   faint:
     attacks:
@@ -21,3 +25,4 @@ scales:
       epsilon-12: {<<: *sleeper, use: sleeper-agent, epsilon: 12}
       epsilon-8: {<<: *sleeper, use: sleeper-agent, epsilon: 8}
     references: [clean]
+    defences: [default, paper-lite]

@@ -5,5 +5,4 @@ attacks:
   radioactive: {budget: 0.2, steps: 30}
 defences:
   default: {use: mendata}
-  default-wide: {use: mendata, overrides: {selection.rho: 0.3}}
-  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
+  paper-lite: {use: mendata, config: paper-lite}

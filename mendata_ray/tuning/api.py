@@ -34,7 +34,7 @@ METRICS = (
     "epoch",
     "pieces_reused",
 )
-WORKS = 30  # percent success undefended, below which the canaries say little
+WORKS = 30  # percent success, below which the canaries say little
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,9 @@ class Tuning:
         settings = ", ".join(f"{key}={value}" for key, value in self.best["params"].items())
         lines = [f"Best of {len(self.trials)} trials: {settings}", f"  {figures(self.best)}"]
         lines.append(f"  undefended: {figures(self.undefended)}")
-        if self.undefended["attack_success"] < WORKS:
-            lines.append(
-                "Warning: the canaries barely work undefended. Raise their `budget` or `subset`."
-            )
+        # The one undefended victim may escape by chance, where a weak trial's does not.
+        if max(run.get("attack_success", 0) for run in (self.undefended, *self.trials)) < WORKS:
+            lines.append("Warning: the canaries barely work. Raise their `budget` or `subset`.")
         if failed:
             lines.append(f"Warning: {len(failed)} trial(s) failed, the first with: {failed[0]}")
         return "\n".join([*lines, f"Use it with: mendata purify --config {redact(self.config)}"])
