@@ -75,6 +75,25 @@ def test_without_a_reference_the_defences_that_need_one_are_left_out():
     assert ("mendata" in names, "reference-only" in names) == (True, False)
 
 
+@pytest.mark.parametrize("attack", ["badnets", "blended", "tint"])
+def test_choosing_one_attack_gives_the_rows_that_it_has_among_all(attack):
+    config = {
+        "attacks": dict.fromkeys(["badnets", "blended", "tint"]),
+        "defences": {
+            "jpeg": {"only": ["badnets", "blended"]},
+            "gaussian": {"only": ["clean", "tint"]},
+            "epic": {"only": "tint"},
+        },
+    }
+
+    def defences(overrides):
+        rows = grid.rows(load_experiment(config, None, overrides), "", list("abc"))
+        return [row.defence for row in rows if row.attack == attack and row.reference]
+
+    expected = ["gaussian", "epic"] if attack == "tint" else ["jpeg"]
+    assert defences(None) == defences({"attacks": [attack]}) == expected
+
+
 def test_simulated_detector_follows_the_papers_formula():
     poisoned = torch.arange(50_000) < 500
     reference = simulated(poisoned, 0.991, 0.1, torch.Generator().manual_seed(0))

@@ -107,9 +107,27 @@ def load_experiment(
             f"{origin} has no scale `{scale}`. Its scales: {', '.join(scales) or 'none'}."
         )
     settings = Experiment().model_dump(include=set(NAMED) - set(tree))
+    ever_named = set()
     for changes in (tree, scales.get(scale) or {}, overrides or {}):
         settings = _amend(settings, changes)
-    return validate(Experiment, settings, origin)
+        if isinstance(settings.get("attacks"), Mapping):
+            ever_named |= set(settings["attacks"])
+    experiment = validate(Experiment, settings, origin)
+    return _forget(experiment, ever_named - {*experiment.attacks, *experiment.references})
+
+
+def _forget(experiment: Experiment, dropped: set[str]) -> Experiment:
+    """Take dropped attacks out of each `only`, where they would pass for references."""
+    defences: Entries = {}
+    for name, options in experiment.defences.items():
+        only = (options or {}).get("only")
+        only = [only] if isinstance(only, str) else only or []
+        left = [entry for entry in only if entry not in dropped]
+        if left == only:
+            defences[name] = options
+        elif any(entry in experiment.attacks for entry in left):
+            defences[name] = (options or {}) | {"only": left}
+    return experiment.model_copy(update={"defences": defences})
 
 
 def _amend(tree: Tree, changes: Mapping[str, Any]) -> Tree:
