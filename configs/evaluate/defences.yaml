@@ -1,10 +1,10 @@
 # Every defence against one working backdoor, on 10,000 CIFAR-10 images and a CPU.
 title: Defences against Sleeper Agent
-source: dog
-target: deer
+source: deer
+target: horse
 attacks:
   sleeper-agent:
-    {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
 defences:
   default: {use: mendata}
   paper-lite: {use: mendata, config: paper-lite}

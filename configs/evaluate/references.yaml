@@ -1,15 +1,15 @@
 # The paper's method beside `default`, as its reference, ρ and β change. `--scale faint` lowers ε.
 title: References and settings of the paper's method
-source: dog
-target: deer
+source: deer
+target: horse
 attacks:
   sleeper-agent: &sleeper
-    {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
 references:
   clean: {r: 0.1}
   small: {r: 0.025}
   large: {r: 0.3}
-  dirty: {r: 0.1, q: 0.97}
+  dirty: {r: 0.1, q: 0.985}
   knn: {detector: knn-kappa, r: 0.1}
 defences:
   default: {use: mendata, only: [clean, small, dirty]}
@@ -17,7 +17,6 @@ defences:
   rho-2: {<<: *lite, only: [clean], overrides: {selection.rho: 0.02}}
   rho-10: {<<: *lite, only: [clean], overrides: {selection.rho: 0.1}}
   beta-1: {<<: *lite, only: [clean], overrides: {step.beta: 1}}
-  beta-2: {<<: *lite, only: [clean], overrides: {step.beta: 2}}
 scales:
   faint:
     attacks:

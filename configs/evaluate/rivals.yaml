@@ -1,15 +1,15 @@
 # `default` beside the detectors that users can install, on 10,000 CIFAR-10 images and a CPU.
 # Needs the `rivals` extra.
 title: Installable detectors
-source: dog
-target: deer
+source: deer
+target: horse
 attacks:
   badnets: {budget: 0.01}
   photo-blend: {budget: 0.02}
   adaptive-blend: {budget: 0.03, cover: 0.015}
   stripes: {budget: 0.03}
   sleeper-agent:
-    {budget: 0.04, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
 references:
   none: {detector: none}
   tenth: {r: 0.1}
