@@ -6,3 +6,4 @@ attacks:
 defences:
   default: {use: mendata}
   paper-lite: {use: mendata, config: paper-lite}
+  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
