@@ -81,7 +81,7 @@ class Arm:
     """A defence, with the two options that every defence has."""
 
     defence: Defence
-    only: list[str] | None  # the attacks and references that it is run for
+    only: list[str]  # the attacks and references that it is run for; empty for all
     match: "Match | None"
 
 
@@ -120,8 +120,7 @@ def _forget(experiment: Experiment, dropped: set[str]) -> Experiment:
     """Take dropped attacks out of each `only`, where they would pass for references."""
     defences: Entries = {}
     for name, options in experiment.defences.items():
-        only = (options or {}).get("only")
-        only = [only] if isinstance(only, str) else only or []
+        only = _listed((options or {}).get("only"))
         left = [entry for entry in only if entry not in dropped]
         if left == only:
             defences[name] = options
@@ -161,7 +160,11 @@ def build_arm(name: str, options: Mapping[str, Any] | None) -> Arm:
             name,
             options | {"use": type(defence), match.option: match.values[0]},
         )
-    return Arm(defence, [only] if isinstance(only, str) else only, match)
+    return Arm(defence, _listed(only), match)
+
+
+def _listed(only: str | list[str] | None) -> list[str]:
+    return [only] if isinstance(only, str) else only or []
 
 
 def _build(

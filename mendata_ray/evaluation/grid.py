@@ -99,10 +99,10 @@ def rows(
                     )
 
 
-def _wanted(only: list[str] | None, experiment: Experiment, attack: str, reference: str) -> bool:
+def _wanted(only: list[str], experiment: Experiment, attack: str, reference: str) -> bool:
     """`only` narrows the attacks if it names any, and the references if it names anything else."""
-    attacks = [name for name in only or () if name in experiment.attacks]
-    references = [name for name in only or () if name not in attacks]
+    attacks = [name for name in only if name in experiment.attacks]
+    references = [name for name in only if name not in attacks]
     return (not attacks or attack in attacks) and (not references or reference in references)
 
 
