@@ -18,7 +18,6 @@ defences:
   spectral-signatures: {only: none}
   activation-clustering: {only: none}
   cleanlab: {only: none}
-  # Where the poisons are more of their class than those two settings allow for.
+  # Where the poisons are more of their class than spectral signatures expects.
   spectral-signatures-wide:
     {use: spectral-signatures, expected: 0.3, only: [none, stripes, sleeper-agent]}
-  activation-clustering-wide: {use: activation-clustering, largest: 0.5, only: [none, sleeper-agent]}
