@@ -5,8 +5,8 @@ source: deer
 target: horse
 attacks:
   badnets: {budget: 0.01}
-  photo-blend: {budget: 0.02}
-  adaptive-blend: {budget: 0.03, cover: 0.015}
+  photo-blend: {budget: 0.03, opacity: 0.35}
+  adaptive-blend: {budget: 0.04, cover: 0.02, opacity: 0.35}
   stripes: {budget: 0.03}
   sleeper-agent:
     {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
@@ -16,8 +16,7 @@ references:
 defences:
   default: {use: mendata}
   spectral-signatures: {only: none}
+  # It must be told the poisons' share of their class, which here is 9 to 30%.
+  spectral-signatures-wide: {use: spectral-signatures, expected: 0.3, only: none}
   activation-clustering: {only: none}
   cleanlab: {only: none}
-  # Where the poisons are more of their class than spectral signatures expects.
-  spectral-signatures-wide:
-    {use: spectral-signatures, expected: 0.3, only: [none, stripes, sleeper-agent]}
