@@ -29,8 +29,8 @@ ATTACKS = {
     "badnets": {"budget": 0.01},
     "photo-blend": {"budget": 0.01},
     "sticker": {"budget": 0.01},
-    "adaptive-blend": {"budget": 0.01, "cover": 0.01},
-    "stripes": {"budget": 0.02},
+    "adaptive-blend": {"budget": 0.015, "cover": 0.005, "opacity": 0.35},
+    "stripes": {"budget": 0.03, "amplitude": 32},
 }
 EPOCHS, BATCH, RATE = 7, 125, 0.25
 
@@ -88,8 +88,10 @@ def planted(data, test):
     poisons, poisoned, free = {}, data, torch.ones(len(data), dtype=torch.bool)
     for k, (name, options) in enumerate(ATTACKS.items()):
         rows = free.nonzero()[:, 0]
-        shares = {key: share * len(data) / len(rows) for key, share in options.items()}
-        poison = build_attack(name, shares).craft(
+        shares = {
+            key: options[key] * len(data) / len(rows) for key in {"budget", "cover"} & {*options}
+        }
+        poison = build_attack(name, options | shares).craft(
             Scene(data[rows], test, k + 5, k, Recipe(), 2 * k)
         )
         poisons[name] = replace(poison, rows=rows[poison.rows])
