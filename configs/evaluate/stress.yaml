@@ -1,4 +1,4 @@
-# The default preset where users will be. Each scale is one situation; docs/results.md runs them.
+# The default preset where users will be. Each scale is one situation.
 title: The default preset under stress
 source: 5
 target: 4

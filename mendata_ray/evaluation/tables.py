@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.typing import FillStyleType
 
 from mendata_ray.evaluation.grid import FLOOR, UNDEFENDED, WORKS
 
@@ -16,6 +18,7 @@ CSV_COLUMNS = [
     *("precision", "recall", "log10_p", "side_door", "side_door_sd"),
 ]
 MARKERS = "oD^v<>PXp"  # nine, against ten colours, so that no pair of them repeats
+FILLS: tuple[FillStyleType, ...] = ("full", "none", "left", "right", "top", "bottom")
 
 
 def _spread(entry: Entry, name: str) -> str:
@@ -29,15 +32,15 @@ def _name(entry: Entry) -> str:
     return entry["defence"] + (f" ({entry['setting']})" if entry["setting"] else "")
 
 
-def _references(entries: Sequence[Entry]) -> int:
-    return len({entry["reference"] for entry in entries} - {None})
+def _references(entries: Sequence[Entry]) -> list[str]:
+    return list(dict.fromkeys(e["reference"] for e in entries if e["reference"] is not None))
 
 
 def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
     def pair(entry: Entry, first: str, second: str, digits: int = 1) -> str:
         return f"{entry[first]:.{digits}f} / {entry[second]:.{digits}f}" if first in entry else ""
 
-    several = _references(entries) > 1
+    several = len(_references(entries)) > 1
     columns = {
         "Attack": [e["attack"] + " †" * (not e["attack_works"]) for e in entries],
         "Reference": [(e["reference"] or "") * several for e in entries],
@@ -89,25 +92,30 @@ def plot(entries: Sequence[Entry]) -> bytes:
     }
     styles[FLOOR] = {"marker": "*", "color": "black", "markersize": 13, "fillstyle": "none"}
     styles[UNDEFENDED] = {"marker": "s", "color": "black"}
-    named = 1 < _references(entries) <= 5  # more would overlap
+    # A marker's fill shows its reference: names beside the points would cover each other.
+    references = _references(entries)
+    fills = dict(zip(references, FILLS, strict=False)) if 1 < len(references) <= len(FILLS) else {}
+    keys = [(name, styles[name]) for name in (FLOOR, UNDEFENDED, *defences)] + [
+        (f"reference: {name}", {"marker": "o", "color": "grey", "fillstyle": fill})
+        for name, fill in fills.items()
+    ]
     across = min(len(attacks), 4)
     down = -(-len(attacks) // across)
-    figure = Figure((3.4 * across + 2, 3.4 * down), layout="constrained")
-    handles: dict[str, Any] = {}
+    figure = Figure((3.4 * across + 2, max(3.4 * down, 0.23 * len(keys))), layout="constrained")
     for position, attack in enumerate(attacks, 1):
         axes = figure.add_subplot(down, across, position)
         own = [entry for entry in entries if entry["attack"] == attack]
         for e in own:
             spread = {"xerr": e["accuracy_sd"], "yerr": e["attack_success_sd"], "elinewidth": 0.8}
             x, y, style = e["accuracy"], e["attack_success"], styles[e["defence"]]
-            handles[e["defence"]] = axes.errorbar(x, y, linestyle="", **spread, **style)
-            if e["reference"] and named:
-                axes.text(x, y, f" {e['reference']}", size=7, va="bottom", parse_math=False)
+            fill = {"fillstyle": fills.get(e["reference"], "full")}
+            axes.errorbar(x, y, linestyle="", **spread, **(fill | style))
         axes.set_title(attack + " (does not work)" * (not own[0]["attack_works"]), parse_math=False)
         axes.set(xlabel="accuracy, %", ylabel="attack success, %", ylim=(-4, 104))
         axes.grid(alpha=0.3)
-    labels = [name.replace("$", r"\$") for name in handles]
-    figure.legend(handles.values(), labels, loc="outside right center", frameon=False)
+    handles = [Line2D([], [], linestyle="", **style) for _, style in keys]
+    labels = [name.replace("$", r"\$") for name, _ in keys]
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
     return png(figure)
 
 
