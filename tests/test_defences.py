@@ -14,7 +14,7 @@ from mendata_ray.evaluation.defences.epic import isolated, medoids
 from mendata_ray.evaluation.defences.friendly import FriendlyB
 from mendata_ray.evaluation.experiment import build_arm
 from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Recipe, Trainer, infer, percent_as, train
+from mendata_ray.method.training import Labelled, Recipe, Trainer, infer, percent_as, train
 from mendata_ray.synthetic import shapes
 
 DATA, TEST, RECIPE = shapes(400, 0), shapes(200, 1), Recipe(epochs=6, batch=32)
@@ -161,6 +161,23 @@ def test_arts_detectors_find_a_plain_backdoor(backdoor, name, options):
     split, poisoned = backdoor
     lost = (~prepared(name, split, **options).kept).float()
     assert lost[~poisoned].mean() < 0.35 < 0.7 < lost[poisoned].mean()
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_only_centred_spectral_signatures_find_poison_that_lies_towards_zero(monkeypatch, centred):
+    class Brightness(torch.nn.Linear):
+        def features(self, images):
+            return images.float().mean((2, 3))
+
+    monkeypatch.setattr(
+        "mendata_ray.evaluation.defences.packages.train", lambda *_: Brightness(1, 1)
+    )
+    labels, dark = torch.arange(200) % 2, torch.arange(200) < 20
+    images = torch.randint(150, 250, (200, 3, 4, 4), generator=seeded()).byte()
+    images[dark] //= 2
+    split = Split.whole(Labelled(images, labels, 2), torch.zeros(200, dtype=torch.bool))
+    lost = ~prepared("spectral-signatures", split, centred=centred).kept
+    assert lost[dark].tolist() == [centred] * 20
 
 
 def test_cleanlab_drops_wrong_labels():

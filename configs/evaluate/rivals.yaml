@@ -16,7 +16,7 @@ references:
 defences:
   default: {use: mendata}
   spectral-signatures: {only: none}
-  # It must be told the poisons' share of their class, which here is 9 to 30%.
-  spectral-signatures-wide: {use: spectral-signatures, expected: 0.3, only: none}
+  # Its best chance: the paper's own score, and the most of a class that these poisons are.
+  spectral-signatures-centred: {use: spectral-signatures, centred: true, expected: 0.3, only: none}
   activation-clustering: {only: none}
   cleanlab: {only: none}

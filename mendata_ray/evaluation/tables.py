@@ -44,7 +44,9 @@ def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
     columns = {
         "Attack": [e["attack"] + " †" * (not e["attack_works"]) for e in entries],
         "Reference": [(e["reference"] or "") * several for e in entries],
-        "Its precision / recall": [pair(e, "precision", "recall") * several for e in entries],
+        "Its precision / recall": [
+            pair(e, "precision", "recall") * (several and bool(e.get("recall"))) for e in entries
+        ],
         "Defence": [_name(e) for e in entries],
         "Accuracy": [_spread(e, "accuracy") for e in entries],
         "Attack success": [_spread(e, "attack_success") for e in entries],
@@ -108,7 +110,7 @@ def plot(entries: Sequence[Entry]) -> bytes:
         for e in own:
             spread = {"xerr": e["accuracy_sd"], "yerr": e["attack_success_sd"], "elinewidth": 0.8}
             x, y, style = e["accuracy"], e["attack_success"], styles[e["defence"]]
-            fill = {"fillstyle": fills.get(e["reference"], "full")}
+            fill: dict[str, Any] = {"fillstyle": fills.get(e["reference"], "full")}
             axes.errorbar(x, y, linestyle="", **spread, **(fill | style))
         axes.set_title(attack + " (does not work)" * (not own[0]["attack_works"]), parse_math=False)
         axes.set(xlabel="accuracy, %", ylabel="attack success, %", ylim=(-4, 104))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mendata_ray.errors import InputError, require
 from mendata_ray.evaluation.defences.base import Defence, Split
 from mendata_ray.method.networks import Classifier
+from mendata_ray.method.recognition import class_means
 from mendata_ray.method.training import Labelled, Recipe, infer, train
 
 CLUSTERED_DIMENSIONS = 10
@@ -24,21 +25,30 @@ class _Features(nn.Module):
         return self.model.features(images)
 
 
-def _for_art(data: Labelled, recipe: Recipe, seed: int) -> tuple[Any, np.ndarray, np.ndarray]:
+def _for_art(
+    data: Labelled, recipe: Recipe, seed: int, centred: bool = False
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """A victim of `data` as ART's classifier, with the images and one-hot labels.
 
     ART reads a model's last layer. Both papers mean the one before the logits, so it ends there.
+    If `centred`, ART gets that layer's features, less their class's mean, in place of the images.
     """
     from art.estimators.classification import PyTorchClassifier
 
+    model: nn.Module = _Features(train(recipe, data, seed))
+    inputs = data.images
+    if centred:
+        features = infer(model, inputs)
+        means, _ = class_means(features, data.labels, data.classes)
+        model, inputs = nn.Identity(), features - means[data.labels]
     classifier = PyTorchClassifier(
-        nn.Sequential(_Features(train(recipe, data, seed))),
+        nn.Sequential(model),
         nn.CrossEntropyLoss(),
-        tuple(data.images.shape[1:]),
+        tuple(inputs.shape[1:]),
         data.classes,
         device_type="cpu" if recipe.device == "cpu" else "gpu",
     )
-    return classifier, data.images.numpy(), np.eye(data.classes, dtype=np.uint8)[data.labels]
+    return classifier, inputs.numpy(), np.eye(data.classes, dtype=np.uint8)[data.labels]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +56,9 @@ class SpectralSignatures(Defence):
     """Tran, Li and Madry, 2018. Every class loses 1.5 × `expected` of its images."""
 
     expected: float = 0.15  # poisons, as a share of their class
+    # The paper scores a sample's distance from its class's mean. ART scores that from zero, and so
+    # spares poisons that lie on zero's side.
+    centred: bool = False
 
     def __post_init__(self) -> None:
         require("rivals", "art")
@@ -53,7 +66,8 @@ class SpectralSignatures(Defence):
     def prepare(self, split: Split, recipe: Recipe, seed: int) -> Split:
         from art.defences.detector.poison import SpectralSignatureDefense
 
-        detector = SpectralSignatureDefense(*_for_art(split.data, recipe, seed), self.expected)
+        given = _for_art(split.data, recipe, seed, self.centred)
+        detector = SpectralSignatureDefense(*given, self.expected)
         return split.keeping(torch.tensor(detector.detect_poison()[1]).bool())
 
 
