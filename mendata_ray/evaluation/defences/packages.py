@@ -9,46 +9,29 @@ from torch import Tensor, nn
 
 from mendata_ray.errors import InputError, require
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.networks import Classifier
 from mendata_ray.method.recognition import class_means
 from mendata_ray.method.training import Labelled, Recipe, infer, train
 
 CLUSTERED_DIMENSIONS = 10
 
 
-class _Features(nn.Module):
-    def __init__(self, model: Classifier) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, images: Tensor) -> Tensor:
-        return self.model.features(images)
+def _features(data: Labelled, recipe: Recipe, seed: int) -> Tensor:
+    """What a victim of `data` makes of it, in the layer before the logits, as both papers mean."""
+    return infer(train(recipe, data, seed).features, data.images)
 
 
-def _for_art(
-    data: Labelled, recipe: Recipe, seed: int, centred: bool = False
-) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A victim of `data` as ART's classifier, with the images and one-hot labels.
-
-    ART reads a model's last layer. Both papers mean the one before the logits, so it ends there.
-    If `centred`, ART gets that layer's features, less their class's mean, in place of the images.
-    """
+def _for_art(features: Tensor, data: Labelled) -> tuple[Any, np.ndarray, np.ndarray]:
+    """ART reads the last layer of a classifier, so it gets one that passes `features` through."""
     from art.estimators.classification import PyTorchClassifier
 
-    model: nn.Module = _Features(train(recipe, data, seed))
-    inputs = data.images
-    if centred:
-        features = infer(model, inputs)
-        means, _ = class_means(features, data.labels, data.classes)
-        model, inputs = nn.Identity(), features - means[data.labels]
     classifier = PyTorchClassifier(
-        nn.Sequential(model),
+        nn.Sequential(nn.Identity()),
         nn.CrossEntropyLoss(),
-        tuple(inputs.shape[1:]),
+        tuple(features.shape[1:]),
         data.classes,
-        device_type="cpu" if recipe.device == "cpu" else "gpu",
+        device_type="cpu",
     )
-    return classifier, inputs.numpy(), np.eye(data.classes, dtype=np.uint8)[data.labels]
+    return classifier, features.numpy(), np.eye(data.classes, dtype=np.uint8)[data.labels]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +49,12 @@ class SpectralSignatures(Defence):
     def prepare(self, split: Split, recipe: Recipe, seed: int) -> Split:
         from art.defences.detector.poison import SpectralSignatureDefense
 
-        given = _for_art(split.data, recipe, seed, self.centred)
-        detector = SpectralSignatureDefense(*given, self.expected)
+        data = split.data
+        features = _features(data, recipe, seed)
+        if self.centred:
+            means, _ = class_means(features, data.labels, data.classes)
+            features = features - means[data.labels]
+        detector = SpectralSignatureDefense(*_for_art(features, data), self.expected)
         return split.keeping(torch.tensor(detector.detect_poison()[1]).bool())
 
 
@@ -90,7 +77,7 @@ class ActivationClustering(Defence):
                 f"`activation-clustering` needs {CLUSTERED_DIMENSIONS} training images of every "
                 "class. Raise `subset.train`, or leave that defence out."
             )
-        detector = ActivationDefence(*_for_art(data, recipe, seed))
+        detector = ActivationDefence(*_for_art(_features(data, recipe, seed), data))
         np.random.seed(seed)  # its k-means takes no seed of its own
         _, clean = detector.detect_poison(
             nb_dims=CLUSTERED_DIMENSIONS, reduce=self.reduce, cluster_analysis="smaller"
