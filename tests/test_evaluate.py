@@ -44,6 +44,7 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert ours["attack_success"] < 10
     assert ours["poisons_changed"] > 95 > 5 > ours["clean_changed"]
     assert (ours["seeds"], ours["attack_works"], poster["setting"]) == ([0, 1], True, "levels 64")
+    assert not {"precision", "recall"} & ours.keys()  # those describe a reference
     assert "| Side door " in first.table
     assert "not a reproduction" in first.table
     assert re.search(r"\| ours .* ± .*\| 99.0 / 1.0", first.table)

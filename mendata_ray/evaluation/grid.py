@@ -161,9 +161,10 @@ def _figures(row: Row, store: Store) -> dict[str, Any]:
     jobs = {trial.defended.id: trial.defended for trial in row.trials if trial.defended}
     if jobs:
         facts = [store.load("splits", id)[1] for id in jobs]
-        splits = [store.load("splits", replace(job, defence=None).id)[1] for job in jobs.values()]
         entry |= {k: fmean(f[k] for f in facts) for k in ("poisons_changed", "clean_changed")}
-        entry |= {k: fmean(s[k] for s in splits) for k in ("precision", "recall")}
+        if chosen := [job for job in jobs.values() if job.reference.detector != "none"]:
+            splits = [store.load("splits", replace(job, defence=None).id)[1] for job in chosen]
+            entry |= {k: fmean(s[k] for s in splits) for k in ("precision", "recall")}
         entry["seconds"] += fmean(f["seconds"] for f in facts)
         entry["runs"] = [
             {k: f[k] for k in ("evidence", "findings", "warnings")}

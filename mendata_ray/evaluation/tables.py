@@ -44,9 +44,7 @@ def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
     columns = {
         "Attack": [e["attack"] + " †" * (not e["attack_works"]) for e in entries],
         "Reference": [(e["reference"] or "") * several for e in entries],
-        "Its precision / recall": [
-            pair(e, "precision", "recall") * (several and bool(e.get("recall"))) for e in entries
-        ],
+        "Its precision / recall": [pair(e, "precision", "recall") * several for e in entries],
         "Defence": [_name(e) for e in entries],
         "Accuracy": [_spread(e, "accuracy") for e in entries],
         "Attack success": [_spread(e, "attack_success") for e in entries],
