@@ -22,7 +22,7 @@ scales:
     attacks.targeted-12: {budget: 0.04, steps: 100, restarts: 1, retrains: 1, trajectory: 5}
     attacks.targeted-8: {budget: 0.04, steps: 100, restarts: 1, retrains: 1, trajectory: 5}
     attacks.targeted-4: {budget: 0.04, steps: 100, restarts: 1, retrains: 1, trajectory: 5}
-    attacks.backdoor-12: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    attacks.backdoor-12: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
     attacks.backdoor-8: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
     attacks.backdoor-4: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
     defences.mendata.overrides: {extractor.name: spectrum, step.lr: 0.1}

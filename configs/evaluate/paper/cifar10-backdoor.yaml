@@ -47,7 +47,7 @@ scales:
     victims: 3
     subset: {train: 10000}
     victim: {network: small, epochs: 12}
-    attacks.sleeper-agent: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    attacks.sleeper-agent: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
     references: [r100-q991, r100-q1000, knn-10]
     references.knn-10.extractor: {name: spectrum}
     defences.mendata.overrides: {extractor.name: spectrum, step.lr: 0.1}

@@ -21,7 +21,7 @@ scales:
     subset: {train: 10000}
     victim: {network: small, epochs: 12}
     attacks.gradient-matching: {budget: 0.04, steps: 100, restarts: 1, retrains: 1, trajectory: 5}
-    attacks.sleeper-agent: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}
+    attacks.sleeper-agent: {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
     defences.mendata.overrides: {extractor.name: spectrum, step.lr: 0.1}
     defences.asd: {epochs: 24, steps: 40}
   smoke:
