@@ -61,6 +61,8 @@ def limits(manifest: Manifest) -> str | None:
             fewest[easier] = min(fewest[harder], fewest.get(easier, fewest[harder]))
     seen = [f"{fewest[kind]:,} with {words}" for kind, words in _ATTACKS.items() if kind in fewest]
     unseen = [words for kind, words in _ATTACKS.items() if kind not in fewest]
+    if "clear_mark" not in fewest:
+        unseen[-2:] = ["any mark under true labels"]  # the clear and the faint, said once
     sizes = _listed(seen, "or").replace(" with ", " images with ", 1)
     sentence = f"At best, this run could see an attack on a typical class from about {sizes}."
     return f"{sentence} It could not see {_listed(unseen, 'or')}." if unseen else sentence
