@@ -136,6 +136,13 @@ def test_canaries_are_called_weak_only_if_they_fool_no_victim(undefended, weakes
     ) == warns
 
 
+def test_the_summary_rounds_a_drawn_value():
+    params = {"step.gain": 2.0791468550554812, "action": "auto", "critic.sample": 123456}
+    trial = {"params": params, "accuracy": 70, "attack_success": 1}
+    summary = str(Tuning("best.yaml", trial, [trial], trial))
+    assert "step.gain=2.079, action=auto, critic.sample=123456\n" in summary
+
+
 def test_the_default_space_follows_the_remedies():
     assert "action" in load_search(None, Config()).space
     assert "step.lr" in load_search(None, load_config("paper-lite")).space

@@ -51,7 +51,10 @@ class Tuning:
             return f"accuracy {trial['accuracy']:.1f}%, {success}{door}"
 
         failed = [trial["error"] for trial in self.trials if "error" in trial]
-        settings = ", ".join(f"{key}={value}" for key, value in self.best["params"].items())
+        settings = ", ".join(
+            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
+            for key, value in self.best["params"].items()
+        )
         lines = [f"Best of {len(self.trials)} trials: {settings}", f"  {figures(self.best)}"]
         lines.append(f"  undefended: {figures(self.undefended)}")
         # The one undefended victim may escape by chance, where a weak trial's does not.
