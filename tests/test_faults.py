@@ -26,11 +26,20 @@ team.Worker = holding(team.Worker, {folder!r}, {phases!r})
 
 
 def test_workers_and_the_critic_die_in_every_phase(ray, attacked, treated, tmp_path, monkeypatch):
+    class Untidy(team.Worker):
+        def write(self, pieces, rounds):
+            if not (tmp_path / "half-way").exists():
+                with self.storage.publish(f"{self.job.output}/data/cut.tar"):
+                    (tmp_path / "half-way").touch()
+                    os.kill(os.getpid(), signal.SIGKILL)
+            return super().write(pieces, rounds)
+
     methods = ["scan", "ask", "histogram", "survey", "step", "write"]
-    monkeypatch.setattr(team, "Worker", dying(team.Worker, tmp_path, methods))
+    monkeypatch.setattr(team, "Worker", dying(Untidy, tmp_path, methods))
     monkeypatch.setattr(team, "CriticActor", dying(team.CriticActor, tmp_path, ["counts", "fit"]))
     mendata_ray.purify(**attacked.options, output=tmp_path / "out", workers=2)
-    assert all((tmp_path / name).exists() for name in [*methods, "counts", "fit"])
+    assert all((tmp_path / name).exists() for name in [*methods, "half-way", "counts", "fit"])
+    assert not list(tmp_path.rglob("*.partial"))
     assert_same_data(tmp_path / "out", treated.output)
 
 

@@ -36,6 +36,8 @@ def run(plan: Plan, repeat: Repeat, address: str | None, progress: Progress) -> 
         except InputError:
             folder.release(storage, url)
             raise
+        # Left by workers that died while writing. An earlier run's may outlive this one's start.
+        folder.remove_partial_files(storage, url)
         manifest = build_manifest(plan, outcome, resumed)
         page = render(manifest, outcome.tally, outcome.previews, repeat)
         storage.write(f"{url}/{folder.REPORT}", page.encode())
