@@ -23,6 +23,9 @@ torch.set_num_threads(1)
 # A background job inherits an ignored Ctrl-C, and would pass that on to the drivers we interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy machine
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every actor compiles the product again
+# Ray otherwise lists the logs of all past actors ten times a second.
+os.environ.update(RAY_LOG_MONITOR_MANY_FILES_THRESHOLD="0", LOG_NAME_UPDATE_INTERVAL_S="5")
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"  # it needs gRPC, which the emulator lacks
 # A head leaves its address in Ray's folder, where the next plain `ray.init()` would wait for it.
