@@ -10,6 +10,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import cast
 
+from mendata_ray.data.output import remove_partial_files
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.data.writers import parts
 from mendata_ray.engine.account import account
@@ -67,6 +68,8 @@ def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Out
             team.close()
         if lost:
             shape = _after_loss(shape, config.startup_seconds, progress)
+        # Or the next loss would count them as saved, and the retries would never run out.
+        remove_partial_files(state.storage, state.output)
 
 
 def _useful_workers(plan: Plan) -> int:
