@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -91,3 +92,53 @@ def test_two_first_runs_at_once_share_the_users_token(tmp_path):
     runs = [subprocess.Popen([sys.executable, "-c", FIRST_RUN], **options) for _ in range(2)]
     used = [run.communicate()[0].strip() for run in runs]
     assert used == [(tmp_path / ".ray/auth_token").read_text().strip()] * 2
+
+
+STALLED_START = """
+import itertools, os, sys, time, types
+import psutil, ray
+from ray._private import node, services
+from mendata_ray import MendataError
+from mendata_ray.engine.cluster import connected
+
+def ours():
+    others = (p for p in psutil.process_iter(["environ"]) if p.pid != os.getpid())
+    return [p for p in others if (p.info["environ"] or {}).get("STALLED") == os.environ["STALLED"]]
+
+def no_answer(*arguments):
+    while not any(p.name() == "raylet" and p.children() for p in ours()):
+        time.sleep(0.05)
+    raise RuntimeError if sys.argv[1] == "timeout" else KeyboardInterrupt
+
+get_node, services.get_node = services.get_node, no_answer
+node.time = types.SimpleNamespace(**vars(time) | {"monotonic": itertools.count(step=60).__next__})
+try:
+    with connected("local"):
+        pass
+except (MendataError, KeyboardInterrupt) as error:
+    print(repr(error))
+print("left:", [p.name() for p in ours()])
+if sys.argv[1] == "timeout":
+    services.get_node, node.time = get_node, time
+    with connected("local"):
+        print("again:", ray.is_initialized())
+"""
+
+
+@pytest.mark.parametrize(
+    ("cause", "expected"),
+    [
+        ("timeout", r"MendataError.*timed out.*repeat the command.*\nleft: \[\]\nagain: True\n"),
+        ("interrupt", r"KeyboardInterrupt\(\)\nleft: \[\]\n"),
+    ],
+    ids=["timeout", "interrupt"],
+)
+def test_a_start_that_stalls_leaves_no_process(tmp_path, cause, expected):
+    run = subprocess.run(
+        [sys.executable, "-c", STALLED_START, cause],
+        env=os.environ | {"STALLED": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert re.fullmatch(expected, run.stdout), run.stdout + run.stderr
+    assert "Traceback" not in run.stderr

@@ -7,6 +7,7 @@ import shutil
 import socket
 import sys
 import tempfile
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -47,7 +48,7 @@ def _join(address: str) -> None:
         if port.isdigit():  # Ray itself would keep trying for minutes
             socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
         ray.init(address, **_QUIET)
-    except (OSError, ValueError, ray.exceptions.RayError) as error:
+    except Exception as error:  # Ray raises every kind, the plain one too
         raise InputError(
             f"Ray cannot be reached at {address} ({error}). Check the address and the cluster's "
             "token, or leave the address out to run on this machine."
@@ -79,12 +80,43 @@ def _private_ray() -> Iterator[None]:
         try:
             with _setting(os.environ, private), _read_again(_READ_AT_IMPORT):
                 ray.init("local", include_dashboard=False, **_QUIET)
-        except (OSError, RuntimeError) as error:
-            raise MendataError(f"Ray did not start on this machine: {error}") from None
+        except BaseException as error:
+            _stop_half_started(error)
+            if not isinstance(error, Exception):  # a timeout is a plain Exception
+                raise
+            raise _not_started(error) from None
         try:
             yield
         finally:
             ray.shutdown()  # while its home still exists
+
+
+def _not_started(error: Exception) -> MendataError:
+    cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+    return MendataError(
+        f"Ray did not start on this machine: {cause}. If the machine is busy or short of memory, "
+        "repeat the command when it is less so. Or run `ray start --head` and give its address."
+    )
+
+
+def _stop_half_started(error: BaseException) -> None:
+    """`ray.shutdown` knows a node only once it is up. Until then only the traceback leads to it."""
+    import psutil  # type: ignore[import-untyped]  # Ray brings its own
+
+    owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    started: Any = next(filter(None, (getattr(x, "all_processes", None) for x in owners)), {})
+    doomed = []
+    for info in (info for infos in started.values() for info in infos):
+        with suppress(psutil.Error):
+            if info.process.poll() is None:
+                (process := psutil.Process(info.process.pid)).suspend()  # so it starts no more
+                doomed.append(process)
+                doomed += process.children(recursive=True)
+    for process in doomed:
+        with suppress(psutil.Error):
+            process.kill()  # Ray's reaper would answer a gentler signal by ending this process too
+    psutil.wait_procs(doomed, timeout=5)
+    ray.shutdown()
 
 
 def _read_again(constants: Mapping[str, Any]) -> AbstractContextManager[None]:
