@@ -1,6 +1,7 @@
 """What a store's exception means, whichever library raised it."""
 
 import errno
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -42,6 +43,10 @@ class Failure:
         return isinstance(self.error, _LASTING) or self.status in (401, 403, 404)
 
     @property
+    def is_bad_request(self) -> bool:
+        return self.status == 400 or getattr(self.error, "errno", None) == errno.EINVAL
+
+    @property
     def is_full(self) -> bool:
         return getattr(self.error, "errno", None) in FULL
 
@@ -55,19 +60,29 @@ class Failure:
 
     def pause(self, attempt: int) -> float:
         """Seconds to wait after this attempt: ever longer, and at least what the server asks."""
-        asked = _retry_after(self.error) or _retry_after(self.error.__cause__)
+        asked = _asked(self.error) or _asked(self.error.__cause__)
         return min(max(min(0.25 * 2**attempt, 30), asked), LONGEST_PAUSE)
 
 
-def _retry_after(error: Any) -> float:
+def _asked(error: Any) -> float:
     response = getattr(error, "response", None)
     if isinstance(response, dict):  # botocore
         headers = response.get("ResponseMetadata", {}).get("HTTPHeaders")
     else:
         headers = getattr(error, "headers", None) or getattr(response, "headers", None)
-    value = next((v for k, v in (headers or {}).items() if k.lower() == "retry-after"), "").strip()
+    headers = {name.lower(): value for name, value in (headers or {}).items()}
+    return max(_retry_after(headers.get("retry-after", "")), _reset(headers.get("ratelimit", "")))
+
+
+def _retry_after(value: str) -> float:
     with suppress(ValueError, TypeError):
-        if value.isdigit():
+        if value.strip().isdigit():
             return int(value)
         return (parsedate_to_datetime(value) - datetime.now(UTC)).total_seconds()
     return 0
+
+
+def _reset(value: str) -> float:
+    """`"api";r=0;t=55`: no requests remain for 55 s. A quota with some left is no cause to wait."""
+    quotas = (dict(re.findall(r";\s*([rt])\s*=\s*([0-9]+)", one)) for one in value.split(","))
+    return max((int(quota.get("t", 0)) for quota in quotas if quota.get("r") == "0"), default=0)
