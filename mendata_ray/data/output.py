@@ -9,7 +9,7 @@ from typing import Any
 
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import is_http, is_local, redact
+from mendata_ray.data.urls import check_writable, is_http, is_local, is_on_hub, join, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Manifest, Record
 from mendata_ray.version import build_id
@@ -38,6 +38,8 @@ def _stored_run(storage: Storage, output: str) -> Any:
 
 def settings_format(storage: Storage, output: str) -> int:
     """The format of the settings of the run in this folder, so that its command means the same."""
+    if is_on_hub(output):  # this is a run's first look at its output, and the hub need not be asked
+        check_writable(output)
     return _stored_run(storage, output).get("settings", {}).get("format", FORMAT)
 
 
@@ -71,8 +73,7 @@ def stamped(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_usable(storage: Storage, output: str) -> None:
     """Refuse, before writing anything, a folder that holds someone else's files."""
-    if is_http(output):
-        raise InputError(f"{redact(output)} cannot be written over HTTP. Use a path or a store.")
+    check_writable(output)
     if storage.call("isfile", output):
         raise InputError(f"The output {redact(output)} is a file. Name a new or empty folder.")
     names = [name for name in storage.names(output) if not is_hidden(name) and name != "lost+found"]
@@ -131,8 +132,12 @@ def release(storage: Storage, output: str) -> None:
         storage.write_json(f"{output}/state/plan.json", stamped({}))
 
 
+def _is_on_disk(url: str) -> bool:
+    return is_local(url) or url.startswith("local://")
+
+
 def remove_partial_files(storage: Storage, output: str) -> None:
-    for path in storage.call("find", output) if is_local(output) else ():
+    for path in storage.call("find", output) if _is_on_disk(output) else ():
         if path.endswith(".partial") and is_hidden(path.rpartition("/")[2]):
             storage.remove(path)
 
@@ -140,7 +145,7 @@ def remove_partial_files(storage: Storage, output: str) -> None:
 def describe(storage: Storage, output: str, path: str) -> Record:
     def attempt() -> Record:
         checksum, size = hashlib.sha256(), 0
-        with storage.open(f"{output}/{path}") as file:
+        with storage.open(join(output, path)) as file:
             while data := file.read(2**22):
                 checksum.update(data)
                 size += len(data)
@@ -158,23 +163,23 @@ def withdraw(storage: Storage, output: str, records: Iterable[Record]) -> None:
     """Remove these files, and any class folder that is then empty: loaders refuse those."""
     for record in records:
         storage.remove(url := f"{output}/{record['path']}")
-        if is_local(url) and record["path"].count("/") > 1 and "route" not in record:
+        if _is_on_disk(url) and record["path"].count("/") > 1 and "route" not in record:
             with suppress(OSError):
-                Path(url).parent.rmdir()
+                Path(storage.locate(url)[1]).parent.rmdir()
 
 
 def problems(storage: Storage, output: str, manifest: Manifest, deep: bool) -> Iterator[str]:
     """What is missing, cut, added or, if `deep`, altered."""
     root = storage.locate(output)[1].rstrip("/")
-    present = {}
-    if storage.exists(f"{output}/data"):
+    present, can_list = {}, not is_http(output)
+    if can_list and storage.exists(f"{output}/data"):
         listing = storage.call("find", f"{output}/data", detail=True)
         present = {path[len(root) + 1 :]: info["size"] for path, info in listing.items()}
     records, listed = list(manifest["files"]), True
     for record in records:
-        path, url = record["path"], f"{output}/{record['path']}"
+        path, url = record["path"], join(output, record["path"])
         size = present.pop(path, None)
-        if size is None and not path.startswith("data/") and storage.exists(url):
+        if size is None and not (can_list and path.startswith("data/")) and storage.exists(url):
             size = storage.call("size", url)
         problem = None
         if size is None:

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import tarfile
 import tempfile
 import time
 import uuid
@@ -21,7 +22,16 @@ from fsspec.implementations.local import LocalFileSystem
 
 from mendata_ray.config import StorageConfig
 from mendata_ray.data.failures import FULL, Failure
-from mendata_ray.data.urls import as_sent, is_http, is_local, redact
+from mendata_ray.data.filesystems import FileSystems, remove
+from mendata_ray.data.urls import (
+    check_writable,
+    is_chain,
+    is_http,
+    is_local,
+    links,
+    protocol_of,
+    redact,
+)
 from mendata_ray.errors import InputError, MendataError
 
 T = TypeVar("T")
@@ -60,36 +70,28 @@ def _leaves(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 class Storage:
     def __init__(self, config: StorageConfig | None = None) -> None:
         self.config = config or StorageConfig()
+        self._systems = FileSystems(self.config)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.config,)  # connections and listings stay in their process
 
     def locate(self, url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+        """Only `glob` may be given a pattern: use `remove`, and never `rm`, `cat` or `put`."""
+        return self._locate(url, self._systems.for_reading)
+
+    def _locate(self, url: str, find: Callable[[str], tuple[Any, str]]) -> tuple[Any, str]:
         if is_local(url):
             return LocalFileSystem(), url
-        protocol = url.split("::")[-1].partition("://")[0]
         try:
-            options = self._options(protocol)
-            chain = "::".join(map(as_sent, url.split("::"))) if not is_http(url) else as_sent(url)
-            return fsspec.url_to_fs(chain, **({protocol: options} if "::" in url else options))
-        except (ImportError, ValueError) as error:
+            return find(url)
+        except (ImportError, ValueError, zipfile.BadZipFile, tarfile.TarError) as error:
+            protocol = protocol_of(links(url)[-1])
             extra = next((name for name, own in _EXTRAS.items() if protocol in own.split()), None)
             cure = (
                 f" Install the `{extra}` extra." if extra and isinstance(error, ImportError) else ""
             )
             message = f"{redact(url)} cannot be opened: {self.scrub(str(error)).rstrip('.')}.{cure}"
             raise InputError(message) from None
-
-    def _options(self, protocol: str) -> dict[str, Any]:
-        seconds = self.config.timeout_seconds
-        # A cached listing would hide what other processes have written since.
-        options: dict[str, Any] = {"use_listings_cache": False}
-        if protocol in ("http", "https"):
-            from aiohttp import ClientTimeout
-
-            timeout = ClientTimeout(sock_connect=seconds, sock_read=seconds)
-            options["client_kwargs"] = {"timeout": timeout, "requote_redirect_url": False}
-            options["encoded"] = True
-        elif protocol in ("s3", "s3a"):
-            options["config_kwargs"] = {"connect_timeout": seconds, "read_timeout": seconds}
-        return options | self.config.options.get(protocol, {})
 
     def scrub(self, text: str) -> str:
         for name, value in [*_leaves(self.config.options), *credentials().items()]:
@@ -120,8 +122,12 @@ class Storage:
 
     def call(self, method: str, url: str, **options: Any) -> Any:
         """One fsspec operation on `url`, with retries."""
-        fs, path = self.locate(url)
-        return self.retrying(url, lambda: getattr(fs, method)(path, **options))
+
+        def attempt() -> Any:
+            fs, path = self.locate(url)  # which opens the archive, in a chain
+            return getattr(fs, method)(path, **options)
+
+        return self.retrying(url, attempt)
 
     def open(self, url: str) -> IO[bytes]:
         """Over HTTP the file is a plain stream, since not every server answers range requests."""
@@ -129,7 +135,7 @@ class Storage:
             return Path(url).open("rb", buffering=2**16)
         fs, path = self.locate(url)
         file = fs.open(path, "rb", block_size=0 if is_http(url) else 2**22)
-        if "::" in url:
+        if is_chain(url):
             file.archive = fs  # which closes the file around this one as soon as nothing holds it
         return file
 
@@ -156,8 +162,9 @@ class Storage:
         return sorted(p.rstrip("/").rpartition("/")[2] for p in paths if p.rstrip("/") != own)
 
     def remove(self, url: str) -> None:
-        if self.exists(url):
-            self.call("rm", url, recursive=True)
+        """This file or folder, if it exists, and nothing that its name would match."""
+        fs, path = self._locate(url, self._systems.for_removing)
+        self.retrying(url, lambda: remove(fs, path))
 
     @contextmanager
     def publish(self, url: str, durable: bool = False) -> Iterator[IO[bytes]]:
@@ -166,24 +173,26 @@ class Storage:
         fsspec completes an upload even when the block that wrote it failed, so the bytes gather
         in a local file first. If it is `durable`, that holds through a power cut too.
         """
-        folder = Path(url).parent if is_local(url) else Path(tempfile.gettempdir())
+        check_writable(url, "The file")
+        fs, path = self._locate(url, self._systems.literal)
+        on_disk = isinstance(fs, LocalFileSystem)
+        folder = Path(path).parent if on_disk else Path(tempfile.gettempdir())
         folder.mkdir(parents=True, exist_ok=True)
         partial = folder / f".{uuid.uuid4().hex}.partial"
         try:
             with partial.open("w+b", buffering=2**20) as file:
                 yield file
-            if is_local(url):
+            if on_disk:
                 if durable:
                     _sync(partial)
-                partial.replace(url)
+                partial.replace(path)
                 if durable:
                     _sync(folder)
             else:
-                fs, path = self.locate(url)
                 self.retrying(url, lambda: fs.put_file(str(partial), path))
         except OSError as error:
             if error.errno in FULL:  # or the input that was being read would get the blame
-                error.filename = url if is_local(url) else str(folder)
+                error.filename = url if on_disk else str(folder)
             raise
         finally:
             partial.unlink(missing_ok=True)

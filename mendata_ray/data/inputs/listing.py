@@ -12,7 +12,7 @@ from braceexpand import braceexpand
 
 from mendata_ray.data.sources import File, is_hidden, natural
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, is_http, is_local, redact
+from mendata_ray.data.urls import absolute, around_path, is_http, is_local, join, path_of, redact
 from mendata_ray.errors import InputError
 
 Info = dict[str, Any]
@@ -28,6 +28,7 @@ STAMPS = (
     "last_modified",
     "modify",
 )
+_WILDCARD, _SPECIAL = re.compile(r"[*?\[]"), re.compile(r"[*?\[{}]")
 
 
 @dataclass
@@ -49,46 +50,69 @@ def version(info: Info, stamps: tuple[str, ...] = STAMPS) -> tuple[int, str]:
 
 def expand(pattern: str, storage: Storage) -> Iterator[tuple[str, bool]]:
     """Each path or URL, with its links unresolved, and whether a wildcard matched it."""
-    root, rest = "", absolute(pattern)
-    if is_local(rest):
-        # Brackets and braces in a folder that exists are only its name.
-        whole = Path(pattern.removeprefix("file://")).expanduser().absolute()
-        existing = next(path for path in (whole, *whole.parents) if os.path.lexists(path))
-        if existing == whole:
-            yield str(whole), False
-            return
-        root, rest = f"{str(existing).rstrip('/')}/", str(whole.relative_to(existing))
+    url = absolute(pattern)
+    # Brackets and braces in a folder that exists are only its name.
+    root, rest = _split_path(pattern) if is_local(url) else _split_url(url, storage)
+    if not rest:
+        yield root, False
+        return
     try:
         patterns = braceexpand(rest, escape=False)
     except ValueError:
         raise InputError(f"{redact(pattern)} has a brace without its partner.") from None
     for one in patterns:
-        if is_http(one) or not re.search(r"[*?\[]", one) or storage.exists(root + one):
+        _, own, after = around_path(root + one)
+        is_plain = is_http(own) or not _WILDCARD.search(one.removesuffix(after))
+        if is_plain or storage.exists(root + one):
             yield root + one, False
             continue
-        if root:
+        if is_local(url):
             found = [root + p for p in glob.glob(one, root_dir=root, recursive=True)]  # noqa: PTH207
         else:
-            found = _glob(one, storage)
-        if not (found := [url for url in found if not is_hidden(url.rpartition("/")[2])]):
+            found = _glob(root + one, storage)
+        if not (found := [u for u in found if not is_hidden(path_of(u).rpartition("/")[2])]):
             raise InputError(f"{redact(root + one)} matches no shards or other files. Check it.")
-        yield from ((url, True) for url in sorted(found, key=natural))
+        yield from ((match, True) for match in sorted(found, key=natural))
+
+
+def _split_path(pattern: str) -> tuple[str, str]:
+    """The start that exists, and the rest."""
+    whole = Path(pattern.removeprefix("file://")).expanduser().absolute()
+    existing = next(path for path in (whole, *whole.parents) if os.path.lexists(path))
+    if existing == whole:
+        return str(whole), ""
+    return f"{str(existing).rstrip('/')}/", str(whole.relative_to(existing))
+
+
+def _split_url(url: str, storage: Storage) -> tuple[str, str]:
+    """The start that is no pattern, and the rest. The store is asked only about doubtful names."""
+    before, own, after = around_path(url)
+    if is_http(own) or "{" in after:  # the archive's own name has to be expanded first
+        return "", url
+    scheme, mark, path = own.partition("://")
+    names, start = path.split("/"), scheme + mark
+    if "@" in names[0] and "{" not in names[0] and not after:  # a password may hold `*`
+        start += f"{names.pop(0)}/"
+    for depth, name in enumerate(names):
+        if _SPECIAL.search(name):
+            is_bucket = start == scheme + mark and not after  # it cannot have such a name
+            if is_bucket or not storage.exists(before + start + name + after):
+                return before + start, "/".join(names[depth:]) + after
+        start += f"{name}/"
+    return url, ""
 
 
 def _glob(pattern: str, storage: Storage) -> list[str]:
     """fsspec's paths lack the host or account, so each match is put back under the fixed start."""
-    first, chain, outer = pattern.partition("::")
-    scheme, _, rest = first.partition("://")
-    host = (
-        rest.partition("/")[0] if "@" in rest.partition("/")[0] else ""
-    )  # a password may hold `*`
-    fixed = host + re.split(r"[*?\[]", rest[len(host) :])[0]
-    fixed = fixed[: fixed.rfind("/") + 1]
-    fs, root = storage.locate(f"{scheme}://{fixed}{chain}{outer}")
+    fixed, rest = _split_url(pattern, storage)
+    after = around_path(pattern)[2]
+    fs, root = storage.retrying(pattern, lambda: storage.locate(fixed + after))
     start = f"{root.rstrip('/')}/" * bool(root)
-    paths = storage.retrying(pattern, lambda: fs.glob(start + rest[len(fixed) :]))
+    paths = storage.retrying(
+        pattern, lambda: fs.glob(glob.escape(start) + rest.removesuffix(after))
+    )
     within = (path.lstrip("/").removeprefix(start.lstrip("/")) for path in paths)
-    return [f"{scheme}://{fixed}{path}{chain}{outer}" for path in within]
+    return [f"{fixed}{path}{after}" for path in within]
 
 
 def list_folder(url: str, storage: Storage) -> Tree:
@@ -101,7 +125,7 @@ def list_folder(url: str, storage: Storage) -> Tree:
             for path in paths
             if infos[path].get("type") != "directory"
         ],
-        lambda file: storage.read(f"{url}/{file.path}"),
+        lambda file: storage.read(join(url, file.path)),
         [path for path in paths if infos[path].get("type") == "directory"],
         infos,
     )
