@@ -18,7 +18,7 @@ from mendata_ray.data.output import FORMAT, read_versioned, stamped
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import redact
+from mendata_ray.data.urls import check_writable, redact
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Poison
 from mendata_ray.evaluation.defences import Split
@@ -43,6 +43,7 @@ class Store:
 
     def claim(self, marker: str) -> int:
         """Make the folder ours, unless it holds something else. Returns its format."""
+        check_writable(self.output)
         url = f"{self.output}/{marker}"
         if self.storage.exists(url):
             return read_versioned(self.storage, url)["format"]
