@@ -34,7 +34,8 @@ def s3():
         "key": "tester",
         "secret": SECRET,
     }
-    fsspec.filesystem("s3", **options).mkdir("bucket")
+    # Its contents outlive the server, and another file of tests may have come first.
+    fsspec.filesystem("s3", **options).makedirs("bucket", exist_ok=True)
     yield options
     server.stop()
 
