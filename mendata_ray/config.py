@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from mendata_ray.data.urls import check_writable
 from mendata_ray.errors import InputError
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
 
@@ -140,6 +141,12 @@ class EngineConfig(Section):
     feature_cache: str | None = None
     retries: NonNegativeInt = 3
     join_rows: NonNegativeInt = 20_000_000
+
+    @model_validator(mode="after")
+    def _cache_can_be_written(self) -> Self:
+        if self.feature_cache:
+            check_writable(self.feature_cache, "`engine.feature_cache`")
+        return self
 
 
 class StorageConfig(Section):

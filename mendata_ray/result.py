@@ -9,7 +9,7 @@ from mendata_ray import wording
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.data import output as folder
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, redact
+from mendata_ray.data.urls import absolute, join, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
 
@@ -73,7 +73,7 @@ class Result:
     def shards(self) -> list[str]:
         """The shards, archives or Parquet files to train on, in order."""
         records = (record for record in self.manifest["files"] if record.get("samples"))
-        return [f"{self.output}/{record['path']}" for record in records]
+        return [join(self.output, record["path"]) for record in records]
 
     def dataset(self) -> "webdataset.WebDataset":
         """The output's shards, in order and undecoded, read with this run's `storage` settings."""

@@ -208,10 +208,11 @@ def test_the_hub_is_refused_as_an_output_before_anything_is_read(hub, command, o
     assert hub.tokens == set()
 
 
-def test_the_hub_is_refused_as_a_feature_cache(tmp_path):
+@pytest.mark.parametrize("command", ["purify", "scan", "tune"])
+def test_the_hub_is_refused_as_a_feature_cache(tmp_path, command):
     config = {"engine.feature_cache": f"{SET}/cache"}
     with pytest.raises(InputError, match=r"engine\.feature_cache.*is on the Hugging Face hub"):
-        mendata_ray.tune("missing", output=tmp_path / "out", config=config)
+        getattr(mendata_ray, command)("missing", output=tmp_path / "out", config=config)
     assert not (tmp_path / "out").exists()
     with pytest.raises(InputError, match=r"cache/a\.npz is on the Hugging Face hub"):
         Storage().write(f"{SET}/cache/a.npz", b"")

@@ -13,7 +13,7 @@ from mendata_ray.data.lock import exclusive
 from mendata_ray.data.output import read_versioned
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage, credentials
-from mendata_ray.data.urls import absolute, check_writable, is_local, redact
+from mendata_ray.data.urls import absolute, is_local, redact
 from mendata_ray.engine import process, tasks
 from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.shape import live_nodes
@@ -123,8 +123,6 @@ def _prepare(
     require("tune", "matplotlib", "pandas", "tensorboardX")
     base = load_config(config, overrides)
     load_search(space, base)  # a wrong space is refused before the folder is touched
-    if base.engine.feature_cache:  # it goes into best.yaml
-        check_writable(base.engine.feature_cache, "`engine.feature_cache`")
     store = Store(Storage(base.storage), absolute(output))
     format = store.claim(RECORD)
     base = load_config(config, overrides, format=format)

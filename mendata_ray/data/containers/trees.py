@@ -15,7 +15,7 @@ from mendata_ray.data.labels import read_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, loadable
 from mendata_ray.data.sources import File, Source, side_field
-from mendata_ray.data.urls import is_local
+from mendata_ray.data.urls import is_local, join
 
 PARALLEL_FETCHES = 16  # in an object store the cost of a small file is latency, not bandwidth
 T = TypeVar("T")
@@ -72,7 +72,7 @@ def _mapped(load: Callable[[int], T], positions: Sequence[int], threads: int) ->
 class Folder(Listed):
     @contextmanager
     def reading(self, source: Source) -> Iterator[Read]:
-        yield lambda file: self.storage.read(f"{source.url}/{file.path}")
+        yield lambda file: self.storage.read(join(source.url, file.path))
 
     def at_once(self, source: Source) -> int:
         return 1 if is_local(source.url) else PARALLEL_FETCHES

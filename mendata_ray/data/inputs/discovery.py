@@ -24,11 +24,11 @@ from mendata_ray.data.sources import (
 )
 from mendata_ray.data.splits import choose_split, split_of
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, is_http, name_of, redact
+from mendata_ray.data.urls import absolute, is_chain, is_http, join, links, name_of, path_of, redact
 from mendata_ray.errors import InputError
 
 ILLUSTRATIONS = 10  # so few images beside archives are not the set
-_ZIP_URL = re.compile(r"zip://(?P<folder>[^*?:{]*)::(?P<url>.+)")
+_ZIP_URL = re.compile(r"zip://(?P<folder>[^*?{]*)")
 _MAGIC = {b"PK\3\4": "zip", b"PAR1": "parquet"}
 
 
@@ -64,8 +64,9 @@ class Discovery:
     def _matches(self, pattern: str) -> list[Found]:
         if not pattern.strip():
             raise InputError(f"A {self.role} source is an empty string. Give a path or a URL.")
-        if (zipped := _ZIP_URL.fullmatch(pattern)) and not container_of(zipped["folder"]):
-            url = absolute(zipped["url"])
+        first, *outer = links(pattern)
+        if outer and (zipped := _ZIP_URL.fullmatch(first)) and not container_of(zipped["folder"]):
+            url = absolute("::".join(outer))
             return [
                 Found(
                     url, "zip", self.storage.call("info", url), inside=zipped["folder"].strip("/")
@@ -76,9 +77,7 @@ class Discovery:
             info = self.storage.call("info", absolute(url))
             if info["type"] == "directory":
                 found += self._in_folder(url, required=not matched)
-            elif kind := container_of(re.split(r"\?|::", url)[0]) or (
-                not matched and self._sniff(url)
-            ):
+            elif kind := container_of(path_of(url)) or (not matched and self._sniff(url)):
                 found.append(Found(url, kind, info))
             elif url.rpartition("/")[2] not in (CLASSES_FILE, *INDEXES):
                 unread.append(url.rpartition("/")[2])
@@ -112,7 +111,7 @@ class Discovery:
         for file in tree.files:
             packed[container_of(file.path)].append(file.path)
         kind = next((kind for kind in ("shards", "parquet", "zip") if packed[kind]), None)
-        if kind == "parquet" and images and not self._has_images(f"{url}/{packed[kind][0]}"):
+        if kind == "parquet" and images and not self._has_images(join(url, packed[kind][0])):
             kind = None
         if kind and len(images) > ILLUSTRATIONS:
             if kind != "zip" and (kind == "parquet" or any("/" in path for path in images)):
@@ -132,7 +131,7 @@ class Discovery:
         others = (file.path for file in tree.files if file.path not in read)
         known = (CLASSES_FILE, *INDEXES)
         self.inputs.unread([p for p in others if p.rpartition("/")[2] not in known], redact(url))
-        return [Found(f"{url}/{p}", kind, tree.infos[p]) for p in packed[kind]] if kind else []
+        return [Found(join(url, p), kind, tree.infos[p]) for p in packed[kind]] if kind else []
 
     def _has_images(self, url: str) -> bool:
         with parquet.opened(absolute(url), redact(url), self.storage, self.config) as file:
@@ -141,7 +140,7 @@ class Discovery:
     def _snapshot(self, url: str) -> str:
         """In a Hugging Face cache, the revision that is meant."""
         if is_http(url) or not all(
-            self.storage.exists(f"{url}/{x}") for x in ("snapshots", "blobs")
+            self.storage.exists(join(url, x)) for x in ("snapshots", "blobs")
         ):
             return url
         revisions = self.storage.names(f"{url}/snapshots")
@@ -171,8 +170,8 @@ class Discovery:
         url, (size, stamp) = absolute(one.url), version(one.info)
         name = name_of(url if container_of(url) or one.tree else one.url)
         fingerprint = fingerprint_of(name_of(url), size, stamp, *filter(None, [one.inside]))
-        if "::" in url:  # a file inside another
-            path = url.partition("::")[0].rpartition("/")[2]
+        if is_chain(url):  # a file inside another
+            path = path_of(url).rpartition("/")[2]
         return Source(self.role, url, name, size, fingerprint, (), one.container, path=path)
 
 

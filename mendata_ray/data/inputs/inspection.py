@@ -26,7 +26,7 @@ from mendata_ray.data.sources import (
 )
 from mendata_ray.data.splits import choose_split
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import is_http, redact
+from mendata_ray.data.urls import is_chain, is_http, redact
 from mendata_ray.errors import InputError
 
 
@@ -54,7 +54,7 @@ class Inspection:
 
     def read_beside(self, folder: str) -> None:
         """The names of the classes, and any index. An earlier output has its names one level up."""
-        if is_http(folder) or "::" in folder:
+        if is_http(folder) or is_chain(folder):
             return
         above, _, name = folder.rpartition("/")
         is_output = name == "data" and self.storage.exists(f"{above}/{MANIFEST}")
