@@ -18,21 +18,36 @@ else:
     from backports import zstd
 
 FREE = 2**25  # bytes that any archive may inflate to
+_BLOCK = 2**16
+# Frames that hold no data, such as the one that pzstd begins with.
+_SKIPPABLE = tuple((0x184D2A50 + number).to_bytes(4, "little") for number in range(16))
 
 
 class Codec(NamedTuple):
-    magic: bytes
+    magic: bytes | tuple[bytes, ...]
     suffixes: tuple[str, ...]
     open: Callable[[IO[bytes], Any], Any]  # on a file, in a mode
+    decompressor: Callable[[], Any] | None = None  # of one stream, if `open` will not do to read
+
+
+def _zstd_decompressor() -> Any:
+    """For any window, as of `zstd --long=31`. Only as much of it is used as has been inflated."""
+    window = zstd.DecompressionParameter.window_log_max
+    return zstd.ZstdDecompressor(options={window: window.bounds()[1]})
 
 
 CODECS = {
     "gzip": Codec(
         b"\x1f\x8b", (".tar.gz", ".tgz"), lambda f, mode: gzip.GzipFile("", mode, 6, f, 0)
     ),
-    "xz": Codec(b"\xfd7zXZ\0", (".tar.xz", ".txz"), lzma.LZMAFile),
-    "bzip2": Codec(b"BZh", (".tar.bz2", ".tbz2", ".tbz"), bz2.BZ2File),
-    "zstd": Codec(b"\x28\xb5\x2f\xfd", (".tar.zst", ".tar.zstd", ".tzst"), zstd.ZstdFile),
+    "xz": Codec(b"\xfd7zXZ\0", (".tar.xz", ".txz"), lzma.LZMAFile, lzma.LZMADecompressor),
+    "bzip2": Codec(b"BZh", (".tar.bz2", ".tbz2", ".tbz"), bz2.BZ2File, bz2.BZ2Decompressor),
+    "zstd": Codec(
+        (b"\x28\xb5\x2f\xfd", *_SKIPPABLE),
+        (".tar.zst", ".tar.zstd", ".tzst"),
+        zstd.ZstdFile,
+        _zstd_decompressor,
+    ),
 }
 TAR_SUFFIXES = (".tar", *(suffix for codec in CODECS.values() for suffix in codec.suffixes))
 
@@ -52,10 +67,38 @@ def codec_of(head: bytes) -> str | None:
     return next((name for name, codec in CODECS.items() if head.startswith(codec.magic)), None)
 
 
+class _Streams(io.RawIOBase):
+    """Compressed streams one after another, perhaps with zeros between them.
+
+    Python's own readers end without a word at padding, or at a later stream with a damaged start.
+    """
+
+    def __init__(self, file: IO[bytes], decompressor: Callable[[], Any]) -> None:
+        self.file, self.fresh, self.current = file, decompressor, decompressor()
+
+    def read(self, size: int = -1) -> bytes:
+        while size:
+            packed = b""
+            if self.current.eof:
+                packed = self.current.unused_data
+                while not (packed := packed.lstrip(b"\0")):
+                    if not (packed := self.file.read(_BLOCK)):
+                        return b""
+                self.current = self.fresh()
+            elif self.current.needs_input and not (packed := self.file.read(_BLOCK)):
+                raise EOFError("it ends before its end marker")
+            if data := self.current.decompress(packed, size):
+                return data
+        return b""
+
+
 class Inflated:
     def __init__(self, file: IO[bytes], codec: str, limit: int) -> None:
         self.file, self.codec, self.limit, self.size = file, codec, limit, 0
-        self.stream = CODECS[codec].open(file, "rb")
+        kind = CODECS[codec]
+        self.stream = (
+            _Streams(file, kind.decompressor) if kind.decompressor else kind.open(file, "rb")
+        )
 
     def read(self, size: int) -> bytes:
         try:
