@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from mendata_ray.data.depth import deep_values, to_levels
+from mendata_ray.data.depth import declared_top, deep_values, to_levels
 from mendata_ray.data.formats import png
+from mendata_ray.data.turning import turn_of
 
 # Content decides the format, and some of Pillow's other readers start outside programs.
 FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "HEIF")
@@ -28,21 +29,12 @@ _SIGNATURES = {
     b"GIF8": "gif",
     b"II*\0": "tif",
     b"MM\0*": "tif",
+    b"II+\0": "tif",
+    b"MM\0+": "tif",
 }
 _BRANDS = {b"WEBP": "webp", b"avif": "avif", b"heic": "heic", b"heix": "heic", b"mif1": "heif"}
 _JPEG_END = b"\xff\xd9"
 _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
-_ORIENTATION = 0x0112
-_T = Image.Transpose
-_TO_UPRIGHT = {
-    2: _T.FLIP_LEFT_RIGHT,
-    3: _T.ROTATE_180,
-    4: _T.FLIP_TOP_BOTTOM,
-    5: _T.TRANSPOSE,
-    6: _T.ROTATE_270,
-    7: _T.TRANSVERSE,
-    8: _T.ROTATE_90,
-}
 
 
 class BadSample(Exception):
@@ -93,6 +85,10 @@ def _load(data: bytes, max_pixels: int) -> Image.Image:
     except Image.UnidentifiedImageError:
         if extension_of(data) in ("heic", "heif") and "HEIF" not in _formats():
             raise BadSample("its image is HEIC, which needs the `heic` extra") from None
+        if extension_of(data) == "tif":
+            raise BadSample(
+                "its TIFF is damaged, or has channels that Pillow cannot read"
+            ) from None
         what = f"is none of {', '.join(_formats())}" if data else "is an empty file"
         raise BadSample(f"its image {what}") from None
     except Exception as error:  # Pillow's readers raise many types
@@ -128,10 +124,7 @@ def open_image(data: bytes, max_pixels: int) -> Opened:
         raise BadSample("its image has floating-point pixels, whose range is unknown")
     if image.mode == "I" and not all(0 <= x < 2**16 for x in np.ravel(image.getextrema())):
         raise BadSample("its pixels are negative or past 16 bits, so their range is unknown")
-    turn = None
-    if "exif" in image.info or "xmp" in image.info:
-        with suppress(Exception):  # viewers ignore broken metadata too
-            turn = _TO_UPRIGHT.get(image.getexif().get(_ORIENTATION, 1))
+    turn = turn_of(image) if "exif" in image.info or "xmp" in image.info else None
     return Opened(image, turn, flaw)
 
 
@@ -152,7 +145,8 @@ def _bare_png(data: bytes, max_pixels: int) -> Image.Image | None:
 
 def _rgb(image: Image.Image) -> np.ndarray:
     if image.mode != "RGB":
-        image = (image.convert("RGBA") if image.mode == "P" else image).convert("RGB")
+        between = {"P": "RGBA", "La": "LA"}.get(image.mode)
+        image = (image.convert(between) if between else image).convert("RGB")
     return np.frombuffer(image.tobytes(), np.uint8).reshape(image.height, -1, 3)
 
 
@@ -161,8 +155,14 @@ def examine(data: bytes, max_pixels: int) -> tuple[np.ndarray, str | None]:
     if (image := _bare_png(data, max_pixels)) is not None:
         return _rgb(image), None
     image, turn, flaw = open_image(data, max_pixels)
-    if (deep := deep_values(image, data)) is not None:
-        image = Image.fromarray(to_levels(deep))
+    try:
+        deep = deep_values(image, data)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged tag may hold anything
+        raise BadSample(f"its image cannot be decoded ({error})") from None
+    if deep is not None:
+        image = Image.fromarray(to_levels(deep, declared_top(image, data)))
     return _rgb(image if turn is None else image.transpose(turn)), flaw
 
 

@@ -36,9 +36,9 @@ def with_metadata(data: bytes, original: bytes, kinds: Container[bytes] = METADA
 
 
 def deep_colour(values: ndarray) -> bytes:
-    """A PNG of (height, width, 3 or 4) 16-bit values."""
+    """A PNG of (height, width, 2, 3 or 4) 16-bit values."""
     height, width, channels = values.shape
-    header = struct.pack(">IIBB3x", width, height, 16, {3: 2, 4: 6}[channels])
-    rows = values.astype(">u2").reshape(height, -1).view(np.uint8)
+    header = struct.pack(">IIBB3x", width, height, 16, {2: 4, 3: 2, 4: 6}[channels])
+    rows = values.astype(">u2", order="C").reshape(height, -1).view(np.uint8)
     pixels = zlib.compress(np.pad(rows, ((0, 0), (1, 0))).tobytes(), 3)  # each row: no filter
     return SIGNATURE + _chunk(b"IHDR", header) + _chunk(b"IDAT", pixels) + _chunk(b"IEND", b"")
