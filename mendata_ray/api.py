@@ -42,8 +42,9 @@ def purify(
     """Find what does not belong in `untrusted`, remove it, and write a set to train on.
 
     Args:
-        untrusted: A path, URL, brace range or glob of folders, shards, archives or Parquet files;
-            a list of those; `(images, labels)`; or a torch, Hugging Face or Ray data set.
+        untrusted: A path, URL, brace range or glob of folders, shards, archives, or Parquet, Arrow
+            or .npz files; a list of those; `(images, labels)`; or a torch, Hugging Face or Ray
+            data set.
         reference: Trusted images, in any of those forms. They are optional, and let it find
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;

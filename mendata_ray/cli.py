@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from mendata_ray.result import Result
 
 Outcome = tuple[object, int]  # what to print, and the exit status
-_SOURCE = "a folder, shard, archive or Parquet file, or a brace range or glob; path or URL"
+_SOURCE = "a folder, shard, archive, Parquet or .npz file, or a brace range or glob; path or URL"
 
 
 def _parser() -> argparse.ArgumentParser:

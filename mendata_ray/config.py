@@ -38,6 +38,7 @@ SINCE_FORMAT_1 = {
     "data.split": None,
 }
 Share = Annotated[float, Field(gt=0, le=1)]
+Name = Annotated[str, Field(coerce_numbers_to_str=True)]  # YAML reads a name such as 0 as a number
 
 
 class ExtractorConfig(Section):
@@ -116,10 +117,10 @@ class ReviewConfig(Section):
 
 
 class DataConfig(Section):
-    image: str | None = None
-    label: str | None = None
-    split: str | None = None
-    classes: list[Annotated[str, Field(coerce_numbers_to_str=True)]] | None = None
+    image: Name | None = None
+    label: Name | None = None
+    split: Name | None = None
+    classes: list[Name] | None = None
     on_error: Literal["stop", "skip"] = "stop"
     max_pixels: PositiveInt = 120_000_000
     max_member_mb: PositiveInt = 512

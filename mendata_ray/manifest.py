@@ -28,6 +28,7 @@ class Identity(TypedDict):
     mode: str
     settings: dict[str, Any]
     inputs: list[Input]
+    reading: NotRequired[int]  # the rules by which they were understood
 
 
 class FindingEntry(TypedDict):

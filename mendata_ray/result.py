@@ -86,7 +86,9 @@ class Result:
                 f"{redact(self.output)} holds no WebDataset shards. Load its `data` folder with a "
                 "loader for that layout, or `purify` with `output.format=shards`."
             )
-        return web_dataset(self.shards, self._storage)
+        return web_dataset(
+            self.shards, self._storage, format == "same" and self.counts["ignored"] > 0
+        )
 
     @property
     def report(self) -> str:

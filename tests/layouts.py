@@ -4,23 +4,27 @@ import io
 import tarfile
 import zipfile
 from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from helpers import encoded, picture
 
-from mendata_ray.config import DataConfig
+from mendata_ray.config import load_config
+from mendata_ray.data import writers
+from mendata_ray.data.annotations.relabelling import with_label
+from mendata_ray.data.annotations.spellings import Survey
 from mendata_ray.data.containers import Containers
-from mendata_ray.data.inputs.discovery import check_settings
-from mendata_ray.data.inputs.gathering import gather
-from mendata_ray.data.inputs.placing import placed
+from mendata_ray.data.formats.indexes import Recount
+from mendata_ray.data.inputs.intake import Intake
 from mendata_ray.data.labels import match_classes
 from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.relabelling import with_label
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.writers import FORMATS, parts
+from mendata_ray.data.writers import carrying, joining, parts
 from mendata_ray.data.writers.base import Destination
+from mendata_ray.engine.audit import check_whole
 
 NAMES = ["bird", "cat", "dog"]
 # (key, JPEG, class), six to a class
@@ -103,22 +107,33 @@ def read(
     **settings,
 ):
     """As a run would, with every file divided at about `target` bytes."""
-    config, storage = DataConfig(**settings), storage or Storage()
+    storage = storage or Storage()
+    run = load_config(
+        {"data": settings, "output.format": format, "storage": storage.config.model_dump()}
+    )
     sets = {} if reference is None else {"reference": reference}
-    inputs, listed = gather(sets | {"untrusted": untrusted}, config, storage, scratch)
-    check_settings(config, inputs)
-    sources, warnings = placed(inputs.sources, format, listed)
+    nowhere = str(scratch or "/nowhere") + "-output"
+    intake = Intake.of(
+        sets | {"untrusted": untrusted}, nowhere, run, True, Path(scratch or nowhere)
+    )
+    config, listed = run.data, intake.listed
+
+    def unstaged(source):
+        return replace(source, url=str(intake.staged.get(source.url, source.url)))
+
+    sources = list(map(unstaged, intake.sources))
+    intake.carried[:] = [one._replace(source=unstaged(one.source)) for one in intake.carried]
     with Containers(storage, config) as containers:
         whole = ((i, s) for i, s in enumerate(sources) if not s.files and not s.inner)
         cuts = {i: containers[s.container].cuts(s, target) for i, s in whole if s.size > target}
-        pieces = [(p, list(containers.samples(p))) for p in make_pieces(sources, cuts, target)]
+        pieces = [(p, list(containers.everything(p))) for p in make_pieces(sources, cuts, target)]
         for piece, own in pieces:
             usable = [s for s in own if s.image and not s.problem]
             usable.sort(key=lambda sample: sample.offset)
             places = [s.offset for s in usable], [len(s.data) for s in usable]
             again = containers[piece.source.container].images(piece, *places) if usable else ()
             assert list(again) == [sample.data for sample in usable]
-    samples = [sample for _, own in pieces for sample in own]
+    samples = [sample for _, own in pieces for sample in own if sample.standing == "kept"]
     usable = [sample for sample in samples if sample.image and not sample.problem]
     classes, _ = match_classes(Counter(), Counter(sample.label for sample in usable), listed)
     homes = (s.layout.homes.values() for s in sources if s.layout.labels == "folders")
@@ -129,27 +144,43 @@ def read(
         samples=samples,
         classes=classes,
         labels={sample.data: classes.name(sample.label) for sample in usable},
-        warnings=" ".join(inputs.warnings + warnings),
+        tags={s.data: {classes.name(tag) for tag in s.tags} for s in usable},
+        warnings=" ".join(intake.warnings),
+        intake=intake,
+        config=config,
     )
 
 
 def rewrite(source, output, format, moves=(), reference=None, **options):
     """Write the samples again. `moves` gives some images a new class, or None to leave them out."""
-    found, moves, records = read(source, reference, format=format, **options), dict(moves), []
-    destination = Destination(Storage(), str(output), found.classes)
+    found, moves = read(source, reference, format=format, **options), dict(moves)
+    destination, survey = Destination(Storage(), str(output), found.classes), Survey()
     for piece, samples in found.pieces:
-        kept = []
-        for position, sample in enumerate(samples):
+        for sample in samples:
+            survey.note(sample, piece.source.layout)
+    spellings, receipts, kept = survey.spellings(found.classes), [], 0
+    for piece, samples in found.pieces:
+        own = [sample for sample in samples if sample.standing == "kept"]
+        for position, sample in enumerate(own):
             sample.position = position
-            if (
-                sample.image
-                and not sample.problem
-                and (new := moves.get(sample.data, "")) is not None
-            ):
-                kept.append(with_label(sample, new, found.classes, piece) if new else sample)
-        records += FORMATS[format](destination, piece, iter(kept))
+            if sample.problem or (sample.image and moves.get(sample.data, "") is None):
+                sample.standing = "left out"
+            elif not sample.image:
+                sample.standing = "stray"
+        everything = [
+            with_label(s, moves[s.data], found.classes, piece, spellings)
+            if s.standing == "kept" and s.data in moves
+            else s
+            for s in samples
+        ]
+        kept += sum(sample.standing == "kept" for sample in own)
+        gone = [file for file, s in zip(piece.files, own, strict=False) if s.standing != "kept"]
+        left_out = sum(not f.is_shared for file in gone for f in (file, *file.sides))
+        written = writers.write(format, destination, piece, iter(everything))
+        receipts.append((piece, {"files": written, "left_out": left_out}))
+    carried = carrying.carry(destination, found.intake.carried, 0, found.config, Recount("", 0, 0))
+    records = [record for _, receipt in receipts for record in receipt["files"]] + carried
     shared = parts.by_file(record for record in records if "route" in record)
-    records = [r for r in records if "route" not in r] + [
-        parts.join(destination, x) for x in shared
-    ]
-    return [output / record["path"] for record in records]
+    joined = [joining.join(destination, own) for own in shared]
+    check_whole(found.intake, format, receipts, carried, joined, Counter(unchanged=kept))
+    return [output / record["path"] for record in records + joined if "route" not in record]

@@ -105,7 +105,7 @@ PNG, OTHER = encoded(picture()), encoded(picture(1))
     ("fields", "setting", "expected"),
     [
         ({"cls": b"0", "txt": b"cat"}, None, {"cls": b"1", "txt": b"cat"}),
-        ({"CLS": b"cat\n", "label": b"0"}, None, {"CLS": b"dog", "label": b"1"}),
+        ({"CLS": b"cat\n", "label": b"0"}, None, {"CLS": b"dog\n", "label": b"1"}),
         (
             {"cls": b"0", "json": {"label": "0", "class_name": "cat", "category": "pet", "n": 0}},
             None,

@@ -1,44 +1,27 @@
 """Folders that the first release wrote open, and their commands return or resume them."""
 
-import io
 import json
-import os
 import shutil
-import subprocess
-import sys
-import tarfile
 
 import pytest
 from format_1 import commands
-from helpers import FILTER, ROOT, assert_same_data, keys_with, mendata
+from helpers import FILTER, assert_same_data, keys_with, mendata
 from layouts import files, lay
+from releases import run_release, stored
 
 from mendata_ray import InputError, Result, purify
 from mendata_ray.config import load_config
 
-RELEASE = "2aacb2c"
 pytestmark = pytest.mark.usefixtures("ray")
 
 
 @pytest.fixture(scope="module")
 def old(poisoned, tmp_path_factory):
     """The release's own code, taken from git, writes the folders."""
-    code, folder = tmp_path_factory.mktemp("release"), tmp_path_factory.mktemp("old")
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "mendata_ray"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip(f"needs a git clone that holds commit {RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(code, filter="data")
+    folder = tmp_path_factory.mktemp("old")
     lay(poisoned.untrusted.parent, files("wrapped/images/{name}/{key}.jpg"))
-    command = [sys.executable, ROOT / "tests/format_1.py", poisoned.untrusted.parent, folder]
-    subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": str(code)}, check=True)
+    run_release("2aacb2c", "format_1.py", poisoned.untrusted.parent, folder)
     return folder
-
-
-def stored(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Data sets from Python, of the real libraries."""
 
 import io
+import json
 
 import datasets
 import numpy as np
@@ -61,7 +62,7 @@ def test_missing_labels_are_none(staged):
     [
         ((IMAGES / 128 - 1, LABELS), {}, "Sample 0 .* leave out any normalisation"),
         ((IMAGES, LABELS[:3]), {}, "4 images and 3 labels"),
-        ((IMAGES, np.ones((4, 3))), {}, r"its label, \[1. 1. 1.\], is not one class"),
+        ((IMAGES, np.full((4, 3), 0.5)), {}, r"its label, \[0.5 0.5 0.5\], is not one class"),
         ((IMAGES, LABELS), {"label": "kind"}, "`data.label=kind` does not apply"),
         ({"a": IMAGES, "b": IMAGES}, {}, "`data.image=a`, `data.image=b`"),
     ],
@@ -75,8 +76,22 @@ def test_settings_choose_among_columns(staged):
     data = {"a": IMAGES[::-1], "b": IMAGES, "label": [5] * 4, "kind": LABELS}
     found = staged(data, image="b", label="kind")
     assert found.labels == staged((IMAGES, LABELS)).labels
-    assert "not copied: `a`, `label`" in found.warnings
+    assert [json.loads(sample.fields["json"]) for sample in found.samples] == [{"label": 5}] * 4
+    assert np.array_equal(
+        [np.load(io.BytesIO(s.fields["a.npy"])) for s in found.samples], data["a"]
+    )
     assert {s.label for s in staged((IMAGES, np.ones((4, 3))), label="none").samples} == {None}
+
+
+def test_several_labels_stay_several_and_masks_stay_with_their_images(staged):
+    hot = np.array([[1, 0, 0], [1, 1, 0], [0, 0, 0], [0, 1, 1]])
+    samples = staged((IMAGES, hot)).samples
+    assert [json.loads(sample.fields["json"])["label"] for sample in samples] == hot.tolist()
+    assert [sample.tags for sample in samples[1::2]] == [(0, 1), (1, 2)]
+    rows = [{"image": picture(n), "mask": picture(n + 9), "label": n} for n in range(4)]
+    for row, sample in zip(rows, staged(rows).samples, strict=True):
+        assert np.array_equal(pixels(sample.data), row["image"])
+        assert np.array_equal(pixels(sample.fields["mask.png"]), row["mask"])
 
 
 def test_subsets_and_concatenations_are_matched_by_name(staged, tmp_path):

@@ -181,7 +181,7 @@ def test_a_touched_image_gets_a_true_name_and_displaces_nothing(tmp_path, member
         ([("../up.png", PNG)], "leads out"),
         ([("a.cls", b"1")], "no image"),
         ([("a.png", PNG), ("a.json", b"{")], "JSON is not valid"),
-        ([("a.png", PNG), ("a.json", b'{"label": [1, 2]}')], "not a single value"),
+        ([("a.png", PNG), ("a.json", b'{"label": {"a": 2}}')], "not a class or a list"),
         ([("a.png", PNG), ("a.bin", bytes(2**20 + 1))], "data.max_member_mb"),
     ],
 )

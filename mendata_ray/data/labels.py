@@ -1,50 +1,114 @@
 """Reading a sample's label, and matching labels between sources by class name."""
 
+import ast
 import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.sources import CLASSES_FILE, Label, natural, safe
+from mendata_ray.data.sources import CLASSES_FILE, Label, LabelColumns, Row, Tags, natural, safe
 from mendata_ray.errors import InputError
 from mendata_ray.settings import decode_text
 
 LABEL_FIELDS = ("cls", "cls2", "class", "label")
 JSON_KEYS = ("label", "class", "cls", "class_id", "class_name", "category")
+_OBJECT_KEYS = (*JSON_KEYS, "category_id", "categories", "labels", "classTitle", "name")
+_FLAGS = dict.fromkeys(("1", "true"), True) | dict.fromkeys(("0", "false", "none"), False)
+_NUMBERS = re.compile(r"[0-9]{1,9}( +[0-9]{1,9})+|\[ *[0-9]{1,9}( +[0-9]{1,9})+ *\]")
 UNLABELLED = ""
 _MISSING = re.compile(r"|nan|NaN|NA|n/a|N/A|null|NULL|#N/A|#[A-Z/0]+[!?]")
 _NUMBER = re.compile(r"-?\d{1,9}((\.\d*)?[eE][+-]\d\d?|\.00?)?")
 
 
-def read_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> Label:
-    """`setting` is `data.label`: a field, `json.KEY`, `folder`, `none`, or unset to look around."""
+def stated_label(key: str, fields: Mapping[str, bytes], setting: str | None) -> Any:
+    """As it stands there.
+
+    `setting` is `data.label`: a field, `json.KEY`, `folder`, `none`, or unset to look around.
+    """
     if setting == "none":
         return None
     if setting == "folder":
-        return as_label(key.rpartition("/")[0].rpartition("/")[2])
+        return key.rpartition("/")[0].rpartition("/")[2]
     if setting is not None:
-        name, _, path = setting.partition(".")
+        name = max((f for f in fields if setting.startswith(f"{f}.")), key=len, default="")
         value = field_text(fields[setting]) if setting in fields else None
-        if value is None and path and name in fields:
+        if value is None and name:
             value = _json(fields[name])
-            for step in path.split("."):
+            for step in setting.removeprefix(f"{name}.").split("."):
                 value = value.get(step) if isinstance(value, dict) else None
         if value is None:
             raise BadSample(f"it has no `{setting}`, which `data.label` names")
-        return as_label(value)
+        return value
     by_suffix = {name.rpartition(".")[2].lower(): data for name, data in fields.items()}
     for name in LABEL_FIELDS:
         if name in by_suffix:
-            return as_label(field_text(by_suffix[name]))
+            return field_text(by_suffix[name])
     record = _json(by_suffix["json"]) if "json" in by_suffix else None
     if isinstance(record, dict):
-        return as_label(next((record[name] for name in JSON_KEYS if name in record), None))
+        return next((record[name] for name in JSON_KEYS if name in record), None)
     return None
+
+
+def claims_of(value: Any, single: Callable[[Any], Label] | None = None) -> Tags:
+    """Every label that a value gives, each once. `single` reads one, by default as `as_label`."""
+    single = single or as_label
+    if isinstance(value, str) and (items := as_list(value)) is not None:
+        value = items
+    if isinstance(value, dict):  # a box, or a list for each property of all boxes
+        if (key := next((key for key in _OBJECT_KEYS if key in value), None)) is None:
+            raise BadSample("its label is not a class or a list of them; `data.label` can name one")
+        inner = value[key]  # the classes of three boxes may well be 0, 1 and 0
+        value = [{key: item} for item in inner] if isinstance(inner, list) else [inner]
+    if not isinstance(value, list):
+        return () if (label := single(value)) is None else (label,)
+    if is_hot(value):
+        return tuple(number for number, flag in enumerate(value) if flag)
+    return tuple(dict.fromkeys(label for item in value for label in claims_of(item, single)))
+
+
+def as_list(text: str) -> list[Any] | None:
+    """A list that was written as text: `[3, 7]`, `['cat', 'dog']` or `3 7`."""
+    if _NUMBERS.fullmatch(text := text.strip()):
+        return list(map(int, re.findall("[0-9]+", text)))
+    if text.startswith("[") and text.endswith("]"):
+        for parse in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                return list(parse(text))
+    return None
+
+
+def is_hot(values: list[Any]) -> bool:
+    """A 1 or a 0 for each class. Two could also be the tags 0 and 1."""
+    return len(values) > 2 and all(isinstance(v, int | float) and v in (0, 1) for v in values)
+
+
+def claims_in(row: Row, labels: LabelColumns, single: Callable[[Any], Label]) -> Tags:
+    if len(labels.columns) > 1:
+        return tuple(as_label(name) for name in labels.columns if as_flag(row.get(name)))
+    cell = row.get(labels.columns[0])
+    if labels.separator and isinstance(cell, str):
+        return tuple(
+            dict.fromkeys(x for x in map(single, cell.split(labels.separator)) if x is not None)
+        )
+    return tuple(as_label(labels.names.get(str(x), x)) for x in claims_of(cell, single))
+
+
+def as_flag(cell: Any) -> bool | None:
+    """None if it is no yes or no. An empty or negative cell is a no."""
+    with suppress(BadSample):
+        return _FLAGS.get(str(cell_label(cell)).lower())
+    return None
+
+
+def as_id(cell: Any) -> str:
+    """So that 7, 7.0 and "7" are one id."""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
 def as_label(value: Any) -> Label:
@@ -81,22 +145,6 @@ def _json(data: bytes) -> Any:
         return json.loads(data)
     except (ValueError, RecursionError):
         raise BadSample("its JSON is not valid; `data.label` can name another label") from None
-
-
-def class_list(raw: bytes, where: str) -> list[str]:
-    return [line.strip() for line in decode_text(raw, where).strip().splitlines()]
-
-
-def listed_classes(setting: list[str] | None, files: Mapping[str, list[str]]) -> list[str]:
-    """The names that numeric labels stand for, as far as anything says."""
-    lists = [setting] if setting is not None else list(files.values()) or [[]]
-    longest = max(lists, key=len)
-    if any(names != longest[: len(names)] for names in lists):
-        raise InputError(
-            f"{' and '.join(files)} differ, so one number would mean two classes. "
-            "Renumber one set or, if the numbers do agree, set `data.classes`."
-        )
-    return [unicodedata.normalize("NFC", name) for name in longest]
 
 
 def check_are_classes(labels: Iterable[Label], known: Iterable[str]) -> None:
@@ -167,9 +215,12 @@ class Classes:
 
 
 def match_classes(
-    reference: Counter[Label], untrusted: Counter[Label], listed: list[str]
+    reference: Counter[Label], untrusted: Counter[Label], listed: list[str], tagged: bool = False
 ) -> tuple[Classes, list[str]]:
-    """The classes of both sets together, and warnings about how they fit."""
+    """The classes of both sets together, and warnings about how they fit.
+
+    In a set that is `tagged`, an image that has no one class may well have several labels.
+    """
     spelling = Classes([], listed)
     trusted, others = ({spelling.name(label) for label in side} for side in (reference, untrusted))
     labels = [label for label in reference + untrusted if label is not None]
@@ -186,12 +237,12 @@ def match_classes(
             f"list the names in order in `data.classes` or a {CLASSES_FILE} beside the shards."
         )
     warnings = []
-    if not labels:
+    if not labels and not tagged:
         warnings.append(
             "No labels were found, so all samples are searched as one class, which is less "
             "sensitive. If there are labels, `data.label` says where."
         )
-    elif missing := reference[None] + untrusted[None]:
+    elif not tagged and (missing := reference[None] + untrusted[None]):
         warnings.append(f"{missing:,} sample(s) have no label and count as a class of their own.")
     if reference and (absent := sorted(others - trusted)):
         warnings.append(

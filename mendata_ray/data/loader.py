@@ -10,6 +10,7 @@ import webdataset
 from webdataset.cache import FileCache, StreamingOpen
 
 from mendata_ray.data.formats.streams import Streams
+from mendata_ray.data.images import extension_of, is_image_name
 from mendata_ray.data.storage import Storage
 
 
@@ -28,7 +29,13 @@ class _Opener:
                 yield {"url": shard["url"], "stream": tar}
 
 
-def web_dataset(shards: list[str], storage: Storage) -> webdataset.WebDataset:
+def _has_image(sample: dict[str, Any]) -> bool:
+    files = ((name, data) for name, data in sample.items() if isinstance(data, bytes))
+    return any(is_image_name(name) or extension_of(data) for name, data in files)
+
+
+def web_dataset(shards: list[str], storage: Storage, has_strays: bool) -> webdataset.WebDataset:
+    """Strays, such as a README that `same` kept in its shard, are passed over."""
     # A DataLoader may have more workers than there are shards, and then some get none.
     dataset = webdataset.WebDataset(
         shards, shardshuffle=False, nodesplitter=webdataset.split_by_node, empty_check=False
@@ -37,4 +44,4 @@ def web_dataset(shards: list[str], storage: Storage) -> webdataset.WebDataset:
         _Opener(storage) if isinstance(stage, StreamingOpen | FileCache) else stage
         for stage in dataset.pipeline
     ]
-    return dataset
+    return dataset.select(_has_image) if has_strays else dataset

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mendata_ray.data.sources import is_hidden
+from mendata_ray.data.sources import READING, is_hidden
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import check_writable, is_http, is_local, is_on_hub, join, redact
 from mendata_ray.errors import InputError
@@ -43,10 +43,15 @@ def settings_format(storage: Storage, output: str) -> int:
     return _stored_run(storage, output).get("settings", {}).get("format", FORMAT)
 
 
-def holds_format_1(storage: Storage, output: str) -> bool:
-    """Whether the run in this folder began in that format, which recorded no layouts."""
-    inputs = _stored_run(storage, output).get("inputs")
-    return bool(inputs) and "layout" not in inputs[0]
+def reading_of(storage: Storage, output: str) -> int:
+    """The rules by which the run in this folder understood its inputs.
+
+    Formats 1 and 2 did not record that, but only format 2 recorded layouts.
+    """
+    stored = _stored_run(storage, output)
+    if not (inputs := stored.get("inputs")):
+        return READING
+    return int(stored.get("reading", 2 if "layout" in inputs[0] else 1))
 
 
 def begun_with(storage: Storage, output: str) -> str | None:

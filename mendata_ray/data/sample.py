@@ -3,11 +3,12 @@
 import hashlib
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 from mendata_ray.data.images import is_image_name
+from mendata_ray.data.labels import as_label, claims_in, claims_of, stated_label
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import Label, LabelTable
+from mendata_ray.data.sources import Entry, Label, Row, SourceLayout, Tags
 from mendata_ray.errors import InputError
 
 
@@ -18,13 +19,36 @@ class Sample:
     image: str | None = None  # its field; None with no problem marks a stray file
     offset: int = 0  # of the image: a byte in the tar, or a position in the piece
     label: Label = None
+    tags: Tags = ()  # in place of a label
     problem: str | None = None
-    row: dict[str, Any] | None = None  # what a table or a Parquet file says of it
-    record: Any = None  # its row of Parquet, as Arrow holds it
+    entries: tuple[Entry, ...] = ()  # its rows of any tables
+    row: Row | None = None  # its other columns, in a Parquet, Arrow or NumPy file
+    record: Any = None  # that row as it is stored
     flaw: str | None = None  # of an image that could be read all the same
     # Set as it is written:
     position: int = 0  # in its piece, as samples.parquet has it
-    relabelled: bool = False
+    standing: Literal["kept", "left out", "stray", "held out"] = "kept"
+    old_label: Label = None  # if it was relabelled
+    retouched: bool = False
+
+    @property
+    def relabelled(self) -> bool:
+        return self.old_label is not None
+
+    def claim(self, labels: Tags, are_several: bool = False) -> None:
+        if are_several or len(labels) > 1:
+            self.tags = labels
+        elif labels:
+            (self.label,) = labels
+
+    def read_row(self, layout: SourceLayout) -> None:
+        if layout.columns is not None and self.row is not None:
+            self.claim(claims_in(self.row, layout.columns, as_label), layout.columns.are_several)
+
+    def read_label(self, setting: str | None, layout: SourceLayout) -> None:
+        """From its fields."""
+        value = stated_label(self.key, self.fields, setting)
+        self.claim(claims_of(value) if layout.reading > 2 else (as_label(value),))
 
     @property
     def data(self) -> bytes:
@@ -65,10 +89,4 @@ def with_image(sample: Sample, data: bytes, as_png: bool) -> Sample:
         if name != old and any(other.lower() == name for other in sample.fields.keys() - {old}):
             name = f"{old}.png"
     fields = {name if field == old else field: data for field, data in sample.fields.items()}
-    return replace(sample, fields=fields | {name: data}, image=name)
-
-
-def table_of(sample: Sample, piece: Piece) -> LabelTable | None:
-    """The CSV or JSONL file that lists it."""
-    index = piece.files[sample.offset].table if piece.files else None
-    return None if index is None else piece.source.layout.tables[index]
+    return replace(sample, fields=fields | {name: data}, image=name, retouched=True)

@@ -26,6 +26,7 @@ SCHEMA = pa.schema(
         ("new_label", pa.string()),
         ("finding", pa.string()),
         ("suspected", pa.string()),
+        ("tags", pa.list_(pa.string())),
     ]
 )
 ROW_GROUP = 2**15

@@ -13,7 +13,30 @@ from mendata_ray.errors import InputError
 
 Role = Literal["reference", "untrusted"]
 Label = int | str | None
+Tags = tuple[Label, ...]  # the labels of an image that may have several
+Row = dict[str, Any]
+# The path and kind of an output file, and then of any file inside it.
+Route = tuple[tuple[str, str], ...]
 CLASSES_FILE = "classes.txt"
+BESIDE = "file"  # the container of a file that only came along with the sources
+# The rules by which inputs are understood. A run keeps those that it began with.
+READING = 3
+_LITTER = {"__MACOSX", ".DS_Store", "Thumbs.db", "desktop.ini", ".git", ".hg", ".svn", ".cache"}
+_KINDS = {
+    "shards": "shard",
+    "packed": "packed folder",
+    "parquet": "Parquet file",
+    "arrow": "Arrow file",
+    "arrays": "NumPy file",
+}
+
+
+class Entry(NamedTuple):
+    """A row of a table that belongs to one sample."""
+
+    table: int  # which of its source's tables
+    number: int  # its place there
+    row: Row
 
 
 class File(NamedTuple):
@@ -26,37 +49,73 @@ class File(NamedTuple):
     # Of an image:
     stem: str = ""  # its path without the extension, made unique in the run
     label: Label = None
+    tags: Tags = ()
     depth: int = 0  # how many of the folders in its path its class's folder stands in for
-    sides: tuple["File", ...] = ()  # captions, JSON and the like, under the same name
-    table: int | None = None  # which of its source's tables lists it
-    row: dict[str, Any] | None = None
+    sides: tuple["File", ...] = ()  # its captions, boxes, masks and the like
+    entries: tuple[Entry, ...] = ()
+    mark: str = ""  # such as `~2`, if another source has a file of the same path
+    has_namesake: bool = False  # so it needs another name if it moves to another class
+    # Of a side file:
+    field: str = ""
+    is_shared: bool = False  # it belongs to several images, and outlasts any of them
 
 
-class LabelTable(NamedTuple):
-    """A CSV or JSONL file that lists images."""
+class LabelColumns(NamedTuple):
+    """How a row gives its labels."""
+
+    columns: tuple[str, ...]  # one; or one for each class, holding 1 or 0
+    separator: str = ""  # between the labels in one cell
+    are_several: bool = False
+    names: Mapping[str, str] = {}  # what the values stand for, as COCO's categories say
+
+
+class Table(NamedTuple):
+    """Rows that each name an image: a CSV file or a list, or one array of a JSON file."""
 
     path: str
+    sheet: str  # which of the file's arrays
     columns: tuple[str, ...]
-    image: str  # the column of file names
-    label: str | None
-    delimiter: str | None  # None for JSONL
-    encoding: str
-    has_header: bool
+    image: str  # the column that names the image
+    dialect: Mapping[str, Any]  # how the file is read
+    checksum: str = ""
+    by_id: bool = False  # it names images by the ids that another table gives them
+    labels: LabelColumns | None = None
+    categories: Mapping[str, str] = {}  # names by id, from elsewhere in its file
+    url: str = ""  # if it lies outside its source
+    family: str = ""  # shared by tables that each list one class, between which rows move
+    only_class: Label = None
+    # Once placed:
+    route: Route = ()  # to where it goes in the output
+    origin: str = ""  # tells it from another source's table that goes there too
+
+    @property
+    def name(self) -> str:
+        return f"{self.path}#{self.sheet}" if self.sheet else self.path
 
 
 @dataclass(frozen=True)
 class SourceLayout:
-    labels: Literal["fields", "folders", "table", "archive", "column", "none"] = "fields"
+    labels: Literal["fields", "folders", "table", "boxes", "archive", "column", "none"] = "fields"
     origin: str = ""  # of the labels, in words
     setting: str | None = None  # the field or column of the label; by default the usual ones
     image: str | None = None  # likewise
     homes: Mapping[Label, str] = field(default_factory=dict)  # each class's folder or archive
-    tables: tuple[LabelTable, ...] = ()
-    spellings: Mapping[Label, Any] = field(default_factory=dict)  # a folder's class in its table
-    schema: bytes = b""  # of Parquet
-    splits: tuple[str, ...] | None = None  # of Parquet: the values of `split` whose rows are read
+    has_many_homes: bool = False  # a class has a folder in each split or batch
+    common_folders: frozenset[str] = frozenset()  # that several classes have inside their own
+    tables: tuple[Table, ...] = ()
+    spellings: Mapping[Label, Any] = field(default_factory=dict)  # each class's cell in its table
+    # Of Parquet, Arrow and NumPy files:
+    schema: bytes = b""
+    columns: LabelColumns | None = None
+    partitions: Mapping[tuple[str, str], str] = field(default_factory=dict)  # folders by value
+    split_column: str = "split"
+    splits: tuple[str, ...] | None = None  # its values in the rows that are read
     keeps_schema: bool = False  # all sources have it, so Parquet output can have it too
-    is_format_1: bool = False  # found as that format found it
+    reading: int = READING
+
+    @property
+    def is_format_1(self) -> bool:
+        return self.reading == 1
 
 
 @dataclass(frozen=True)
@@ -74,6 +133,10 @@ class Source:
     path: str = ""  # under the folder that all sources share; once placed, under the output
     inner: File | None = None  # if it is a tar inside the one at `url`
     label: Label = None  # of a whole archive
+    partition: Mapping[str, Any] = field(default_factory=dict)  # from folders such as label=cat
+    others: tuple[File, ...] = ()  # its files that are neither an image that is read nor its side
+    in_code_page: bool = False  # a zip whose names are not UTF-8
+    listed_files: int = 0  # as many as its listing had, to check the output against
 
     @property
     def kind(self) -> str:
@@ -82,29 +145,25 @@ class Source:
             return "tar in a tar"
         if self.layout.labels == "archive":
             return "class archive"
-        words = {"shards": "shard", "packed": "packed folder", "parquet": "Parquet file"}
-        return words.get(self.container, self.container)
+        return _KINDS.get(self.container, self.container)
 
 
 @dataclass
 class Inputs:
+    reading: int = READING
     sources: list[Source] = field(default_factory=list)
+    beside: list[Source] = field(default_factory=list)  # files that came with them, each alone
     class_lists: dict[str, list[str]] = field(default_factory=dict)  # by where each was found
-    indexes: dict[str, Any] = field(default_factory=dict)  # beside the shards, by file name
+    indexes: dict[str, Any] = field(default_factory=dict)  # beside the shards, by path
     warnings: list[str] = field(default_factory=list)
+    unread: dict[str, list[str]] = field(default_factory=dict)  # files, by where they lie
+    unreadable: list[str] = field(default_factory=list)  # why tables that list images are
     applied: set[str] = field(default_factory=set)  # settings that some source had a use for
     inapplicable: dict[str, str] = field(default_factory=dict)  # by setting: why one had none
 
-    def unread(self, paths: Sequence[str], where: str) -> None:
+    def pass_over(self, paths: Sequence[str], where: str) -> None:
         if paths:
-            self.warnings.append(
-                f"{len(paths):,} other file(s) in {where} are not part of the set and are not "
-                f"copied: {listed(paths)}."
-            )
-
-
-def side_field(image: File, side: File) -> str:
-    return side.path[len(image.path.rpartition(".")[0]) + 1 :]
+            self.unread.setdefault(where, []).extend(paths)
 
 
 def listed(names: Sequence[object], most: int = 5) -> str:
@@ -112,11 +171,15 @@ def listed(names: Sequence[object], most: int = 5) -> str:
 
 
 def is_hidden(path: str) -> bool:
-    """Dot files, and what macOS and Windows leave behind."""
+    """Dot files and litter. They are never samples."""
     return any(
-        (part.startswith(".") and part != "..") or part in ("__MACOSX", "Thumbs.db", "desktop.ini")
-        for part in path.split("/")
+        (part.startswith(".") and part != "..") or part in _LITTER for part in path.split("/")
     )
+
+
+def is_litter(path: str) -> bool:
+    """What macOS, Windows, version control and downloaders leave behind. It is never copied."""
+    return any(part in _LITTER or part.startswith("._") for part in path.split("/"))
 
 
 def natural(text: str) -> list[tuple[int, str]]:
@@ -152,7 +215,8 @@ def check_distinct(sources: Sequence[Source], output: str) -> None:
                 "other. Choose an output folder elsewhere."
             )
         files = source.files or [source.inner] * (source.inner is not None)
-        for url in dict.fromkeys([f"{source.url}/{f.path}" for f in files if f] or [source.url]):
+        whole = source.url + f"/{source.layout.image}" * (source.container == "arrays")
+        for url in dict.fromkeys([f"{source.url}/{f.path}" for f in files if f] or [whole]):
             if url in seen:
                 both = "twice" if seen[url] == source.role else "as both reference and untrusted"
                 raise InputError(f"{redact(url)} is given {both}. The sources must not overlap.")
@@ -195,3 +259,19 @@ def portable(path: str) -> str:
 
 def fingerprint_of(*facts: Any) -> str:
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
+
+
+def route_to(source: Source, instead: str | None = None) -> Route:
+    """To a placed source's archive, or to one that stands `instead` of it."""
+    if source.inner is not None:
+        return (source.path, "tar"), (instead or source.inner.path, "tar")
+    kind = "zip in a code page" if source.in_code_page else "zip"
+    return ((instead or source.path, kind if source.container == "zip" else "tar"),)
+
+
+def with_mark(path: str, image: File, mark: str) -> str:
+    """The path of an image or of one of its side files, once the image's name has this mark."""
+    folder, slash, name = path.rpartition("/")
+    stem = image.path.rpartition("/")[2].rpartition(".")[0]
+    stem = stem if stem in name else name.partition(".")[0]
+    return folder + slash + name.replace(stem, stem + mark, 1)

@@ -1,8 +1,9 @@
 """Telling splits from classes, and choosing the one to read."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 
+from mendata_ray.data.labels import as_flag
 from mendata_ray.data.sources import Inputs, listed
 from mendata_ray.errors import InputError
 
@@ -14,11 +15,19 @@ _SPLIT = re.compile(
 _ONLY_HELD_OUT = re.compile(
     r"(test|testing|val|valid|validation)([-_0-9]|of)*(\.(tar.*|tgz|zip|parquet|csv|jsonl))?"
 )
+_MAY_HOLD_SPLITS = re.compile(r"split|partition|usage|phase|stage|fold|set$|^(mode|type|group)$")
+_HOLDS_SPLITS = re.compile(r"split|partition")
+_FLAGS_A_SPLIT = re.compile(r"^is[_ ]?(?=train|test|val)|^(?=(train|test|val)\w*[_ ](set|split)$)")
+MOST_SPLITS = 4  # a column of more codes than this holds folds or parts
 
 
 def split_of(name: str) -> str | None:
-    found = [match.lastgroup for match in _SPLIT.finditer(name.lower())]
+    found = splits_in(name)
     return found[-1] if found else None
+
+
+def splits_in(name: str) -> list[str]:
+    return [match.lastgroup or "" for match in _SPLIT.finditer(name.lower())]
 
 
 def are_splits(names: Collection[str]) -> bool:
@@ -55,10 +64,70 @@ def choose_split(
     if not kept:
         choices = " or ".join(f"`data.split={kind}`" for kind in [*sorted(set(named)), "all"])
         raise InputError(f"{where} has several splits, and none for training. Choose {choices}.")
-    if others := sorted(kinds.keys() - kept):
+    _note(kept, kinds.keys() - kept, where, inputs)
+    return kept
+
+
+def _note(kept: set[str], others: set[str], where: str, inputs: Inputs) -> None:
+    if others:
         inputs.warnings.append(
             f"{where} has splits. Only {listed(sorted(kept), 2)} is read, so that no held-out "
-            f"image is trained on. Not read: {len(others):,} part(s), {listed(others)}. "
+            f"image is trained on. Not read: {len(others):,} part(s), {listed(sorted(others))}. "
             "`data.split` chooses another, or `all`."
         )
+
+
+def choose_rows(
+    columns: Iterable[str],
+    values_of: Callable[[str], set[str]],
+    setting: str | None,
+    where: str,
+    inputs: Inputs,
+) -> tuple[str, set[str]] | None:
+    """The column that says which split a row is in, and its values in the rows to read."""
+    for column in sorted(columns, key=lambda column: column.casefold() != "split"):
+        name, place = column.casefold(), f"The column `{column}` of {where}"
+        if flag := _FLAGS_A_SPLIT.match(name):
+            kept = _by_flag(values_of(column), name[flag.end() :], setting, place, inputs)
+        elif _MAY_HOLD_SPLITS.search(name):
+            values = values_of(column)
+            is_meant = name == "split" or (len(values) <= 2 * MOST_SPLITS and are_splits(values))
+            kept = choose_split(values, setting, place, inputs) if is_meant and values else None
+            if kept is None and _HOLDS_SPLITS.search(name) and not any(map(split_of, values)):
+                kept = _by_code(values, setting, place, inputs)
+        else:
+            continue
+        if kept is not None:
+            return column, kept
+    return None
+
+
+def _by_flag(
+    values: set[str], flagged: str, setting: str | None, where: str, inputs: Inputs
+) -> set[str] | None:
+    if {as_flag(value) for value in values} != {True, False}:
+        return None
+    own = split_of(flagged) or "train"
+    if setting is not None:
+        inputs.applied.add("data.split")
+    wants_training = split_of(setting or "train") == "train"
+    wanted = wants_training == (own == "train")
+    kept = {value for value in values if setting == "all" or as_flag(value) == wanted}
+    _note(kept, values - kept, where, inputs)
+    return kept
+
+
+def _by_code(values: set[str], setting: str | None, where: str, inputs: Inputs) -> set[str] | None:
+    """CelebA trains on 0 and CUB on 1, so a code cannot be guessed."""
+    if not 1 < len(values - {""}) <= MOST_SPLITS:
+        return None
+    if setting != "all" and setting not in values:
+        choices = ", ".join(f"`data.split={value}`" for value in sorted(values - {""}))
+        raise InputError(
+            f"{where} divides the images into splits, and does not say which is for training. "
+            f"Choose {choices} or `data.split=all`."
+        )
+    inputs.applied.add("data.split")
+    kept = values if setting == "all" else {setting}
+    _note(kept, values - kept, where, inputs)
     return kept

@@ -10,6 +10,7 @@
     review.json                 a person's judgement; groups that they accept get one more round
     written/PIECE.parquet       the piece's rows of samples.parquet
     written/PIECE.json          written last: makes the piece's output count
+    carried/NAME.json           the same for a load of files that belong to no one sample
     parts/PIECE-N               its share of an output file, until the shares are joined
     joined.json                 the paths of such files
     table/N.parquet             parts of samples.parquet, until they are joined
@@ -38,6 +39,8 @@ class StoredCensus(TypedDict):
     listed: list[str]
     folders: dict[str, str]  # by class
     shares: list[list[int]]  # each worker's load: the pieces that it holds
+    tagged: bool  # images may have several labels, so none is judged by a class
+    spellings: dict[str, Any]  # by role: see annotations/spellings.py
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,20 @@ from mendata_ray.method.records import Round
 
 COPIES = 0.05  # the share of near-duplicates that is worth a word
 NAMED = 5
+NO_MEANING = (
+    "The labels say nothing of what the images show, as when parts or batches are taken for classes"
+)
 
 
 def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
     if not job.critic.weighs_evidence:
         return "This critic acts regardless. To test for tampering, use the default preset."
+    if census.tagged:
+        return (
+            "Its images have several labels each, as tags or boxes, which cannot be judged yet. "
+            "If each also has one class, name that with `data.label`."
+        )
     if first.reach is None or first.reach:  # format 1 did not record it
         return None
     sizes, unlabelled = census.counts.sum(0), census.classes.unlabelled
@@ -27,6 +35,8 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
         cure = "Give labels (see `data.label`)"
     elif np.count_nonzero(sizes) < 2:
         lack, cure = "There is only one class", "Scan it together with the other classes"
+    elif first.meaningless_labels:
+        lack, cure = NO_MEANING, "Say where the classes are with `data.label`"
     elif np.count_nonzero(sizes >= SMALLEST_CLASS) < 2 or np.median(sizes) < 2 * SMALLEST_CLASS:
         lack, cure = "The classes are too small to compare", "Scan more images at once"
     else:
@@ -51,6 +61,13 @@ def warnings(
             "or size. That is not poison, but such a reference can confirm nothing, so the run "
             "went on as if there were none. Use trusted images that came the same way as the rest."
         )
+    if census.tagged:
+        yield (
+            "Images have several labels each, as tags or boxes. Those are kept as they are, but "
+            "not checked, and the set was searched as one class."
+        )
+    if first.meaningless_labels and (first.reach or any(f["acted"] for f in findings)):
+        yield f"{NO_MEANING}. If there are classes, `data.label` says where."
     if spread := [f["untrusted"] for f in findings if f["verdict"] == "spread" and f["untrusted"]]:
         yield (
             f"About {max(spread):,} samples have a look of their own. It is spread over the "

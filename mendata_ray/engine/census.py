@@ -2,11 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from mendata_ray.data.annotations.spellings import Survey
+from mendata_ray.data.class_lists import check_fit
 from mendata_ray.data.inputs import understanding
+from mendata_ray.data.inputs.columns import separator_in
 from mendata_ray.data.labels import Classes, Label, check_are_classes, match_classes
 from mendata_ray.data.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
 from mendata_ray.data.sources import Source
@@ -23,6 +26,7 @@ from mendata_ray.progress import Progress
 from mendata_ray.wording import harmless
 
 COMPARED = 2**22  # reference images that the untrusted set is checked against
+TAGGED = 0.01  # if more of the images than this have several labels, the set is one of tags
 Labels = dict[tuple[str, bool], Counter[Label]]  # by role, and whether the run gives them numbers
 
 
@@ -35,6 +39,23 @@ class Census:
     counts: np.ndarray  # (2, classes): untrusted and reference samples
     reused: int  # pieces whose features were already there
     warnings: list[str]
+    tagged: bool  # images may have several labels, so none is judged by a class
+    restated: list[str]  # places that state the class, and so follow a new label
+
+
+@dataclass
+class Labelling:
+    """What the scans of one role's pieces have shown of their labels, besides the classes."""
+
+    tags: Counter[Label] = field(default_factory=Counter)
+    tagged: int = 0
+    survey: Survey = field(default_factory=Survey)
+
+    def take_from(self, summary: Summary) -> None:
+        self.tags.update(summary.tags)
+        self.tagged += summary.tagged
+        self.survey.absorb(summary.survey)
+        summary.tags, summary.survey = Counter(), Survey()
 
 
 def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
@@ -47,17 +68,21 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             trusted = [piece for piece in pieces if piece.role == "reference"]
             team.gather([team.workers[0].call(Worker.train_extractor, trusted)])
 
-    scans, labels = _scan(team, pieces, loads, progress)
+    scans, labels, labelling = _scan(team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
-    classes, warnings = match_classes(reference, untrusted, plan.intake.listed)
+    tagged = labelling["untrusted"].tagged > TAGGED * untrusted.total()
+    classes, warnings = match_classes(reference, untrusted, plan.intake.listed, tagged)
     _check_numbering(classes, labels)
     folders = (folder for source in plan.sources for folder in _class_folders(source))
     classes = classes.with_folders(dict.fromkeys(folders))
     if not plan.sources[0].layout.is_format_1:
         check_are_classes(reference + untrusted, [*plan.intake.listed, *classes.folders])
+    if plan.sources[0].layout.reading > 2:
+        _check_labels(plan, reference + untrusted, classes)
     for role, counted in (("reference", reference), ("untrusted", untrusted)):
         if not all(map(understanding.is_counted, (s for s in plan.sources if s.role == role))):
-            progress.say(harmless(f"Read the {role} set: {understanding.census(counted, classes)}"))
+            line = understanding.census(counted, labelling[role].tags, classes)
+            progress.say(harmless(f"Read the {role} set: {line}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
     census: StoredCensus = {
@@ -69,6 +94,8 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "listed": classes.listed,
         "folders": classes.folders,
         "shares": [[piece.index for piece in load] for load in loads],
+        "tagged": tagged,
+        "spellings": {role: own.survey.spellings(classes) for role, own in labelling.items()},
     }
     state.storage.write_json(state.url("census.json"), census)
     with progress.timing("reference"):
@@ -83,7 +110,25 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         )
     warnings += _remarks(pieces, scans)
     reused = sum(scan.reused for scan in scans)
-    return Census(pieces, census["counts"], loads, classes, counts, reused, warnings)
+    restated = list(census["spellings"]["untrusted"])
+    return Census(
+        pieces, census["counts"], loads, classes, counts, reused, warnings, tagged, restated
+    )
+
+
+def _check_labels(plan: Plan, labels: Counter[Label], classes: Classes) -> None:
+    """What only the scan could show, where each sample holds its own label."""
+    if plan.job.config.data.classes is None:
+        check_fit(labels, classes.listed)
+    names = {label for label in labels if isinstance(label, str)}
+    is_own = all(source.layout.labels == "fields" for source in plan.sources)
+    if is_own and (separator := separator_in(names, known=classes.listed)):
+        example = next(name for name in sorted(names) if separator in name)
+        raise InputError(
+            f"Values such as `{example}` seem to be several labels to an image, and not classes. "
+            "Set `data.label=none`, which keeps them as they are. If they are names after all, "
+            "list them in `data.classes`."
+        )
 
 
 def _class_folders(source: Source) -> Iterator[str]:
@@ -95,7 +140,7 @@ def _class_folders(source: Source) -> Iterator[str]:
 def _remarks(pieces: list[Piece], scans: list[Summary]) -> Iterator[str]:
     for name, what in (
         ("skipped", "could not be used and were left out: see fate `skipped`"),
-        ("ignored", "have no image and were left out: see fate `ignored`"),
+        ("ignored", "have no image, so only `output.format=same` keeps them: see fate `ignored`"),
         ("flawed", "were read despite a flaw that other loaders may refuse: see their `note`"),
     ):
         pairs = zip(pieces, scans, strict=True)
@@ -117,20 +162,22 @@ def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
 
 def _scan(
     team: Team, pieces: list[Piece], loads: list[list[Piece]], progress: Progress
-) -> tuple[list[Summary], Labels]:
+) -> tuple[list[Summary], Labels, dict[str, Labelling]]:
     """Each piece's summary, cut down on arrival so that the driver stays small."""
     found: dict[int, Summary] = {}
     labels: Labels = defaultdict(Counter)
+    labelling = {"reference": Labelling(), "untrusted": Labelling()}
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
         for piece, summary in team.each_piece(loads, lambda w, own: w.call(Worker.scan, own)):
             labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()
+            labelling[piece.role].take_from(summary)
             summary.digests = summary.digests[:keep].copy()
             summary.key_hashes = summary.key_hashes[:keep].copy()
             found[piece.index] = summary
             advance(piece.size)
-    return [found[piece.index] for piece in pieces], labels
+    return [found[piece.index] for piece in pieces], labels, labelling
 
 
 def _total(plan: Plan, labels: Labels, role: str) -> Counter[Label]:

@@ -10,10 +10,14 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import cast
 
+from mendata_ray.data.formats.indexes import Recount
 from mendata_ray.data.output import remove_partial_files
 from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
+from mendata_ray.data.splits import split_of
 from mendata_ray.data.writers import parts
+from mendata_ray.data.writers.carrying import in_loads
 from mendata_ray.engine.account import account
+from mendata_ray.engine.audit import check_whole
 from mendata_ray.engine.census import Census, take_census
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.previews import Preview
@@ -35,6 +39,7 @@ class Outcome:
     census: Census
     rounds: list[Round]
     receipts: list[Receipt]  # by piece
+    carried: list[Record]  # files that belong to no one sample, or their parts
     joined: list[Record]  # files that were put together from the pieces' parts
     table: list[Record]  # samples.parquet, or its parts
     tally: Tally
@@ -101,11 +106,20 @@ def _attempt(plan: Plan, team: Team, progress: Progress) -> Outcome:
     rounds = run_rounds(plan.job, team, census, progress)
     rounds = run_review(plan.job, team, census, rounds, progress)
     receipts = _write(plan, team, census, len(rounds), progress)
-    joined = _join(plan, team, receipts, progress)
+    written = [record for receipt in receipts for record in receipt["files"]]
+    carried = _carry(plan, team, census, written, progress)
+    joined = _join(plan, team, written + carried, progress)
     with progress.timing("account"):
         tally, table = account(plan.job, team, census, rounds)
         previews = _previews(team, census, len(rounds), tally.pictured())
-    return Outcome(census, rounds, receipts, joined, table, tally, previews, team.shape, devices)
+    if plan.job.mode == "purify":
+        by_piece = list(zip(census.pieces, receipts, strict=True))
+        check_whole(
+            plan.intake, plan.job.config.output.format, by_piece, carried, joined, tally.fates
+        )
+    return Outcome(
+        census, rounds, receipts, carried, joined, table, tally, previews, team.shape, devices
+    )
 
 
 def _previews(team: Team, census: Census, rounds: int, wanted: set[Place]) -> dict[Place, Preview]:
@@ -132,9 +146,37 @@ def _write(
     return [receipts[piece.index] for piece in census.pieces]
 
 
-def _join(plan: Plan, team: Team, receipts: list[Receipt], progress: Progress) -> list[Record]:
+def _carry(
+    plan: Plan, team: Team, census: Census, written: list[Record], progress: Progress
+) -> list[Record]:
+    loads, workers = list(in_loads(plan.intake.carried)), len(team.workers)
+    if not loads:
+        return []
+    untrusted = (
+        n for piece, n in zip(census.pieces, census.sizes, strict=True) if piece.role == "untrusted"
+    )
+    kept = sum(
+        record.get("samples", 0) for record in written if _path_of(record).startswith("data/")
+    )
+    recount = Recount(split_of(plan.job.config.data.split or "") or "train", sum(untrusted), kept)
+    with progress.phase("copy", len(plan.intake.carried), "files") as advance:
+        found = {}
+        for number, records in team.work_through(
+            [range(len(loads))[worker::workers] for worker in range(workers)],
+            lambda w, n: w.call(Worker.carry, loads[n], n, recount),
+        ):
+            found[number] = records
+            advance(len(loads[number]))
+    return [record for number in range(len(loads)) for record in found[number]]
+
+
+def _path_of(record: Record) -> str:
+    """In the finished output."""
+    return cast(parts.Part, record)["route"][0][0] if "route" in record else record["path"]
+
+
+def _join(plan: Plan, team: Team, written: list[Record], progress: Progress) -> list[Record]:
     state, url = plan.job.state(), plan.job.state().url("joined.json")
-    written = (record for receipt in receipts for record in receipt["files"])
     files = parts.by_file(cast(parts.Part, record) for record in written if "route" in record)
     paths = [own[0]["route"][0][0] for own in files]
     # After a review, a class may have lost its last sample.

@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.data.labels import Classes
+from mendata_ray.data.labels import UNLABELLED, Classes
 from mendata_ray.data.state import StoredCensus, unpack
 from mendata_ray.engine import review
 from mendata_ray.engine.plan import Job
@@ -42,6 +42,7 @@ class Holding:
         self.job, self.state, self.round = job, job.state(), 0
         census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
         self.classes = Classes(census["classes"], census["listed"], census["folders"])
+        self.spellings = census["spellings"]
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
@@ -73,6 +74,8 @@ class Holding:
             filled, found = span.stop, unpack(arrays["labels"])
             rows[span] = np.arange(first_rows[piece], first_rows[piece + 1])
             labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
+            if census["tagged"]:
+                labels[span] = numbers[UNLABELLED]
             features[span] = arrays["features"].reshape(-1, census["width"])
             for name in LOCATORS:
                 self.stored[name][span] = arrays[name]

@@ -28,6 +28,7 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
             r for r in receipt["files"] if "route" not in r
         )
     records += outcome.joined
+    loose += [record for record in outcome.carried if "route" not in record]
     small = (
         _indexes(plan, records) | _class_lists(plan, outcome.census.classes)
         if records or loose
@@ -46,17 +47,27 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
 
 
 def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:
-    lengths = {
-        record["path"].removeprefix("data/"): record.get("samples", 0)
-        for record in records
-        if record["path"].startswith("data/") and container_of(record["path"]) == "shards"
-    }
+    """With `same`, each stands where it stood, and keeps what it says of the other splits."""
+    shards = (r for r in records if container_of(r["path"]) == "shards" and r.get("samples"))
+    lengths = {record["path"]: record["samples"] for record in shards}
+    carried = [one.route[0][0] for one in plan.intake.carried if container_of(one.file.path)]
     split = plan.job.config.data.split or split_of(plan.sources[-1].name.rpartition("/")[2])
-    return {
-        f"data/{name}": indexes.renewed(name, old, lengths, split_of(split or "") or "train")
-        for name, old in plan.intake.indexes.items()
-        if lengths
-    }
+    found = {}
+    for path, old in plan.intake.indexes.items():
+        folder, _, name = f"data/{path}".rpartition("/")
+        is_same = plan.job.config.output.format == "same"
+        start = (
+            f"{folder}/"
+            if is_same and any(p.startswith(f"{folder}/") for p in lengths)
+            else "data/"
+        )
+        own = {p.removeprefix(start): n for p, n in lengths.items() if p.startswith(start)}
+        others = {p.removeprefix(start) for p in carried if p.startswith(start)}
+        if own and start + name not in {one.route[0][0] for one in plan.intake.carried}:
+            found[start + name] = indexes.renewed(
+                name, old, own, split_of(split or "") or "train", others
+            )
+    return found
 
 
 def _class_lists(plan: Plan, classes: Classes) -> dict[str, bytes]:
@@ -64,7 +75,7 @@ def _class_lists(plan: Plan, classes: Classes) -> dict[str, bytes]:
     is_numbered_here = format in ("folder", "parquet") or any(map(is_given_numbers, plan.sources))
     names = classes.named_numbering() if is_numbered_here else classes.listed
     files = {CLASSES_FILE: names}
-    if format == "same" and plan.intake.has_classes_file:
+    if format == "same" and plan.intake.lacks_classes_file:
         files[f"data/{CLASSES_FILE}"] = classes.listed
     return {
         path: "".join(" ".join(name.splitlines()) + "\n" for name in own).encode(

@@ -98,7 +98,8 @@ class Plan:
             name = "the extractor's weights"
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
         settings = job.config.decisive() | {"data.classes": self.intake.listed}
-        return {"mode": job.mode, "settings": settings, "inputs": inputs}
+        reading = self.sources[0].layout.reading
+        return {"mode": job.mode, "settings": settings, "inputs": inputs, "reading": reading}
 
     def reviewed(self, review: ReviewConfig) -> "Plan":
         config = self.job.config.model_copy(update={"review": review})

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.annotations.spellings import Survey
 from mendata_ray.data.images import BadSample, decode, examine
-from mendata_ray.data.inputs import format_1
+from mendata_ray.data.inputs import format_1, format_2
 from mendata_ray.data.labels import Label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, digest, refuse
-from mendata_ray.data.sources import fingerprint_of
+from mendata_ray.data.sources import Tags, fingerprint_of
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.plan import Job
@@ -49,6 +50,9 @@ class Summary:
     count: int
     width: int  # of the features
     labels: Counter[Label]
+    tags: Counter[Label]
+    tagged: int  # samples that have tags in place of a label
+    survey: Survey
     remarks: dict[str, tuple[int, str]]  # skipped, ignored or flawed: how many, and one's key
     digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
     key_hashes: np.ndarray
@@ -58,12 +62,16 @@ def scan_name(job: Job, piece: Piece, build: str | None) -> str:
     """The same for any run that would get the same scan."""
     reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
     source, layout = piece.source, piece.source.layout
-    if layout.is_format_1:
+    own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
+    # With a field named, a reference may do without it, and so reads differently.
+    role = source.role if layout.setting or layout.image else None
+    if layout.reading == 1:
         files: Any = tuple(format_1.File(file.path, file.size, file.stem) for file in piece.files)
-    else:
-        own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
-        # With a field named, a reference may do without it, and so reads differently.
-        files = (piece.files, own, source.role if layout.setting or layout.image else None)
+    elif layout.reading == 2:
+        files = (tuple(map(format_2.as_it_was, piece.files)), own, role)
+    else:  # less what only says where the files go
+        unplaced = [file._replace(mark="", has_namesake=False) for file in piece.files]
+        files = (unplaced, own, role, layout.columns, layout.split_column, source.partition)
     extent = (source.fingerprint, piece.start, piece.stop, files)
     return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *filter(None, [build]))}.npz"
 
@@ -115,6 +123,8 @@ def scan(
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
     flaws: list[tuple[int, str]] = []
+    tags: list[tuple[int, Tags]] = []
+    survey = Survey()
     rows, features, waiting, pixels = [], [], [], 0
     room = roominess(device)
     for sample, image in _decoded(samples, config.max_pixels):
@@ -124,6 +134,8 @@ def scan(
             rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
             waiting.append(image)
             flaws += [(len(keys), sample.flaw)] if sample.flaw else []
+            tags += [(len(keys), sample.tags)] if sample.tags else []
+            survey.note(sample, piece.source.layout)
             pixels += image.size // 3
         elif sample.problem is not None and config.on_error == "stop":
             raise refuse(piece.name, sample.key, sample.problem)
@@ -145,12 +157,19 @@ def scan(
             f"{piece.name}: the extractor gave NaN or infinity for sample "
             f"`{keys[arrays['position'][finite.argmin()]]}`. Check its weights."
         )
-    notes = {"keys": keys, "labels": labels, "problems": list(problems.items()), "flaws": flaws}
+    notes: dict[str, Any] = {
+        "keys": keys,
+        "labels": labels,
+        "problems": list(problems.items()),
+        "flaws": flaws,
+    }
+    notes |= {"tags": tags, "survey": survey.to_json()}
     return arrays | {name: pack(value) for name, value in notes.items()}
 
 
-def flaws_in(scan: Arrays) -> list[tuple[int, str]]:
-    return unpack(scan["flaws"]) if "flaws" in scan else []  # format 1 has none
+def noted(scan: Arrays, name: str) -> Any:
+    """Its flaws, tags or survey. The scans of earlier formats lack some."""
+    return unpack(scan[name]) if name in scan else {}
 
 
 def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
@@ -161,7 +180,7 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
     remarks = {
         "skipped": [position for position, problem in problems if problem],
         "ignored": [position for position, problem in problems if not problem],
-        "flawed": [position for position, _ in flaws_in(arrays)],
+        "flawed": [position for position, _ in noted(arrays, "flaws")],
     }
     wanted = slice(None if piece.role == "reference" else 0)
     return Summary(
@@ -170,6 +189,9 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         count=len(arrays["position"]),
         width=arrays["features"].shape[1],
         labels=Counter(labels[position] for position in arrays["position"]),
+        tags=Counter(tag for _, own in noted(arrays, "tags") for tag in own),
+        tagged=len(noted(arrays, "tags")),
+        survey=Survey.from_json(noted(arrays, "survey")),
         remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},
         digests=arrays["digest"][wanted],
         key_hashes=arrays["key_hash"][wanted],

@@ -10,6 +10,7 @@ from typing import cast
 from mendata_ray.config import ReviewConfig
 from mendata_ray.data import output
 from mendata_ray.data.sample_table import printable
+from mendata_ray.data.sources import listed
 from mendata_ray.engine import caveats
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
@@ -46,6 +47,16 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
             "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "
             f"neighbour's. Such keys are stored otherwise, {renamed[0]}: see each one's `note`."
         )
+    if lessened := sum(receipt.get("lessened", 0) for receipt in outcome.receipts):
+        warnings.append(
+            f"{lessened:,} retouched image(s) could not keep all that they had: see each one's "
+            "`note`. `action=quarantine` leaves such images out instead."
+        )
+    if tally.fates["relabelled"] and len(census.restated) > 1:
+        warnings.append(
+            f"A relabelled sample got its new class's value in each place that follows from the "
+            f"class: {listed(census.restated, 8)}."
+        )
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,
@@ -75,7 +86,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         ],
         pieces_reused=census.reused,
         resumed=resumed,
-        warnings=[printable(line) for line in warnings],
+        warnings=[printable(line) for line in dict.fromkeys(warnings)],
         files=[],
         seconds={},
     )

@@ -6,7 +6,7 @@ restarted reloads what it held, so the caller never learns of the death.
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,14 +15,17 @@ from numpy import ndarray
 
 from mendata_ray.data import sample_table
 from mendata_ray.data.containers import Containers
+from mendata_ray.data.formats.indexes import Recount, states_counts
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.output import describe, is_in_place, withdraw
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import Source
+from mendata_ray.data.sources import Source, fingerprint_of
 from mendata_ray.data.storage import Arrays
 from mendata_ray.data.weights import to_arrays, to_tensors
-from mendata_ray.data.writers import parts
 from mendata_ray.data.writers.base import Destination
+from mendata_ray.data.writers.carrying import Carried, carry
+from mendata_ray.data.writers.joining import join
+from mendata_ray.data.writers.parts import Part
 from mendata_ray.engine import process
 from mendata_ray.engine.holding import Copies, Holding
 from mendata_ray.engine.plan import Job
@@ -197,7 +200,12 @@ class Worker:
     def write(self, pieces: Sequence[Piece], rounds: int) -> list[Receipt]:
         holding = self._concluded(rounds)
         kept = {piece.index: self._standing_receipt(piece, holding) for piece in pieces}
-        new = {p.index: self._reading(p, write_piece, holding) for p in pieces if not kept[p.index]}
+
+        def attempt(piece: Piece) -> Receipt:
+            return write_piece(piece, self.containers.everything(piece), holding)
+
+        wanted = (piece for piece in pieces if not kept[piece.index])
+        new = {p.index: self.storage.retrying(p.name, partial(attempt, p)) for p in wanted}
         self.storage.sync(self.job.output, (f["path"] for r in new.values() for f in r["files"]))
         for index, receipt in new.items():
             self.storage.write_json(self.state.receipt(index), receipt)
@@ -207,12 +215,34 @@ class Worker:
         url = self.state.receipt(piece.index)
         if self.storage.exists(url):
             receipt, edits = self.storage.read_json(url), holding.fingerprint(piece.index)
-            if receipt.get("edits", edits) != edits:  # a review has changed its fate
+            # Format 2 wrote `same` without some of what came in.
+            is_partial = self.job.config.output.format == "same" and "left_out" not in receipt
+            if receipt.get("edits", edits) != edits or is_partial:  # as after a review
                 self.storage.write_json(url, receipt | {"edits": "withdrawn"})
                 withdraw(self.storage, self.job.output, receipt["files"])
             elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
                 return receipt
         return None
+
+    def carry(self, load: Sequence[Carried], number: int, recount: Recount) -> list[Record]:
+        """Like a piece, a load is not written again while its files are in place."""
+        url = self.state.url(f"carried/{number}.json")
+        has_card = any(states_counts(one.file) for one in load)
+        name = fingerprint_of([(one.file, one.route) for one in load], has_card and recount)
+        if self.storage.exists(url):
+            stored = self.storage.read_json(url)
+            in_place = (is_in_place(self.storage, self.job.output, f) for f in stored["files"])
+            if stored["name"] == name and all(in_place):
+                return list(stored["files"])
+        work = partial(carry, self._destination, load, number, self.job.config.data, recount)
+        files = self.storage.retrying(load[0].source.name, work)
+        self.storage.sync(self.job.output, (file["path"] for file in files))
+        self.storage.write_json(url, {"name": name, "files": files})
+        return files
+
+    @property
+    def _destination(self) -> Destination:
+        return Destination(self.storage, self.job.output, Classes([], []))
 
     def account(self, pieces: Sequence[int], part: str, blank: Tally) -> tuple[Tally, Record]:
         """Join these pieces' rows into one part of samples.parquet, and add them up on the way."""
@@ -226,9 +256,8 @@ class Worker:
 
         return self.storage.retrying(url, attempt), describe(self.storage, self.job.output, part)
 
-    def join(self, own: Sequence[parts.Part]) -> Record:
-        destination = Destination(self.storage, self.job.output, Classes([], []))
-        return self.storage.retrying(self.job.output, lambda: parts.join(destination, own))
+    def join(self, own: Sequence[Part]) -> Record:
+        return self.storage.retrying(self.job.output, lambda: join(self._destination, own))
 
     def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
         """These samples, by position, as small pictures."""

@@ -8,23 +8,31 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import torch
 
-from mendata_ray.data import sample_table
-from mendata_ray.data.encoding import encode_like
+from mendata_ray.data import sample_table, writers
+from mendata_ray.data.annotations.relabelling import with_label
+from mendata_ray.data.encoding import encode_like, loss_of
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.relabelling import with_label
 from mendata_ray.data.sample import Sample, changed_since_scan, digest, loadable, with_image
 from mendata_ray.data.state import unpack
-from mendata_ray.data.writers import FORMATS
 from mendata_ray.data.writers.base import Destination
 from mendata_ray.engine.holding import PERTURBED, Holding
-from mendata_ray.engine.scan import flaws_in, pixels_of
+from mendata_ray.engine.scan import noted, pixels_of
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.method.remedies.gradient import finish
 from mendata_ray.method.table import UNTOUCHED
 
-_RECALLED = ("keys", "labels", "problems", "flaws", "position", "digest")  # of a piece's scan
+KEPT = ("unchanged", "perturbed", "relabelled")  # fates
+_RECALLED = (
+    "keys",
+    "labels",
+    "problems",
+    "flaws",
+    "tags",
+    "position",
+    "digest",
+)  # of a piece's scan
 
 
 class Receipt(TypedDict):
@@ -32,24 +40,39 @@ class Receipt(TypedDict):
     images_hash: str  # of its input
     edits: NotRequired[str]  # the fingerprint of what was done to it; format 1 has none
     renamed: NotRequired[list[str]]  # an example, if any sample got another key
+    left_out: NotRequired[int]  # files of a folder or an archive that went with their samples
+    lessened: NotRequired[int]  # retouched images that lost something
 
 
 def write_piece(piece: Piece, samples: Iterable[Sample], holding: Holding) -> Receipt:
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
     scan = storage.read_arrays(holding.scans[piece.index], _RECALLED)
     columns, files, renamed = _columns(holding, piece, scan), [], list[str]()
+    lessened: list[int] = []
     if job.mode == "purify":
         format, layout = job.config.output.format, piece.source.layout
-        kept = _purified(holding, samples, piece, scan, columns)
+        kept = _purified(holding, samples, piece, scan, columns, lessened)
         if (
             format == "shards" or (format, piece.source.kind) == ("same", "shard")
         ) and not layout.is_format_1:
             kept = _with_loadable_keys(kept, format == "shards", columns["note"], renamed)
-        files = FORMATS[format](Destination(storage, job.output, holding.classes), piece, kept)
+        files = writers.write(
+            format, Destination(storage, job.output, holding.classes), piece, kept
+        )
     sample_table.write_rows(storage, holding.state.rows(piece.index), columns)
     images = hashlib.sha256(holding.stored["digest"][span].astype(">u8").tobytes()).hexdigest()
     edits = holding.fingerprint(piece.index)
-    return {"files": files, "images_hash": images, "edits": edits, "renamed": renamed}
+    gone = (
+        file for file, fate in zip(piece.files, columns["fate"], strict=False) if fate not in KEPT
+    )
+    return {
+        "files": files,
+        "images_hash": images,
+        "edits": edits,
+        "renamed": renamed,
+        "left_out": sum(1 + sum(not side.is_shared for side in file.sides) for file in gone),
+        "lessened": len(lessened),
+    }
 
 
 def _with_loadable_keys(
@@ -58,6 +81,9 @@ def _with_loadable_keys(
     """A loader takes neighbours that have one key for one sample."""
     last = None
     for sample in samples:
+        if sample.standing != "kept":
+            yield sample
+            continue
         key = loadable(sample.key) if escaped else sample.key
         last = key = f"{key}~{sample.position}" if key == last else key
         if key != sample.key:
@@ -84,11 +110,14 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
     for position, problem in problems:
         fate[position] = "skipped" if problem else "ignored"
         note[position] = sample_table.printable(problem or "it has no image")
-    for position, flaw in flaws_in(scan):
+    for position, flaw in noted(scan, "flaws"):
         note[position] = flaw
     names = {
         label: sample_table.printable(holding.classes.name(label)) or None for label in set(labels)
     }
+    tags: list[list[str] | None] = [None] * count
+    for position, own in noted(scan, "tags"):
+        tags[position] = [sample_table.printable(holding.classes.name(tag)) for tag in own]
     ids = np.array([None, *(holding.ids or ())], object)
     trusted = "reference" if holding.job.trusted else "picked"
     return {
@@ -112,6 +141,7 @@ def _columns(holding: Holding, piece: Piece, scan: dict[str, np.ndarray]) -> dic
         ),
         "finding": spread(ids[holding.findings[span]]),
         "suspected": spread(ids[holding.suspected[span]]),
+        "tags": tags,
     }
 
 
@@ -121,8 +151,9 @@ def _purified(
     piece: Piece,
     scan: dict[str, np.ndarray],
     columns: dict[str, Any],
+    lessened: list[int],
 ) -> Iterator[Sample]:
-    """The samples to keep. The size of each change is entered in `columns` on the way."""
+    """Each sample, with its standing. What changes is entered in `columns` on the way."""
     config, span = holding.job.config, holding.spans[piece.index]
     expected = dict(zip(scan["position"].tolist(), scan["digest"].tolist(), strict=True))
     labels, deltas = (
@@ -136,8 +167,14 @@ def _purified(
         )
     )
     position = -1
-    for position, sample in enumerate(samples):
+    for sample in samples:
+        if sample.standing == "held out":
+            yield sample
+            continue
+        sample.position = position = position + 1
         if position not in expected:
+            is_stray = position < len(labels) and columns["fate"][position] == "ignored"
+            yield replace(sample, standing="stray" if is_stray else "left out")
             continue
         if sample.problem or not sample.image or sample.label != labels[position]:
             raise changed_since_scan(piece)
@@ -154,12 +191,15 @@ def _purified(
                 columns["fate"][position] = "perturbed"
                 columns["change_rms"][position] = change.square().mean().sqrt()
                 columns["change_max"][position] = change.max()
+                if loss := loss_of(sample.data, config.data.max_pixels, config.output.lossless):
+                    columns["note"][position] = "; ".join(
+                        filter(None, [columns["note"][position], loss])
+                    )
+                    lessened.append(position)
                 sample = with_image(sample, data, config.output.lossless)
         if position in new_labels:
             name = holding.classes.names[new_labels[position]]
-            sample = with_label(sample, name, holding.classes, piece)
-        if columns["fate"][position] != "quarantined":
-            sample.position = position
-            yield sample
+            sample = with_label(sample, name, holding.classes, piece, holding.spellings[piece.role])
+        yield sample if columns["fate"][position] in KEPT else replace(sample, standing="left out")
     if position + 1 != len(labels):
         raise changed_since_scan(piece)

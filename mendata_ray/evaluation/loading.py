@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.class_lists import listed_classes
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import BadSample, decode, extension_of
 from mendata_ray.data.inputs.discovery import check_settings
 from mendata_ray.data.inputs.gathering import gather
-from mendata_ray.data.labels import Label, check_are_classes, listed_classes, match_classes
+from mendata_ray.data.labels import Label, check_are_classes, match_classes
 from mendata_ray.data.pieces import make_pieces
 from mendata_ray.data.sample import refuse
 from mendata_ray.data.sources import Inputs, with_unique_stems

@@ -44,6 +44,7 @@ class Round:
     shift: float | None = None
     reach: dict[Attack, int] | None = None  # the fewest poisons that the tests could have found
     copies: float | None = None  # the share of the images that nearly repeat another
+    meaningless_labels: bool | None = None  # they cannot be told from the images at all
     flagged: int | None = None
     distance: float | None = None
     objective: float | None = None

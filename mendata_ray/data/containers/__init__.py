@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Self
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.containers.arrays import Arrays
 from mendata_ray.data.containers.base import Container
 from mendata_ray.data.containers.parquet import Parquet
 from mendata_ray.data.containers.shards import Shards
@@ -19,6 +20,8 @@ KINDS: dict[str, type[Container]] = {
     "zip": Zip,
     "packed": Packed,
     "parquet": Parquet,
+    "arrow": Parquet,
+    "arrays": Arrays,
 }
 
 
@@ -32,6 +35,10 @@ class Containers:
         return self._by_name[name]
 
     def samples(self, piece: Piece) -> Iterator[Sample]:
+        return (sample for sample in self.everything(piece) if sample.standing != "held out")
+
+    def everything(self, piece: Piece) -> Iterator[Sample]:
+        """With any rows of other splits that lie among the samples."""
         return self[piece.source.container].samples(piece)
 
     def __enter__(self) -> Self:

@@ -1,21 +1,21 @@
-"""Parquet files with an image in each row, as Hugging Face writes them."""
+"""Parquet and Arrow files with an image in each row, as Hugging Face writes them."""
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from mendata_ray.data.containers.base import Container
 from mendata_ray.data.formats import parquet
 from mendata_ray.data.formats.archives import without_suffix
 from mendata_ray.data.images import BadSample, extension_of, is_image_name
-from mendata_ray.data.labels import as_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, loadable
 from mendata_ray.data.sources import Source, escapes, is_hidden
+from mendata_ray.data.urls import is_local
 from mendata_ray.errors import InputError
 
 
@@ -24,23 +24,27 @@ class Parquet(Container):
 
     def cuts(self, source: Source, target: int) -> list[int]:
         cuts, size = list[int](), 0
+        if source.container == "arrow" and not is_local(source.url):
+            return cuts  # each piece would have to fetch all that comes before it
         with self._opened(source) as file:
-            for group in range(file.num_row_groups):
+            for number, group in enumerate(file.groups):
                 if size >= target:
-                    cuts, size = [*cuts, group], 0
-                size += file.metadata.row_group(group).total_byte_size
+                    cuts, size = [*cuts, number], 0
+                size += group.size
         return cuts
 
     def samples(self, piece: Piece) -> Iterator[Sample]:
-        layout = piece.source.layout
-        with self._opened(piece.source) as file:
+        source, layout = piece.source, piece.source.layout
+        with self._opened(source) as file:
             for group, rows in _groups(file, piece):
                 numbers = iter(rows)
-                for batch in parquet.batches(file, group):
-                    for at, row in enumerate(_rows(batch)):
-                        number = next(numbers)
-                        if layout.splits is None or str(row.get("split")) in layout.splits:
-                            yield self._sample(piece.source, number, row, batch.slice(at, 1))
+                for batch in group.batches(None):
+                    for at, cells in enumerate(parquet.rows_of(batch)):
+                        row, number = {**source.partition, **cells}, next(numbers)
+                        if layout.splits and str(row.get(layout.split_column)) not in layout.splits:
+                            yield Sample("", record=batch.slice(at, 1), standing="held out")
+                        else:
+                            yield self._sample(source, number, row, batch.slice(at, 1))
 
     def images(self, piece: Piece, offsets: Sequence[int], sizes: Sequence[int]) -> Iterator[bytes]:
         def within(start: int, stop: int) -> Sequence[int]:
@@ -49,19 +53,17 @@ class Parquet(Container):
         with self._opened(piece.source) as file:
             for group, rows in _groups(file, piece):
                 start, column = rows.start, [piece.source.layout.image or ""]
-                for batch in (
-                    parquet.batches(file, group, column) if within(start, rows.stop) else ()
-                ):
+                for batch in group.batches(column) if within(start, rows.stop) else ():
                     for row in within(start, start + len(batch)):
                         yield parquet.stored_file(batch[0][row - start].as_py())[0] or b""
                     start += len(batch)
 
     @contextmanager
-    def _opened(self, source: Source) -> Iterator[pq.ParquetFile]:
+    def _opened(self, source: Source) -> Iterator[parquet.Opened]:
         """The layout was taken from the first file of its folder, so each is checked against it."""
         layout, first = source.layout, parquet.schema_of(source.layout)
-        with parquet.opened(source.url, source.name, self.storage, self.config) as file:
-            own = file.schema_arrow
+        with parquet.opened(source, self.storage, self.config) as file:
+            own = file.schema
             names = [
                 parquet.class_names(schema).get(layout.setting or "") for schema in (first, own)
             ]
@@ -72,7 +74,7 @@ class Parquet(Container):
                 or not parquet.holds_files(own.field(layout.image).type)
             ):
                 raise InputError(
-                    f"{source.name} has other columns or class names than the Parquet file beside "
+                    f"{source.name} has other columns or class names than the {source.kind} beside "
                     "it. Leave it out, or move it to a folder of its own."
                 )
             yield file
@@ -99,28 +101,16 @@ class Parquet(Container):
             if data is None:
                 raise BadSample("its row holds no image" + ", only a path" * bool(path))
             self.check_size(field, len(data))
-            sample.label = as_label(row.get(source.layout.setting or ""))
+            sample.read_row(source.layout)
         except BadSample as problem:
             sample.problem = str(problem)
         return sample
 
 
-def _groups(file: pq.ParquetFile, piece: Piece) -> Iterator[tuple[int, range]]:
+def _groups(file: parquet.Opened, piece: Piece) -> Iterator[tuple[parquet.Group, range]]:
     """The piece's row groups, each with the numbers of its rows."""
     start = 0
-    for group in range(file.num_row_groups)[: piece.stop]:
-        stop = start + file.metadata.row_group(group).num_rows
-        if group >= piece.start:
-            yield group, range(start, stop)
-        start = stop
-
-
-def _rows(batch: pa.RecordBatch) -> Iterator[dict[str, Any]]:
-    def values(column: pa.Array) -> list[Any]:
-        try:
-            return column.to_pylist()
-        except (ValueError, OverflowError):  # a time that Python cannot hold
-            return [str(column.slice(at, 1)).strip("[] \n") for at in range(len(column))]
-
-    for cells in zip(*map(values, batch.columns), strict=True):
-        yield dict(zip(batch.schema.names, cells, strict=True))
+    for number, group in enumerate(islice(file.groups, piece.stop)):
+        if number >= piece.start:
+            yield group, range(start, start + group.rows)
+        start += group.rows

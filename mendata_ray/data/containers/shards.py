@@ -8,10 +8,10 @@ from mendata_ray.data.formats import tar
 from mendata_ray.data.formats.archives import container_of, too_deep, whole
 from mendata_ray.data.formats.grouping import Fields, cut_points, group
 from mendata_ray.data.images import BadSample, extension_of, is_image_name
-from mendata_ray.data.labels import LABEL_FIELDS, read_label
+from mendata_ray.data.labels import LABEL_FIELDS
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, refuse
-from mendata_ray.data.sources import Label, Source, escapes
+from mendata_ray.data.sources import Source, escapes
 from mendata_ray.errors import InputError
 
 
@@ -64,7 +64,7 @@ class Shards(Container):
         sample.image = _image_field(sample, source)
         if sample.image is not None:
             sample.offset = members[sample.image].offset
-            sample.label = _label(sample, source)
+            _read_label(sample, source)
 
 
 def _image_field(sample: Sample, source: Source) -> str | None:
@@ -93,13 +93,14 @@ def _named(wanted: str, fields: dict[str, bytes], images: list[str]) -> list[str
     return exact or [name for name in images if name.rpartition(".")[0] == wanted]
 
 
-def _label(sample: Sample, source: Source) -> Label:
+def _read_label(sample: Sample, source: Source) -> None:
     if source.layout.labels == "archive":
-        return source.label
+        sample.label = source.label
+        return
     try:
-        return read_label(sample.key, sample.fields, source.layout.setting)
+        sample.read_label(source.layout.setting, source.layout)
     except BadSample:
-        usual = read_label(sample.key, sample.fields, None) if source.role == "reference" else None
-        if usual is None:
+        if source.role == "reference":
+            sample.read_label(None, source.layout)
+        if sample.label is None:
             raise
-        return usual

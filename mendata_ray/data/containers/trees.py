@@ -1,20 +1,23 @@
 """Images that are files of their own, in a folder, a zip or a tar, and were listed beforehand."""
 
+import tempfile
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from mendata_ray.data.annotations.boxes import boxes_in
 from mendata_ray.data.containers.base import Container
 from mendata_ray.data.formats import zip
 from mendata_ray.data.formats.archives import whole
+from mendata_ray.data.formats.streams import IN_MEMORY
 from mendata_ray.data.images import BadSample
-from mendata_ray.data.labels import read_label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, loadable
-from mendata_ray.data.sources import File, Source, side_field
+from mendata_ray.data.sources import File, Source
 from mendata_ray.data.urls import is_local, join
 
 PARALLEL_FETCHES = 16  # in an object store the cost of a small file is latency, not bandwidth
@@ -38,7 +41,8 @@ class Listed(Container):
             yield from _mapped(load, range(len(piece.files)), self.at_once(piece.source))
 
     def images(self, piece: Piece, offsets: Sequence[int], sizes: Sequence[int]) -> Iterator[bytes]:
-        with self.reading(piece.source) as read:
+        wanted = tuple(piece.files[at]._replace(sides=()) for at in offsets)
+        with self.reading(replace(piece.source, files=wanted)) as read:
             yield from _mapped(
                 lambda at: read(piece.files[at]), offsets, self.at_once(piece.source)
             )
@@ -46,15 +50,18 @@ class Listed(Container):
     def _sample(self, read: Read, source: Source, position: int) -> Sample:
         image = source.files[position]
         field = image.path.rpartition(".")[2].lower()
-        sample = Sample(loadable(image.stem), {}, field, position, image.label, row=image.row)
+        sample = Sample(loadable(image.stem), {}, field, position, image.label, image.tags)
+        sample.entries = image.entries
         try:
-            for name, file in [(field, image), *((side_field(image, s), s) for s in image.sides)]:
+            for name, file in [(field, image), *((s.field, s) for s in image.sides)]:
                 if file.problem:
                     raise BadSample(file.problem if file is image else f"`{name}`: {file.problem}")
                 self.check_size(file.path, file.size)
                 sample.fields[name] = read(file)
             if source.layout.labels == "fields":
-                sample.label = read_label(sample.key, sample.fields, source.layout.setting)
+                sample.read_label(source.layout.setting, source.layout)
+            elif source.layout.labels == "boxes" and (boxes := boxes_in(sample.fields)):
+                sample.tags = boxes[1]
         except BadSample as problem:
             sample.problem = str(problem)
         return sample
@@ -90,11 +97,19 @@ class Packed(Listed):
 
     @contextmanager
     def reading(self, source: Source) -> Iterator[Read]:
-        start = min(file.at[0] for image in source.files for file in (image, *image.sides))
+        """Its files are copied out in one pass, since side files may lie far from their images."""
+        limit, starts = self.config.max_member_mb * 2**20, dict[tuple[int, ...], int]()
+        files = (file for image in source.files for file in (image, *image.sides))
+        wanted = sorted({(f.at, f.size) for f in files if not f.problem and f.size <= limit})
 
         def read(file: File) -> bytes:
-            archive.seek(file.at[0])
-            return archive.read(file.size)
+            copy.seek(starts[file.at])
+            return copy.read(file.size)
 
-        with whole(source.name), self.streams.stretch(source.url, start) as archive:
+        with whole(source.name), tempfile.SpooledTemporaryFile(IN_MEMORY) as copy:
+            for at, size in wanted:
+                with self.streams.forward(source.url, at[0]) as archive:
+                    archive.seek(at[0])
+                    starts[at] = copy.tell()
+                    copy.write(archive.read(size))
             yield read

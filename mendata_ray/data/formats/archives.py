@@ -8,15 +8,25 @@ from mendata_ray.data.formats.compression import TAR_SUFFIXES, TooLarge
 from mendata_ray.errors import InputError
 
 _CONTAINERS = {".zip": "zip", ".parquet": "parquet"} | dict.fromkeys(TAR_SUFFIXES, "shards")
+_SUFFIXES = tuple(_CONTAINERS)
+# These hold samples only when given as a source. Among images, they are side files.
+_ARRAYS = {".arrow": "arrow", ".npz": "arrays"}
 
 
 def container_of(path: str) -> str | None:
     """By its name."""
-    return next((kind for end, kind in _CONTAINERS.items() if path.lower().endswith(end)), None)
+    if not (name := path.lower()).endswith(_SUFFIXES):  # at once, since most files are images
+        return None
+    return next(kind for end, kind in _CONTAINERS.items() if name.endswith(end))
+
+
+def source_kind(path: str) -> str | None:
+    return container_of(path) or _ARRAYS.get(path[path.rfind(".") :].lower())
 
 
 def without_suffix(path: str) -> str:
-    return next((path[: -len(end)] for end in _CONTAINERS if path.lower().endswith(end)), path)
+    ends = (end for end in (*_CONTAINERS, *_ARRAYS) if path.lower().endswith(end))
+    return next((path[: -len(end)] for end in ends), path)
 
 
 @contextmanager

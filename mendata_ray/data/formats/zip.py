@@ -14,6 +14,7 @@ from typing import IO
 
 from mendata_ray.data.sources import File
 
+LINK = "it is a link"
 _HEADER = struct.Struct("<4s22xHH")
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2)
 _ENCRYPTED, _UTF_8 = 0x1, 0x800
@@ -23,7 +24,7 @@ class DamagedZip(Exception):
     pass
 
 
-def members(file: IO[bytes]) -> list[File]:
+def members(file: IO[bytes], in_code_page: bool = False) -> list[File]:
     """In the order of storage. A folder's path ends in a slash."""
     try:
         with zipfile.ZipFile(file) as archive:
@@ -33,9 +34,11 @@ def members(file: IO[bytes]) -> list[File]:
     # If the start of the file is missing, `zipfile` shifts every offset, and says nothing.
     if infos and infos[0].header_offset < 0:
         raise DamagedZip("its start is missing")
+    # In a code page, two bytes may pass for UTF-8, and the second of a character for a backslash.
+    has_slashes = any("/" in info.filename for info in infos)
     return [
         File(
-            _name(i),
+            i.filename if in_code_page and has_slashes else _name(i, in_code_page),
             i.file_size,
             (i.header_offset, i.compress_size, i.compress_type, i.CRC),
             _problem(i),
@@ -44,12 +47,29 @@ def members(file: IO[bytes]) -> list[File]:
     ]
 
 
-def _name(info: zipfile.ZipInfo) -> str:
-    name = info.filename
-    if not info.flag_bits & _UTF_8:  # macOS and Linux write UTF-8 without saying so
+def name_in_code_page(file: IO[bytes]) -> str | None:
+    """A name that is not UTF-8, as CP437 spells it. The zip does not say what Windows meant."""
+    with zipfile.ZipFile(file) as archive:
+        return next((i.filename for i in archive.infolist() if _as_utf_8(i) is None), None)
+
+
+class CodePageInfo(zipfile.ZipInfo):
+    """Writes such a name with the bytes that it had, whichever code page they were in."""
+
+    def _encodeFilenameFlags(self) -> tuple[bytes, int]:
         with suppress(UnicodeError):
-            name = name.encode("cp437").decode()
-    return name.replace("\\", "/")
+            return self.filename.encode("cp437"), self.flag_bits
+        return self.filename.encode(), self.flag_bits | _UTF_8
+
+
+def _as_utf_8(info: zipfile.ZipInfo) -> str | None:
+    with suppress(UnicodeError):  # macOS and Linux write UTF-8 without saying so
+        return info.filename if info.flag_bits & _UTF_8 else info.filename.encode("cp437").decode()
+    return None
+
+
+def _name(info: zipfile.ZipInfo, in_code_page: bool) -> str:
+    return ((not in_code_page and _as_utf_8(info)) or info.filename).replace("\\", "/")
 
 
 def _problem(info: zipfile.ZipInfo) -> str | None:
@@ -59,7 +79,7 @@ def _problem(info: zipfile.ZipInfo) -> str | None:
         return f"its compression (method {info.compress_type}) is unusual; unpack the archive first"
     if info.compress_size > 2 * info.file_size + 2**10:
         return "the archive gives it impossible sizes"
-    return "it is a link" if stat.S_ISLNK(info.external_attr >> 16) else None
+    return LINK if stat.S_ISLNK(info.external_attr >> 16) else None
 
 
 def read(file: IO[bytes], member: File) -> bytes:

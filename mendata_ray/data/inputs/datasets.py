@@ -12,7 +12,7 @@ from PIL import Image
 from mendata_ray.config import DataConfig
 from mendata_ray.data.images import extension_of, is_image_name
 from mendata_ray.data.inputs.columns import image_column, label_column, may_be_label
-from mendata_ray.data.sources import Inputs, listed
+from mendata_ray.data.sources import Inputs, Row, listed
 from mendata_ray.data.splits import choose_split
 from mendata_ray.errors import InputError
 
@@ -26,7 +26,7 @@ EXPECTED = (
 class Stretch:
     """Samples whose labels are numbered one way."""
 
-    pairs: Iterable[tuple[Any, Any]]
+    items: Iterable[tuple[Any, Any, Row]]  # image, label, and any other columns
     names: list[str] = field(default_factory=list)  # by number
     origin: str = "the data itself"  # of the labels
 
@@ -56,9 +56,11 @@ class Unpacking:
         if not isinstance(first, Mapping):
             return Stretch(map(_pair, items), _texts(names))
         image, label = self._columns(first, list(named))
-        pairs = ((item.get(image), item.get(label)) for item in items)
+        others = [c for c in _columns_of(first) if c not in (image, label)]
+        others = others if self.inputs.reading > 2 else []
+        rows = ((x.get(image), x.get(label), {c: x.get(c) for c in others}) for x in items)
         origin = "nowhere" if label is None else f"the column `{label}`"
-        return Stretch(pairs, _texts(named.get(label, names)), origin)
+        return Stretch(rows, _texts(named.get(label, names)), origin)
 
     def _items(self, data: Any) -> Iterable[Any]:
         if isinstance(data, tuple) and len(data) == 2 and not isinstance(data[0], tuple):
@@ -84,7 +86,7 @@ class Unpacking:
         return (data[i] for i in range(len(data)))
 
     def _columns(self, first: Mapping[Any, Any], named: list[str]) -> tuple[str, str | None]:
-        columns = [name for name in first if isinstance(name, str) and not name.startswith("__")]
+        columns = _columns_of(first)
         held = [name for name in columns if _is_image(first[name])]
         images = held or [name for name in columns if _is_path(first[name])]
         if "image" in columns and self.config.image not in images:
@@ -94,11 +96,6 @@ class Unpacking:
         others = [name for name in columns if name != image]
         lone = [name for name in others if len(others) == 1 and may_be_label(name)]
         label = label_column(others, self.config.label, self.where, self.inputs, named, lone)
-        if unread := [name for name in others if name != label]:
-            self.inputs.warnings.append(
-                f"{self.where} has columns that are not copied: {listed(unread)}. To keep them, "
-                "save it as Parquet and give that."
-            )
         return image, label
 
 
@@ -159,10 +156,14 @@ def _records(columns: Iterable[Any], rows: Iterable[Iterable[Any]]) -> Iterator[
     return (dict(zip(columns, row, strict=True)) for row in rows)
 
 
-def _pair(item: Any) -> tuple[Any, Any]:
+def _columns_of(record: Mapping[Any, Any]) -> list[str]:
+    return [name for name in record if isinstance(name, str) and not name.startswith("__")]
+
+
+def _pair(item: Any) -> tuple[Any, Any, Row]:
     if isinstance(item, tuple | list):
-        return item[0], item[1] if len(item) > 1 else None
-    return item, None
+        return item[0], item[1] if len(item) > 1 else None, {}
+    return item, None, {}
 
 
 def _texts(names: Any) -> list[str]:

@@ -4,17 +4,19 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data.formats import parquet
-from mendata_ray.data.formats.archives import container_of
+from mendata_ray.data.formats import partitions
+from mendata_ray.data.formats.archives import container_of, source_kind
 from mendata_ray.data.formats.indexes import INDEXES
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.inputs import parquet_layout
 from mendata_ray.data.inputs.inspection import Found, Inspection
 from mendata_ray.data.inputs.listing import expand, list_folder, version
+from mendata_ray.data.inputs.shard_listings import with_listings
 from mendata_ray.data.sources import (
+    BESIDE,
     CLASSES_FILE,
     Inputs,
     Role,
@@ -29,6 +31,11 @@ from mendata_ray.errors import InputError
 
 ILLUSTRATIONS = 10  # so few images beside archives are not the set
 _ZIP_URL = re.compile(r"zip://(?P<folder>[^*?{]*)")
+_PREFERRED = ("shards", "parquet", "arrow", "zip", "arrays")  # if a folder holds several kinds
+_KNOWN = (CLASSES_FILE, *INDEXES)
+_OF_DATASETS = ("state.json", "dataset_info.json", "dataset_dict.json")  # from `save_to_disk`
+# A loader would take rows from a cache of `Dataset.map`, and offsets or checksums from Spark.
+_STALE = re.compile(r"(^|/)(cache-[^/]*\.arrow|_metadata|\.[^/]*\.crc)$")
 _MAGIC = {b"PK\3\4": "zip", b"PAR1": "parquet"}
 
 
@@ -41,14 +48,18 @@ class Discovery:
 
     def resolve(self, patterns: Iterable[str]) -> None:
         """Add what the patterns name. Each is a file, a brace range, a glob or a folder."""
-        found = [one for pattern in patterns for one in self._matches(pattern)]
-        root = os.path.commonprefix([one.url.partition("?")[0] for one in found]).rfind("/") + 1  # noqa: RUF071
+        everything = [one for pattern in patterns for one in self._matches(pattern)]
+        found = [one for one in everything if one.container != BESIDE]
+        read = self._in_split(found, _root(found))
+        beside = self._beside(everything, read)
+        root = _root(found + beside)
         siblings: dict[tuple[str, str], list[tuple[Found, Source]]] = defaultdict(list)
         position: dict[str, int] = {}
-        for one in self._in_split(found, root):
-            source = self._source(one, redact(one.url)[len(redact(one.url[:root])) :])
+        for one in read:
+            source = self._source(one, root)
             position.setdefault(source.url, len(position))
-            siblings[one.container, one.folder].append((one, source))
+            folder = partitions.above(one.folder) if source.partition else one.folder
+            siblings[one.container, folder].append((one, source))
         if blind := [name_of(f.url) for f in found if is_http(f.url) and not version(f.info)[1]]:
             self.inputs.warnings.append(
                 f"The server gives no ETag or date for {listed(blind, 1)}. If it is replaced by a "
@@ -57,9 +68,26 @@ class Discovery:
         sources, inspection = [], Inspection(self.role, self.storage, self.config, self.inputs)
         for (container, folder), own in siblings.items():
             if container != "folder":
-                inspection.read_beside(folder)
+                inspection.read_beside(folder, folder[root:])
             sources += inspection.sources(container, own)
+        others = [self._source(one, root) for one in beside]
+        sources = with_listings(sources, others, self.storage, self.config)
         self.inputs.sources += sorted(sources, key=lambda source: position[source.url])
+        self.inputs.beside += others
+
+    def _beside(self, everything: list[Found], read: list[Found]) -> list[Found]:
+        """The files that came with those that are read. Their indexes are written anew."""
+        if self.inputs.reading < 3 or any(one.container == "folder" for one in everything):
+            return []
+        known = {one.url for one in read}
+        known |= {
+            f"{one.folder}/{name}" for one in read if one.container == "shards" for name in INDEXES
+        }
+        others = {one.url: one for one in everything if one.url not in known}
+        return [replace(one, container=BESIDE) for one in others.values()]
+
+    def _kind(self, name: str) -> str | None:
+        return source_kind(name) if self.inputs.reading > 2 else container_of(name)
 
     def _matches(self, pattern: str) -> list[Found]:
         if not pattern.strip():
@@ -72,29 +100,38 @@ class Discovery:
                     url, "zip", self.storage.call("info", url), inside=zipped["folder"].strip("/")
                 )
             ]
-        found, unread = [], []
+        found: list[Found] = []
+        loose: set[str] = set()
         for url, matched in expand(pattern, self.storage):
             info = self.storage.call("info", absolute(url))
             if info["type"] == "directory":
                 found += self._in_folder(url, required=not matched)
-            elif kind := container_of(path_of(url)) or (not matched and self._sniff(url)):
-                found.append(Found(url, kind, info))
-            elif url.rpartition("/")[2] not in (CLASSES_FILE, *INDEXES):
-                unread.append(url.rpartition("/")[2])
+            else:
+                kind = self._kind(path_of(url)) or (not matched and self._sniff(url))
+                found.append(Found(url, kind or BESIDE, info))
+                loose.add(url)
         if any(one.container == "shards" for one in found):
-            # img2dataset writes a Parquet file of metadata beside each shard.
-            spare = {
-                f.url for f in found if f.container == "parquet" and not self._has_images(f.url)
-            }
-            unread += sorted(url.rpartition("/")[2] for url in spare)
-            found = [one for one in found if one.url not in spare]
-        if not found:
+            found = [
+                replace(one, container=BESIDE) if self._is_spare(one) else one for one in found
+            ]
+        if all(one.container == BESIDE for one in found):
             raise InputError(
                 f"{redact(pattern)} matches no shards, archives or Parquet files. "
                 "For loose images, name the folder that holds them."
             )
-        self.inputs.unread(unread, redact(pattern))
+        names = (
+            one.url.rpartition("/")[2]
+            for one in found
+            if one.container == BESIDE and one.url in loose
+        )
+        self.inputs.pass_over([name for name in names if name not in _KNOWN], redact(pattern))
         return found
+
+    def _is_spare(self, one: Found) -> bool:
+        """img2dataset writes a Parquet file of metadata beside each shard, and DataComp an .npz."""
+        return one.container == "arrays" or (
+            one.container == "parquet" and not self._has_images(one.url)
+        )
 
     def _sniff(self, url: str) -> str:
         def head() -> bytes:
@@ -109,33 +146,50 @@ class Discovery:
         images = [file.path for file in tree.files if is_image_name(file.path)]
         packed: dict[str | None, list[str]] = defaultdict(list)
         for file in tree.files:
-            packed[container_of(file.path)].append(file.path)
-        kind = next((kind for kind in ("shards", "parquet", "zip") if packed[kind]), None)
-        if kind == "parquet" and images and not self._has_images(join(url, packed[kind][0])):
-            kind = None
-        if kind and len(images) > ILLUSTRATIONS:
-            if kind != "zip" and (kind == "parquet" or any("/" in path for path in images)):
+            if not _STALE.search(file.path):
+                packed[self._kind(file.path)].append(file.path)
+        kind = next((kind for kind in _PREFERRED if packed[kind]), None)
+        if images and kind in ("parquet", "arrow"):
+            kind = kind if self._has_images(join(url, packed[kind][0])) else None
+        if kind and len(images) > ILLUSTRATIONS and kind not in ("zip", "arrays"):
+            if kind != "shards" or any("/" in path for path in images):
                 raise InputError(
                     f"{redact(url)} holds both shards ({packed[kind][0]}) and folders of images "
                     f"({images[-1]}). Name the shards with a glob, or move them out."
                 )
-            kind = None if kind == "zip" else kind
+        elif len(images) > ILLUSTRATIONS or (images and kind == "arrays"):
+            kind = None
         if kind is None and images:
             return [Found(url, "folder", {}, tree)]
         if kind is None and required:
             raise InputError(
-                f"{redact(url)} holds no shards, archives, Parquet files or images. "
-                f"Check the {self.role} path."
+                f"{redact(url)} holds no shards, archives, Parquet, Arrow or .npz files, and no "
+                f"images. Check the {self.role} path. Data in any other form, such as .npy or "
+                "HDF5, can be passed from Python as arrays or as a data set."
             )
         read = set(packed[kind] if kind else ())
         others = (file.path for file in tree.files if file.path not in read)
-        known = (CLASSES_FILE, *INDEXES)
-        self.inputs.unread([p for p in others if p.rpartition("/")[2] not in known], redact(url))
-        return [Found(join(url, p), kind, tree.infos[p]) for p in packed[kind]] if kind else []
+        known = (*_KNOWN, *_OF_DATASETS) if kind == "arrow" else _KNOWN
+        self.inputs.pass_over([p for p in others if p.rpartition("/")[2] not in known], redact(url))
+        if stale := [f.path for f in (*tree.files, *tree.hidden) if _STALE.search(f.path)]:
+            self.inputs.warnings.append(
+                f"{len(stale):,} cache file(s) in {redact(url)} describe the data as it was, and "
+                f"are not copied: {listed(stale)}."
+            )
+        unwanted = set(stale)
+        return [
+            Found(
+                join(url, f.path), kind if kind and f.path in read else BESIDE, tree.infos[f.path]
+            )
+            for f in (*tree.files, *tree.hidden)
+            if f.path not in unwanted and (f.path in read or not f.problem)
+        ]
 
     def _has_images(self, url: str) -> bool:
-        with parquet.opened(absolute(url), redact(url), self.storage, self.config) as file:
-            return bool(parquet_layout.image_columns(file))
+        source = Source(
+            self.role, absolute(url), redact(url), 0, "", (), source_kind(url) or "parquet"
+        )
+        return bool(parquet_layout.image_columns(source, self.storage, self.config))
 
     def _snapshot(self, url: str) -> str:
         """In a Hugging Face cache, the revision that is meant."""
@@ -166,13 +220,23 @@ class Discovery:
             )
         return found
 
-    def _source(self, one: Found, path: str) -> Source:
+    def _source(self, one: Found, root: int) -> Source:
+        path = redact(one.url)[len(redact(one.url[:root])) :]
         url, (size, stamp) = absolute(one.url), version(one.info)
-        name = name_of(url if container_of(url) or one.tree else one.url)
+        name = name_of(url if self._kind(url) or one.tree else one.url)
         fingerprint = fingerprint_of(name_of(url), size, stamp, *filter(None, [one.inside]))
         if is_chain(url):  # a file inside another
             path = path_of(url).rpartition("/")[2]
-        return Source(self.role, url, name, size, fingerprint, (), one.container, path=path)
+        source = Source(self.role, url, name, size, fingerprint, (), one.container, path=path)
+        if one.container == "parquet" and self.inputs.reading > 2:
+            return replace(source, partition=partitions.values_in(path))
+        return source
+
+
+def _root(found: list[Found]) -> int:
+    """The length of the folder that they all lie in."""
+    urls = [one.url.partition("?")[0] if is_http(one.url) else one.url for one in found]
+    return os.path.commonprefix(urls).rfind("/") + 1  # noqa: RUF071
 
 
 def check_settings(config: DataConfig, inputs: Inputs) -> None:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data import sources
+from mendata_ray.data.class_lists import lines_in
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.inputs.listing import FORMAT_1_STAMPS, Info, expand, list_folder, version
-from mendata_ray.data.labels import as_label, class_list
+from mendata_ray.data.labels import as_label
 from mendata_ray.data.sources import (
     CLASSES_FILE,
     Inputs,
@@ -40,7 +41,7 @@ def resolve(
 ) -> None:
     def shard(url: str, info: Info) -> Source:
         name, (size, stamp) = _name(url), version(info, FORMAT_1_STAMPS)
-        layout = SourceLayout("fields", "its fields", config.label, config.image, is_format_1=True)
+        layout = SourceLayout("fields", "its fields", config.label, config.image)
         return Source(role, url, name, size, fingerprint_of(name, size, stamp), layout=layout)
 
     found = []
@@ -56,7 +57,7 @@ def resolve(
             found.append(_folder(role, url, tree.files, tree.infos, config))
     for folder in dict.fromkeys(s.url if s.files else s.url.rpartition("/")[0] for s in found):
         if not is_http(url := f"{folder}/{CLASSES_FILE}") and storage.exists(url):
-            inputs.class_lists[_name(url)] = class_list(storage.read(url), _name(url))
+            inputs.class_lists[_name(url)] = lines_in(storage.read(url), _name(url))
     inputs.sources += found
 
 
@@ -73,7 +74,7 @@ def _folder(
     fingerprint = fingerprint_of(
         _name(url), [(f.path, version(infos[f.path], FORMAT_1_STAMPS)) for f in images]
     )
-    layout = SourceLayout("folders", "the names of the folders", homes=homes, is_format_1=True)
+    layout = SourceLayout("folders", "the names of the folders", homes=homes)
     size = sum(image.size for image in images)
     return Source(role, url, _name(url), size, fingerprint, tuple(images), "folder", layout)
 

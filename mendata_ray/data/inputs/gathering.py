@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.class_lists import listed_classes
 from mendata_ray.data.inputs import format_1
 from mendata_ray.data.inputs.discovery import Discovery
 from mendata_ray.data.inputs.staging import Staging
-from mendata_ray.data.labels import check_are_classes, listed_classes
-from mendata_ray.data.sources import Inputs, Role
+from mendata_ray.data.labels import check_are_classes
+from mendata_ray.data.sources import READING, Inputs, Role
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 
@@ -28,23 +30,28 @@ def gather(
     config: DataConfig,
     storage: Storage,
     scratch: Path,
-    is_format_1: bool = False,
+    reading: int = READING,
 ) -> tuple[Inputs, list[str]]:
     """The inputs, and the names that numeric labels stand for. Data in memory goes to `scratch`."""
-    inputs = Inputs()
+    inputs = Inputs(reading)
     in_memory = {role: data for role, data in sets.items() if as_patterns(data) is None}
-    staging = Staging(in_memory, config, inputs, is_format_1)
+    staging = Staging(in_memory, config, inputs)
     for role, data in sets.items():
         if (patterns := as_patterns(data)) is None:
             inputs.sources += staging.stage(role, scratch)
         elif not patterns:
             raise InputError(f"The list of {role} sources is empty.")
-        elif is_format_1:
+        elif reading == 1:
             format_1.resolve(patterns, role, storage, config, inputs)
         else:
             Discovery(role, storage, config, inputs).resolve(patterns)
+    if reading != READING:
+        inputs.sources = [
+            replace(source, layout=replace(source.layout, reading=reading))
+            for source in inputs.sources
+        ]
     listed = listed_classes(config.classes, inputs.class_lists)
-    if not is_format_1:
+    if reading > 1:
         tabled = (source for source in inputs.sources if source.layout.labels == "table")
         check_are_classes({file.label for source in tabled for file in source.files}, listed)
     return inputs, listed

@@ -1,22 +1,25 @@
 """Looking into the files and folders that were found, to learn how each is laid out."""
 
 import os
+import posixpath
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.class_lists import class_list, lines_in
 from mendata_ray.data.formats import archives
 from mendata_ray.data.formats.archives import container_of, without_suffix
 from mendata_ray.data.formats.indexes import read_indexes
-from mendata_ray.data.formats.label_tables import SUFFIXES as TABLE_SUFFIXES
 from mendata_ray.data.images import is_image_name
-from mendata_ray.data.inputs import parquet_layout, peeking
+from mendata_ray.data.inputs import array_layout, format_2, parquet_layout, peeking
 from mendata_ray.data.inputs.listing import Info, Tree, version
-from mendata_ray.data.inputs.trees import Arrangement
-from mendata_ray.data.labels import LABEL_FIELDS, as_label, class_list
+from mendata_ray.data.inputs.trees.arrangement import Arrangement
+from mendata_ray.data.labels import LABEL_FIELDS, as_label
 from mendata_ray.data.output import MANIFEST
 from mendata_ray.data.sources import (
     CLASSES_FILE,
+    File,
     Inputs,
     Role,
     Source,
@@ -26,6 +29,7 @@ from mendata_ray.data.sources import (
 )
 from mendata_ray.data.splits import choose_split
 from mendata_ray.data.storage import Storage
+from mendata_ray.data.tables import is_table_name
 from mendata_ray.data.urls import is_chain, is_http, redact
 from mendata_ray.errors import InputError
 
@@ -52,28 +56,37 @@ class Inspection:
     config: DataConfig
     inputs: Inputs
 
-    def read_beside(self, folder: str) -> None:
-        """The names of the classes, and any index. An earlier output has its names one level up."""
+    def read_beside(self, folder: str, path: str = "") -> None:
+        """The names of the classes, and any index. An earlier output has its names one level up.
+
+        `path` is that of the folder under the one that all sources share.
+        """
         if is_http(folder) or is_chain(folder):
             return
         above, _, name = folder.rpartition("/")
         is_output = name == "data" and self.storage.exists(f"{above}/{MANIFEST}")
         if self.storage.exists(url := f"{above if is_output else folder}/{CLASSES_FILE}"):
-            self.inputs.class_lists[redact(url)] = class_list(self.storage.read(url), redact(url))
-        self.inputs.indexes |= read_indexes(folder, self.storage)
+            read = lines_in if is_output or self.inputs.reading < 3 else class_list
+            self.inputs.class_lists[redact(url)] = read(self.storage.read(url), redact(url))
+        indexes = read_indexes(folder, self.storage)
+        self.inputs.indexes |= {posixpath.join(path, name): own for name, own in indexes.items()}
 
     def sources(self, container: str, own: list[tuple[Found, Source]]) -> list[Source]:
         """Sources of one kind, from one folder."""
         sources, tools = [source for _, source in own], (self.storage, self.config)
-        if container == "parquet":
+        if container in ("parquet", "arrow"):
             layout = parquet_layout.layout_of(sources, *tools, self.inputs)
             return [replace(source, layout=layout) for source in sources]
+        if container == "arrays":
+            return [
+                part for s in sources for part in array_layout.sources_in(s, *tools, self.inputs)
+            ]
         if container == "shards":
             return self._tars(sources)
-        arranged = []
-        for one, source in own:
-            tree = one.tree or _within(peeking.list_zip(source, *tools), one.inside)
-            arranged.append(self._arranged(source, tree))
+        arranged = [
+            self._arranged(source, one.tree) if one.tree else self._zip(source, one.inside)
+            for one, source in own
+        ]
         if len(arranged) > 1 and all(source.layout.labels == "none" for source in arranged):
             if container == "zip":
                 return self._by_name(arranged) or arranged
@@ -82,28 +95,47 @@ class Inspection:
             )
         return arranged
 
+    def _zip(self, source: Source, folder: str) -> Source:
+        tree = peeking.list_zip(source, self.storage, self.config)
+        is_plain = self.inputs.reading < 3 or all(file.path.isascii() for file in tree.files)
+        if name := None if is_plain else peeking.name_in_code_page(source, self.storage):
+            source = replace(source, in_code_page=True)
+            tree = peeking.list_zip(source, self.storage, self.config)
+            self.inputs.warnings.append(
+                f"The names in {source.name} are in a code page that it does not state, and are "
+                f"read as CP437: `{name}`. `output.format=same` keeps their bytes. If they look "
+                "wrong and you want another format, unpack it with the right encoding first."
+            )
+        return self._arranged(source, _within(tree, folder))
+
     def _arranged(self, source: Source, tree: Tree) -> Source:
         is_archive = source.container != "folder"
-        arrangement = Arrangement(tree, self.config, self.storage, self.inputs, is_archive)
+        kind = Arrangement if self.inputs.reading > 2 else format_2.Arrangement
+        arrangement = kind(tree, self.config, self.storage, self.inputs, is_archive)
         files, layout = arrangement.arrange()
         if not files:
             if inner := next((file.path for file in tree.files if container_of(file.path)), None):
                 raise archives.too_deep(source.name, inner)
             raise InputError(f"{source.name} holds no images. Check the {self.role} path.")
+        taken = {f.path for file in files for f in (file, *file.sides) if not f.is_shared}
+        source = replace(
+            source,
+            files=_in_order(files),
+            layout=layout,
+            others=_in_order(f for f in (*tree.files, *tree.hidden) if f.path not in taken),
+            listed_files=len(tree.files) + len(tree.hidden),
+        )
         if is_archive:
-            files.sort(key=lambda file: file.at)
-            fingerprint = fingerprint_of(source.fingerprint, arrangement.outside)
-            return replace(source, files=tuple(files), layout=layout, fingerprint=fingerprint)
+            return replace(
+                source, fingerprint=fingerprint_of(source.fingerprint, arrangement.tables.outside)
+            )
         if source.url.endswith("/data") and self.storage.exists(f"{source.url[:-5]}/{MANIFEST}"):
             self.read_beside(source.url)
         paths = [f.path for file in files for f in (file, *file.sides)]
-        paths += [table.path for table in layout.tables if table.path in tree.infos]
+        paths += [table.path for table in layout.tables if not table.url]
         facts = [(path, version(tree.infos[path])) for path in paths]
-        fingerprint = fingerprint_of(source.name, facts, arrangement.outside)
-        size = sum(file.size for file in files)
-        return replace(
-            source, files=tuple(files), layout=layout, size=size, fingerprint=fingerprint
-        )
+        fingerprint = fingerprint_of(source.name, facts, arrangement.tables.outside)
+        return replace(source, size=sum(file.size for file in files), fingerprint=fingerprint)
 
     def _tars(self, sources: list[Source]) -> list[Source]:
         """The first few names tell shards from a tar of tars, a packed folder, or a class's tar."""
@@ -118,10 +150,9 @@ class Inspection:
         is_bare = bool(images) and {re.sub(r"\.[^/]*$", "", i) for i in images}.isdisjoint(keys)
         if (is_bare or setting == "archive") and (named := self._by_name(sources)):
             return named
-        if is_bare and len(sources) == 1 and first.inner is None and self.config.image is None:
-            tree = peeking.list_tar(first, self.storage, self.config)
-            if any("/" in f.path or f.path.lower().endswith(TABLE_SUFFIXES) for f in tree.files):
-                return [self._arranged(replace(first, container="packed"), tree)]
+        is_alone = len(sources) == 1 and first.inner is None
+        if is_alone and (tree := self._as_folder(first, names, is_bare)):
+            return [self._arranged(replace(first, container="packed"), tree)]
         self.inputs.applied |= {"data.label", "data.image"}
         suffixes = {name.rpartition(".")[2].lower() for name in names}
         usual = next(
@@ -131,13 +162,38 @@ class Inspection:
         layout = SourceLayout("fields", origin, setting, self.config.image)
         return [replace(source, layout=layout) for source in sources]
 
+    def _as_folder(self, tar: Source, names: list[str], is_bare: bool) -> Tree | None:
+        """Its files, if it is a packed folder. One may begin with a folder of annotations."""
+        is_new = self.inputs.reading > 2
+        may_name_folder = is_new and self.config.image is not None
+        starts_otherwise = is_new and len(names) == peeking.GLIMPSE
+        starts_otherwise &= not any(map(is_image_name, names)) and any("/" in n for n in names)
+        if not (is_bare or starts_otherwise) or not (self.config.image is None or may_name_folder):
+            return None
+        tree = peeking.list_tar(tar, self.storage, self.config)
+        paths = [file.path for file in tree.files]
+        if may_name_folder and self.config.image != "all":
+            return tree if any(self.config.image in p.split("/")[:-1] for p in paths) else None
+        stems = {path.rpartition(".")[0] for path in paths if is_image_name(path)}
+        if not is_bare:  # a shard's files may be sorted by kind, but share their folder
+            return tree if stems and names[-1].rpartition(".")[0] not in stems else None
+        is_table = is_table_name if is_new else lambda p: p.lower().endswith(format_2.SUFFIXES)
+        tables = (
+            p for p in paths if is_table(p) and (not is_new or p.rpartition(".")[0] not in stems)
+        )
+        return tree if any("/" in path for path in paths) or any(tables) else None
+
     def _unpacked(self, outer: Source) -> list[Source]:
-        files = peeking.list_tar(outer, self.storage, self.config).files
-        self.inputs.unread([f.path for f in files if container_of(f.path) != "shards"], outer.name)
-        files = [file for file in files if container_of(file.path) == "shards"]
+        tree = peeking.list_tar(outer, self.storage, self.config)
+        everything = tree.files
+        strays = [file.path for file in everything if container_of(file.path) != "shards"]
+        self.inputs.pass_over(strays, outer.name)
+        files = [file for file in everything if container_of(file.path) == "shards"]
         if bad := next((file for file in files if file.problem), None):
             raise InputError(f"{outer.name}: `{bad.path}` cannot be read: {bad.problem}.")
         kept = choose_split([f.path for f in files], self.config.split, outer.name, self.inputs)
+        files = [file for file in files if kept is None or file.path in kept]
+        others = _in_order({*everything, *tree.hidden}.difference(files))
         return [
             replace(
                 outer,
@@ -145,9 +201,9 @@ class Inspection:
                 size=file.size,
                 fingerprint=fingerprint_of(outer.fingerprint, file.at),
                 inner=file,
+                others=others if file is files[0] else (),
             )
             for file in files
-            if kept is None or file.path in kept
         ]
 
     def _by_name(self, sources: list[Source]) -> list[Source] | None:
@@ -170,16 +226,24 @@ class Inspection:
         return [
             replace(
                 s,
-                layout=layout,
+                layout=replace(layout, tables=s.layout.tables),
                 label=label,
-                files=tuple(f._replace(label=label, table=None) for f in s.files),
+                files=tuple(f._replace(label=label) for f in s.files),
             )
             for s, label in zip(sources, labels, strict=True)
         ]
 
 
+def _in_order(files: Iterable[File]) -> tuple[File, ...]:
+    """As an archive stores them, so that it is read in one pass."""
+    return tuple(sorted(files, key=lambda file: file.at))
+
+
 def _within(tree: Tree, folder: str) -> Tree:
     start = f"{folder}/" * bool(folder)
-    files = [f._replace(path=f.path[len(start) :]) for f in tree.files if f.path.startswith(start)]
+    files, hidden = (
+        [f._replace(path=f.path[len(start) :]) for f in own if f.path.startswith(start)]
+        for own in (tree.files, tree.hidden)
+    )
     folders = [path[len(start) :] for path in tree.folders if path.startswith(start)]
-    return replace(tree, files=files, folders=folders)
+    return replace(tree, files=files, hidden=hidden, folders=folders)

@@ -10,7 +10,8 @@ from typing import Any
 
 from braceexpand import braceexpand
 
-from mendata_ray.data.sources import File, is_hidden, natural
+from mendata_ray.data.images import is_image_name
+from mendata_ray.data.sources import File, is_hidden, is_litter, natural
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import absolute, around_path, is_http, is_local, join, path_of, redact
 from mendata_ray.errors import InputError
@@ -40,6 +41,28 @@ class Tree:
     read: Callable[[File], bytes]
     folders: list[str] = field(default_factory=list)  # where they are known: empty ones too
     infos: dict[str, Info] = field(default_factory=dict)  # of a folder's files, by path
+    hidden: list[File] = field(default_factory=list)  # taken out of `files`: they are only copied
+
+    def __post_init__(self) -> None:
+        self.hidden = self.hidden + [
+            _as_hidden(file) for file in self.files if is_hidden(file.path)
+        ]
+        self.files = [file for file in self.files if not is_hidden(file.path)]
+        self.folders = [path for path in self.folders if not is_hidden(path)]
+
+    def read_at_most(self, file: File, megabytes: int) -> bytes:
+        if file.problem or file.size > megabytes * 2**20:
+            problem = file.problem or f"it is larger than `data.max_member_mb` ({megabytes})"
+            raise InputError(f"{self.name}/{file.path} cannot be read: {problem}.")
+        return self.read(file)
+
+
+def _as_hidden(file: File) -> File:
+    if is_image_name(file.path):
+        return file._replace(
+            problem="it is a hidden image, which a loader might train on unexamined"
+        )
+    return file
 
 
 def version(info: Info, stamps: tuple[str, ...] = STAMPS) -> tuple[int, str]:
@@ -117,7 +140,7 @@ def _glob(pattern: str, storage: Storage) -> list[str]:
 
 def list_folder(url: str, storage: Storage) -> Tree:
     infos = storage.retrying(url, lambda: dict(_walk(url, storage)))
-    paths = sorted((path for path in infos if not is_hidden(path)), key=natural)
+    paths = sorted((path for path in infos if not is_litter(path)), key=natural)
     return Tree(
         redact(url),
         [
@@ -141,7 +164,7 @@ def _walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
     def walk(folder: str, above: tuple[str, ...]) -> Iterator[tuple[str, Info]]:
         for entry in os.scandir(f"{root}/{folder}"):  # unlike fsspec, follows links to folders
             path = folder + entry.name
-            if is_hidden(entry.name):
+            if is_litter(entry.name):
                 continue
             if entry.is_symlink() and not Path(entry.path).exists():
                 yield path, {"problem": "it is a link whose target is gone"}

@@ -1,5 +1,6 @@
 """Looking into tars and zips before the work starts."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from itertools import islice
@@ -12,7 +13,7 @@ from mendata_ray.data.formats.streams import Streams
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.inputs.listing import Tree
 from mendata_ray.data.sample import refuse
-from mendata_ray.data.sources import File, Source, escapes, is_hidden
+from mendata_ray.data.sources import File, Source, escapes, is_hidden, is_litter
 from mendata_ray.data.storage import Storage
 
 GLIMPSE = 32  # members that tell how a tar is laid out
@@ -54,7 +55,7 @@ def list_tar(source: Source, storage: Storage, config: DataConfig) -> Tree:
     def files() -> list[File]:
         with whole(source.name), closing(Streams(storage, config.max_inflation)) as streams:
             return [
-                checked(file) for file in _tar_files(source, streams) if not is_hidden(file.path)
+                checked(file) for file in _tar_files(source, streams) if not is_litter(file.path)
             ]
 
     def checked(file: File) -> File:
@@ -67,14 +68,15 @@ def list_tar(source: Source, storage: Storage, config: DataConfig) -> Tree:
             )
         return file
 
+    # It stays open, so that files which are read in order cost one pass over a compressed tar.
+    streams = Streams(storage, config.max_inflation)
+
     def read(member: File) -> bytes:
-        with (
-            closing(Streams(storage, config.max_inflation)) as streams,
-            streams.forward(source.url) as file,
-        ):
+        with whole(source.name), streams.forward(source.url, member.at[0]) as file:
             file.seek(member.at[0])
             return file.read(member.size)
 
+    weakref.finalize(read, streams.close)
     return Tree(
         source.name,
         storage.retrying(source.name, files),
@@ -82,12 +84,20 @@ def list_tar(source: Source, storage: Storage, config: DataConfig) -> Tree:
     )
 
 
+def name_in_code_page(source: Source, storage: Storage) -> str | None:
+    def attempt() -> str | None:
+        with storage.open_seekable(source.url) as file:
+            return zip.name_in_code_page(file)
+
+    return storage.retrying(source.name, attempt)
+
+
 def list_zip(source: Source, storage: Storage, config: DataConfig) -> Tree:
     def members() -> list[File]:
         with whole(source.name), storage.open_seekable(source.url) as file:
-            found = zip.members(file)
+            found = zip.members(file, source.in_code_page)
             check_inflation(sum(member.size for member in found), source.size, config.max_inflation)
-            return [member for member in found if not is_hidden(_tidy(member).path)]
+            return [member for member in found if not is_litter(_tidy(member).path)]
 
     def read(member: File) -> bytes:
         with whole(source.name), storage.open_seekable(source.url) as file:

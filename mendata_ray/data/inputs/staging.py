@@ -3,29 +3,33 @@
 import hashlib
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.encoding import encode
-from mendata_ray.data.formats import tar
-from mendata_ray.data.images import extension_of
+from mendata_ray.data.formats import npz, tar
+from mendata_ray.data.images import BadSample, extension_of
 from mendata_ray.data.inputs.datasets import EXPECTED, Stretch, Unpacking, undecoded
-from mendata_ray.data.sources import Inputs, Role, Source, SourceLayout
+from mendata_ray.data.labels import claims_of
+from mendata_ray.data.sources import Inputs, Role, Row, Source, SourceLayout
+from mendata_ray.data.writers.base import as_json, without_files
 from mendata_ray.errors import InputError
 
 SHARD_SAMPLES, SHARD_BYTES = 2500, 2**26
+TRIED = 256  # samples
+_IMAGE_FIELDS = "png;jpg;gif;tif;webp;avif;heic;heif"  # another column may hold images too
 # What the shards themselves call the two, and so what the settings could always name.
 _OWN_FIELDS = {"label": "cls", "image": "png"}
 
 
 class Staging:
-    def __init__(
-        self, sets: Mapping[Role, Any], config: DataConfig, inputs: Inputs, is_format_1: bool
-    ) -> None:
+    def __init__(self, sets: Mapping[Role, Any], config: DataConfig, inputs: Inputs) -> None:
+        is_format_1 = inputs.reading == 1
         self.config, self.inputs, self.is_format_1 = config, inputs, is_format_1
         self.stretches = {
             role: Unpacking(f"The {role} set", config, inputs).stretches(
@@ -53,7 +57,9 @@ class Staging:
         entries, sources = self._entries(role), list[Source]()
         setting = "none" if self.config.label == "none" else None
         origin = next((s.origin for s in self.stretches[role] if not setting), "nowhere")
-        layout = SourceLayout("fields", origin, setting, is_format_1=self.is_format_1)
+        layout = SourceLayout(
+            "fields", origin, setting, _IMAGE_FIELDS if self.inputs.reading > 2 else None
+        )
         while batch := self._next_shard(entries):
             fingerprint = hashlib.sha256(batch).hexdigest()[:16]
             path = folder / f"{fingerprint}.tar"
@@ -75,18 +81,26 @@ class Staging:
     def _entries(self, role: Role) -> Iterator[bytes]:
         indices = itertools.count()
         for stretch in self.stretches[role]:
-            renumbered = self._renumbered(stretch, role)
-            for (image, label), index in zip(stretch.pairs, indices, strict=False):
-                key = f"{role}-{index:08d}"
-                try:
-                    field, data = _as_file(image)
-                    text = self._label_text(label)
-                except (TypeError, ValueError, OSError) as error:
-                    raise InputError(f"Sample {index} of the {role} set: {error}.") from None
-                entry = tar.entry(f"{key}.{field}", data)
-                if text is not None:
-                    entry += tar.entry(f"{key}.cls", renumbered.get(text, text).encode())
-                yield entry
+            renumbered, items = self._renumbered(stretch, role), _copied(stretch, indices, role)
+            # Whether labels are tags is told from the first few, so that all are stored alike.
+            first, are_tags = [], False
+            for item in itertools.islice(items, TRIED * (self.inputs.reading > 2)):
+                first.append(item)
+                are_tags = self.config.label != "none" and _is_several(item.label)
+                if are_tags or isinstance(_as_cell(item.label), int | str):
+                    break
+            for index, fields, label, row in itertools.chain(first, items):
+                with _blaming(index, role):
+                    text = None if are_tags else self._label_text(label)
+                if are_tags:
+                    row |= {"label": _as_cell(label)}
+                elif text is not None or row:  # or another column might be taken for the label
+                    fields["cls"] = renumbered.get(
+                        text or "", "-1" if text is None else text
+                    ).encode()
+                if row := without_files(row, fields):
+                    fields["json"] = as_json(row)
+                yield b"".join(tar.entry(f"{role}-{index:08d}.{f}", d) for f, d in fields.items())
 
     def _label_text(self, label: Any) -> str | None:
         try:
@@ -113,6 +127,30 @@ class Staging:
         return {str(number): str(self.numbers[name]) for number, name in enumerate(own)}
 
 
+class _Item(NamedTuple):
+    number: int
+    fields: dict[str, bytes]
+    label: Any
+    row: Row
+
+
+def _copied(stretch: Stretch, indices: Iterator[int], role: Role) -> Iterator[_Item]:
+    """A loader may fill the same array again for the next sample."""
+    for (image, label, row), index in zip(stretch.items, indices, strict=False):
+        with _blaming(index, role):
+            own = _as_array(label).copy() if getattr(label, "ndim", 0) else label
+            item = _Item(index, dict([_as_file(image)]), own, _as_cell(row))
+        yield item
+
+
+@contextmanager
+def _blaming(index: int, role: Role) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, OSError) as error:
+        raise InputError(f"Sample {index} of the {role} set: {error}.") from None
+
+
 def _as_text(label: Any) -> str | None:
     if label is None or type(label).__name__ == "NAType":  # pandas has a missing value of its own
         return None
@@ -127,6 +165,29 @@ def _as_text(label: Any) -> str | None:
         f"its label, {str(label)[:60]}, is not one class. Give one number, name or one-hot row "
         "for each image, or set `data.label=none`"
     )
+
+
+def _is_several(label: Any) -> bool:
+    """Tags, or the boxes of a detection set."""
+    cell = _as_cell(label)
+    if isinstance(cell, list) and len(cell) == 2 and all(x in (0, 1) for x in cell):
+        return all(cell)  # one-hot, of two classes
+    with suppress(BadSample):
+        labels = claims_of(cell) if isinstance(cell, list | dict) else ()
+        is_soft = any(isinstance(x, str) and x.startswith("0.") for x in labels)
+        return len(labels) > 1 and not is_soft
+    return False
+
+
+def _as_cell(value: Any) -> Any:
+    """As JSON can hold it, or else as a file."""
+    if isinstance(value, Image.Image):
+        return encode(_as_image(value))
+    if isinstance(value, Mapping):
+        return {str(key): _as_cell(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_cell(part) for part in value]
+    return npz.as_cell(_as_array(value)) if hasattr(value, "__array__") else value
 
 
 def _as_file(image: Any) -> tuple[str, bytes]:
@@ -151,19 +212,5 @@ def _as_image(image: Any) -> Image.Image:
     if isinstance(image, Image.Image):
         storable = image.mode in ("1", "L", "LA", "P", "RGB", "RGBA", "I;16")
         return image if storable else image.convert("RGB")
-    pixels = _as_array(image)
-    if pixels.ndim == 3:
-        first, last = (size in (1, 3, 4) for size in pixels.shape[::2])
-        # Where both would fit, each library's own habit decides.
-        if first and (not last or hasattr(image, "detach")):
-            pixels = pixels.transpose(1, 2, 0)
-        pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
-    if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)) or not pixels.size:
-        raise ValueError(f"shape {pixels.shape} is not an image")
-    top = 1 if pixels.dtype.kind in "fb" else 255
-    if not (pixels.min() >= 0 and pixels.max() <= top):
-        raise ValueError(
-            f"its values run from {pixels.min():g} to {pixels.max():g}, but floats must lie in "
-            "[0, 1] and integers in [0, 255]; leave out any normalisation"
-        )
-    return Image.fromarray((pixels * (255 / top)).round().astype(np.uint8))
+    # Where either axis could be the channels, each library's own habit decides.
+    return npz.as_image(_as_array(image), channels_lead=hasattr(image, "detach"))

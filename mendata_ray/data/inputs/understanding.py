@@ -20,25 +20,31 @@ def layouts(sources: Sequence[Source], listed: list[str]) -> Iterator[str]:
         line = f"{role.capitalize()}: {what}, with labels from {origin}."
         if is_counted(own[0]):
             labels = Counter(file.label for source in own for file in source.files)
-            line += f" {census(labels, Classes([], listed))}"
+            tags = Counter(tag for source in own for file in source.files for tag in file.tags)
+            line += f" {census(labels, tags, Classes([], listed))}"
         yield line
 
 
 def is_counted(source: Source) -> bool:
     """Whether its labels are known before the scan."""
-    return bool(source.files) and source.layout.labels != "fields"
+    return bool(source.files) and source.layout.labels not in ("fields", "boxes")
 
 
-def census(labels: Mapping[Label, int], classes: Classes) -> str:
+def census(labels: Mapping[Label, int], tags: Mapping[Label, int], classes: Classes) -> str:
+    """Images that have `tags` are among the `labels` as having none."""
     counts: Counter[str] = Counter()
-    for label, count in labels.items():
+    for label, count in [*labels.items(), *tags.items()]:
         counts[classes.name(label)] += count
     names = sorted(counts.keys() - {UNLABELLED}, key=natural)
     shown = ", ".join(f"{name} ({counts[name]:,})" for name in names[:NAMED])
-    line = f"{counts.total():,} images"
+    line = f"{sum(labels.values()):,} images" + ", which may each have several labels," * bool(tags)
     if names:
         line += f" in {len(names):,} class(es): {shown}{', …' * (len(names) > NAMED)}"
-    return line + f"; {counts[UNLABELLED]:,} without a label" * (UNLABELLED in counts) + "."
+    return (
+        line
+        + f"; {counts[UNLABELLED]:,} without a label" * (UNLABELLED in counts and not tags)
+        + "."
+    )
 
 
 def renumbering(sources: Sequence[Source], classes: Classes, format: str) -> Iterator[str]:

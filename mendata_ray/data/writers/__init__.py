@@ -8,9 +8,18 @@ from mendata_ray.data.writers import folder, parquet, same, shards
 from mendata_ray.data.writers.base import Destination
 from mendata_ray.manifest import Record
 
-FORMATS: dict[str, Callable[[Destination, Piece, Iterator[Sample]], list[Record]]] = {
+_OF_SAMPLES_ALONE: dict[str, Callable[[Destination, Piece, Iterator[Sample]], list[Record]]] = {
     "shards": shards.write,
     "folder": folder.write,
     "parquet": parquet.write,
-    "same": same.write,
 }
+
+
+def write(
+    format: str, destination: Destination, piece: Piece, everything: Iterator[Sample]
+) -> list[Record]:
+    """`everything` has the samples that are left out too, since `same` removes their records."""
+    if format == "same" and piece.source.path:
+        return same.write(destination, piece, everything)
+    kept = (sample for sample in everything if sample.standing == "kept")
+    return _OF_SAMPLES_ALONE.get(format, shards.write)(destination, piece, kept)  # or from memory

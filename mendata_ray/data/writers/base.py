@@ -1,7 +1,9 @@
 """What the writers share."""
 
+import base64
 import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -9,11 +11,12 @@ from typing import IO, Any, TypeVar
 
 from mendata_ray.data.formats.parquet import stored_file
 from mendata_ray.data.images import extension_of
-from mendata_ray.data.labels import Classes
+from mendata_ray.data.labels import Classes, as_id
 from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sample import Sample, table_of
-from mendata_ray.data.sources import safe
+from mendata_ray.data.sample import Sample
+from mendata_ray.data.sources import Row, Table, safe
 from mendata_ray.data.storage import Storage
+from mendata_ray.errors import MendataError
 from mendata_ray.manifest import Record
 
 T = TypeVar("T")
@@ -49,18 +52,57 @@ def numbered(piece: Piece, suffix: str) -> str:
     return f"data/{piece.index:06d}-{piece.role}.{suffix}"
 
 
-def fields_with_row(sample: Sample, piece: Piece) -> dict[str, bytes]:
-    """Away from its table, whatever else a sample's row said goes into fields of its own."""
-    table, fields = table_of(sample, piece), dict(sample.fields)
-    known = {piece.source.layout.setting} if table is None else {table.image, table.label}
-    if not (row := sample.row) or row.keys() <= known:
-        return fields
-    plain: dict[str, Any] = {}
+def lost(what: str) -> MendataError:
+    return MendataError(
+        f"The output does not match the input: {what}. The run has stopped rather than lose "
+        "anything, and the input is untouched. Another `output.format` may work."
+    )
+
+
+def fields_with_rows(sample: Sample, piece: Piece) -> dict[str, bytes]:
+    """Away from its tables, whatever else a sample's rows said goes into fields of its own.
+
+    One row becomes `json`. Several become `rows.json`, by the names of their tables.
+    """
+    layout, fields = piece.source.layout, dict(sample.fields)
+    rows: dict[str, list[Row]] = defaultdict(list)
+    if sample.row and (sample.tags or sample.row.keys() - {layout.setting}):
+        rows[""].append(sample.row)
+    for entry in sample.entries:
+        table = layout.tables[entry.table]
+        label = table.labels.columns[:1] if table.labels and not sample.tags else ()
+        if entry.row.keys() - {table.image, *label}:
+            rows[table.name].append(_with_category(entry.row, table))
+    plain = {name: [without_files(row, fields) for row in own] for name, own in rows.items()}
+    if first := next(iter(plain.values()), None):
+        if len(first) == 1:
+            fields["row.json" if "json" in fields else "json"] = as_json(first[0])
+        if len(first) > 1 or len(plain) > 1:
+            fields["rows.json"] = as_json(plain)
+    return fields
+
+
+def _with_category(row: Row, table: Table) -> Row:
+    """COCO names its classes in a list of their own, which belongs to no sample."""
+    name = table.categories.get(as_id(row.get("category_id")))
+    return row if name is None else {**row, "category_name": name}
+
+
+def without_files(row: Row, fields: dict[str, bytes]) -> Row:
+    """A cell that holds a file becomes one of the `fields`."""
+    plain = {}
     for column, value in row.items():
         is_file = isinstance(value, bytes) or (isinstance(value, dict) and "bytes" in value)
         if is_file and isinstance(data := stored_file(value)[0], bytes):
-            fields[f"{safe(column)}.{extension_of(data) or 'bin'}"] = data
+            suffix = "npy" if data.startswith(b"\x93NUMPY") else extension_of(data) or "bin"
+            fields[f"{safe(column)}.{suffix}"] = data
         else:
             plain[column] = value
-    fields["row.json" if "json" in fields else "json"] = json.dumps(plain, default=str).encode()
-    return fields
+    return plain
+
+
+def as_json(value: Any) -> bytes:
+    def text(other: Any) -> str:
+        return base64.b64encode(other).decode() if isinstance(other, bytes) else str(other)
+
+    return json.dumps(value, default=text).encode()

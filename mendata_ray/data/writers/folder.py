@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sources import File, safe
-from mendata_ray.data.writers.base import Destination, fields_with_row
+from mendata_ray.data.writers.base import Destination, fields_with_rows
 from mendata_ray.data.writers.shards import Members, named
 from mendata_ray.manifest import Record
 
@@ -14,7 +14,7 @@ def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> 
     records = []
     for sample in samples:
         folder = "" if sample.label is None else f"{destination.classes.folder(sample.label)}/"
-        fields = fields_with_row(sample, piece)
+        fields = fields_with_rows(sample, piece)
         if piece.files:
             file = piece.files[sample.offset]
             files = as_files(folder + within_class(file, sample, piece), file, sample, fields)
@@ -32,7 +32,9 @@ def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> 
 def within_class(file: File, sample: Sample, piece: Piece) -> str:
     """Its path under its class's folder. In a new class, its own name may be taken."""
     stem = file.stem.split("/", file.depth)[-1]
-    return f"{stem}~{piece.index}-{sample.position}" if sample.relabelled else stem
+    if not sample.relabelled:
+        return stem
+    return stem.rpartition("/")[2] + f"~{piece.index}-{sample.position}" * file.has_namesake
 
 
 def as_files(stem: str, file: File, sample: Sample, fields: dict[str, bytes]) -> Members:

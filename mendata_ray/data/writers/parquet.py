@@ -7,13 +7,13 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mendata_ray.data.formats.parquet import stored_file
+from mendata_ray.data.formats.parquet import rows_of, stored_file, with_cells
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sample_table import printable
-from mendata_ray.data.writers.base import Destination, fields_with_row, numbered
+from mendata_ray.data.writers.base import Destination, fields_with_rows, numbered
 from mendata_ray.manifest import Record
 
 GROUP_BYTES, GROUP_ROWS = 2**24, 1000
@@ -35,26 +35,15 @@ def own_row(sample: Sample, piece: Piece) -> pa.RecordBatch:
     record, image = sample.record, piece.source.layout.image
     changes: dict[Any, Any] = {}
     if sample.relabelled:
-        before = {c: record[c][0] for c in sample.row or () if _may_be_label(record[c].type)}
-        changes = {
-            c: v for c, v in (sample.row or {}).items() if c in before and before[c].as_py() != v
-        }
-    data, path = stored_file(cell := record[image][0].as_py())
-    if data != sample.data:
+        (before,) = rows_of(record)
+        cells = ((column, cell) for column, cell in (sample.row or {}).items() if column in before)
+        changes = {c: cell for c, cell in cells if repr(cell) != repr(before[c])}  # NaN too
+    if sample.retouched:
+        path = stored_file(cell := record[image][0].as_py())[1]
         changes[image] = cell | {"bytes": sample.data} if isinstance(cell, dict) else sample.data
         if is_image_name(path) and not path.lower().endswith(f".{sample.image}"):
             changes[image]["path"] = f"{path.rpartition('.')[0]}.{sample.image}"
-    if not changes:
-        return record
-    columns = [
-        pa.array([changes[field.name]], field.type) if field.name in changes else column
-        for field, column in zip(record.schema, record.columns, strict=True)
-    ]
-    return pa.RecordBatch.from_arrays(columns, schema=record.schema)
-
-
-def _may_be_label(kind: pa.DataType) -> bool:
-    return not (pa.types.is_nested(kind) or pa.types.is_temporal(kind))
+    return with_cells(record, changes) if changes else record
 
 
 def _schema(classes: Classes) -> pa.Schema:
@@ -66,7 +55,7 @@ def _schema(classes: Classes) -> pa.Schema:
 
 
 def _new_row(sample: Sample, piece: Piece, classes: Classes, schema: pa.Schema) -> pa.RecordBatch:
-    key, fields = printable(sample.key), fields_with_row(sample, piece)
+    key, fields = printable(sample.key), fields_with_rows(sample, piece)
     row = {
         "image": {
             "bytes": fields.pop(sample.image or ""),
@@ -79,10 +68,12 @@ def _new_row(sample: Sample, piece: Piece, classes: Classes, schema: pa.Schema) 
     return pa.RecordBatch.from_pylist([row], schema)
 
 
-def fill(file: IO[bytes], rows: Iterable[pa.RecordBatch]) -> int:
+def fill(file: IO[bytes], rows: Iterable[pa.RecordBatch], container: str = "parquet") -> int:
     count, writer = 0, None
     try:
         for group in _groups(rows):
+            if writer is None and container == "arrow":
+                writer = pa.ipc.new_stream(file, group.schema)
             writer = writer or pq.ParquetWriter(file, group.schema, write_page_checksum=True)
             writer.write_table(group)
             count += len(group)

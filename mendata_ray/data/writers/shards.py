@@ -7,7 +7,7 @@ from mendata_ray.data.formats import tar
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sources import Source
-from mendata_ray.data.writers.base import Destination, fields_with_row, numbered
+from mendata_ray.data.writers.base import Destination, fields_with_rows, numbered
 from mendata_ray.manifest import Record
 
 Members = list[tuple[str, bytes]]  # of one sample
@@ -15,7 +15,7 @@ Members = list[tuple[str, bytes]]  # of one sample
 
 def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> list[Record]:
     def members(sample: Sample) -> Members:
-        fields = fields_with_row(sample, piece)
+        fields = fields_with_rows(sample, piece)
         if sample.label is not None and is_given_numbers(piece.source):
             fields["cls"] = b"%d" % destination.classes.number(sample.label)
         return named(sample.key, fields)

@@ -14,11 +14,13 @@ from mendata_ray.method.counting import count_candidates
 from mendata_ray.method.critics.base import FLAGGED, Arrays, Brief, Critic, Diagnosis, Standing
 from mendata_ray.method.evidence import reach
 from mendata_ray.method.evidence.base import Context
+from mendata_ray.method.evidence.reference import ReferenceTest
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
 from mendata_ray.method.findings import judge, numbered, seeds_of
 from mendata_ray.method.growth import FLAGGED_ODDS, Mixture, Seed, grow
 from mendata_ray.method.hunches import Hunches
 from mendata_ray.method.linear_groups import LinearGroups
+from mendata_ray.method.meaning import are_meaningless
 from mendata_ray.method.new_labels import acceptance
 from mendata_ray.method.population import Population
 from mendata_ray.method.reading import Reading, content_sample
@@ -80,6 +82,11 @@ class GroupCritic(Critic):
         record = Round(
             groups=findings, shift=shift, reach=reach(candidates, context), copies=context.copies
         )
+        if round == 0 and _has_meaningless_labels(population, sizes, reading, brief):
+            record.meaningless_labels = True
+            record.reach = {
+                k: n for k, n in (record.reach or {}).items() if k == ReferenceTest.finds
+            }
 
         # Findings.
         before = previous.found if previous else 0
@@ -247,3 +254,14 @@ class GroupCritic(Critic):
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )
+
+
+def _has_meaningless_labels(
+    population: Population, sizes: ndarray, reading: Reading | None, brief: Brief
+) -> bool:
+    """Without a content view, any features will do to try."""
+    if np.count_nonzero(sizes) < 2:
+        return False
+    sample = (reading.drawn if reading else content_sample(population, sizes, brief, [])).originals
+    columns = brief.layout.content or slice(0, sample.features.shape[1])
+    return are_meaningless(sample, columns, len(sizes), sample.labels != brief.unlabelled)

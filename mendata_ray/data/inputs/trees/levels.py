@@ -10,6 +10,13 @@ from mendata_ray.data.splits import split_of
 from mendata_ray.errors import InputError
 
 _WRAPPER = re.compile(r"(\w*[_-])?(images?|imgs?|photos|pictures|files|data(set)?)", re.IGNORECASE)
+_BATCH = re.compile(
+    r"(.*[_ .-])?(part|batch|shard|chunk|fold|split|subset|set|vol|volume|dis[ck]|dir|folder"
+    r"|archive|upload|download|export|images?|imgs?|data)"
+    r"([_ .-]*[0-9]+([_ -]of[_ -][0-9]+)?|[_ -][a-z])",
+    re.IGNORECASE,
+)
+_BY_HASH = re.compile(r"(?:^|/)([0-9a-f]{1,3})/(?:[0-9a-f]{1,3}/)*\1[0-9a-f-]{15,}\.\w+$")
 
 
 @dataclass(frozen=True)
@@ -35,10 +42,10 @@ def names_by_level(paths: Collection[str]) -> list[set[str]]:
     return [levels[depth] for depth in range(len(levels))]
 
 
-def class_level(paths: Sequence[str], splits: Collection[int], where: str) -> ClassLevel | None:
-    """None if no level varies by class. `splits` are the levels that are known to be splits."""
+def class_level(paths: Sequence[str], passed: Collection[int], where: str) -> ClassLevel | None:
+    """None if no level varies by class. The levels that are `passed` are splits or batches."""
     levels = names_by_level(paths)
-    varying = [d for d, names in enumerate(levels) if len(names) > 1 and d not in splits]
+    varying = [d for d, names in enumerate(levels) if len(names) > 1 and d not in passed]
     if varying and varying[-1] == len(levels) - 1 and all(map(_is_in_batch, paths)):
         varying.pop()
     if len(varying) < 2:
@@ -48,9 +55,7 @@ def class_level(paths: Sequence[str], splits: Collection[int], where: str) -> Cl
     pairs = Counter((p[upper], p[lower] if lower < len(p) - 1 else None) for p in parts)
     if all(len(a) == 1 and b and b.lower().startswith(a.lower()) for a, b in pairs):
         return ClassLevel(lower, to_the_end=True)
-    choices = " or ".join(
-        f"`data.label=folder.{d + 1}` ({listed(sorted(levels[d]), 3)})" for d in varying
-    )
+    choices = _choices(levels, varying)
     below = [(a, b) for a, b in pairs if b is not None]
     parents = Counter(a for a, _ in below)
     largest = max(
@@ -62,6 +67,50 @@ def class_level(paths: Sequence[str], splits: Collection[int], where: str) -> Cl
         upper,
         doubt=f"{where}: the upper folders are taken for the classes, as ImageFolder does. "
         f"You may choose {choices}.",
+    )
+
+
+def batch_levels(paths: Sequence[str]) -> list[int]:
+    """Those whose folders only divide a download: part_1 and part_2, or the start of a hash."""
+    levels = names_by_level(paths)
+    varying = [depth for depth, names in enumerate(levels) if len(names) > 1]
+    if all(map(_BY_HASH.search, paths)):
+        return [depth for depth in varying if all(len(name) <= 3 for name in levels[depth])]
+    return [depth for depth in varying if all(map(_BATCH.fullmatch, levels[depth]))]
+
+
+def check_is_sole(
+    level: ClassLevel, paths: Sequence[str], passed: Collection[int], where: str
+) -> None:
+    """Folders inside the classes may be sessions or videos. Named ones may be the real classes."""
+    levels = names_by_level(paths)
+    lower = [d for d in range(level.start + 1, len(levels)) if d not in passed]
+    if level.to_the_end or not lower:
+        return
+    classes, inner = levels[level.start], levels[lower[0]]
+    if len(classes & inner) > 1:
+        holder = next(
+            p for p in paths if classes.intersection(p.split("/")[lower[0] : lower[0] + 1])
+        )
+        raise InputError(
+            f"{where}: `{'/'.join(holder.split('/')[: lower[0]])}` is no class, since it holds "
+            f"folders named as the classes are ({listed(sorted(classes & inner), 3)}). It may be "
+            "a copy or a later batch: move it out, and give it as a source of its own if you need "
+            f"it. Or set `data.label=folder.{level.start + 1}`."
+        )
+    are_words = (
+        len({re.sub(r"[0-9]+|[0-9a-f-]{8,}", "", name) for name in inner}) > len(inner) / 2 + 1
+    )
+    if are_words and 2 * sum(path.count("/") > lower[0] for path in paths) > len(paths):
+        raise InputError(
+            f"{where}: more than one level could be the classes. "
+            f"Choose {_choices(levels, [level.start, lower[0]])}."
+        )
+
+
+def _choices(levels: Sequence[set[str]], depths: Sequence[int]) -> str:
+    return " or ".join(
+        f"`data.label=folder.{d + 1}` ({listed(sorted(levels[d]), 3)})" for d in depths
     )
 
 

@@ -1,0 +1,165 @@
+"""Writing a new label wherever a sample held its old one, and spelled the same way."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+from urllib.parse import quote
+
+from mendata_ray.data.annotations.spellings import NAMES_A_CLASS, Spellings
+from mendata_ray.data.annotations.statements import ROW, Place, restated, walk
+from mendata_ray.data.images import BadSample
+from mendata_ray.data.labels import (
+    JSON_KEYS,
+    LABEL_FIELDS,
+    Classes,
+    as_label,
+    as_list,
+    cell_label,
+    claims_of,
+    is_hot,
+)
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample
+from mendata_ray.data.sources import LabelColumns, Row, escapes, safe
+from mendata_ray.errors import InputError
+
+
+def with_label(
+    sample: Sample, name: str, classes: Classes, piece: Piece, spellings: Spellings
+) -> Sample:
+    """Where the label is a folder or an archive, moving the sample is left to the writer."""
+    layout, new = piece.source.layout, relabelled(sample, name, classes, piece, spellings)
+    change = Relabelling(classes.name(sample.label), name, classes, piece, sample.key, spellings)
+    if (layout.labels, layout.setting) == ("fields", "folder"):
+        return replace(new, key=change.in_key(sample.label))
+    is_as_before = (new.fields, new.row, new.entries) == (sample.fields, sample.row, sample.entries)
+    if is_as_before and layout.labels in ("fields", "table", "column"):
+        raise change.refusal("has no way to write")
+    return new
+
+
+def relabelled(
+    sample: Sample, name: str, classes: Classes, piece: Piece, spellings: Spellings
+) -> Sample:
+    """Its records alone."""
+    layout = piece.source.layout
+    change = Relabelling(classes.name(sample.label), name, classes, piece, sample.key, spellings)
+    label = name if name in classes.listed else as_label(name)
+    return replace(
+        restated(sample, layout, change.visit),
+        row=sample.row and change.in_row(sample.row, Place(ROW), layout.columns),
+        entries=tuple(
+            entry._replace(row=change.in_row(entry.row, Place(t.family or t.name, (), t), t.labels))
+            for entry in sample.entries
+            for t in [layout.tables[entry.table]]
+        ),
+        label=label,
+        old_label=sample.label,
+    )
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    old: str
+    new: str
+    classes: Classes
+    piece: Piece
+    key: str
+    spellings: Spellings
+
+    def visit(self, place: Place, value: Any) -> Any:
+        spelled = self.spellings.get(str(place), {})
+        if self.old in spelled and self.new in spelled and spelled[self.old] == value:
+            return spelled[self.new]
+        if self._is_label(place):
+            return self.respelled(value)
+        # Another column may hold the same number by chance, but hardly the same name.
+        is_name = isinstance(value, str) and isinstance(as_label(value), str)
+        return self.respelled(value) if is_name and NAMES_A_CLASS.search(place.name) else value
+
+    def _is_label(self, place: Place) -> bool:
+        """Whether labels are read from here, or usually would be."""
+        if place.table is not None or place.holder == ROW:
+            return False
+        suffix = place.holder.rpartition(".")[2].lower()
+        if str(place) == self.piece.source.layout.setting:
+            return True
+        if place.keys:
+            return suffix == "json" and len(place.keys) == 1 and place.name in JSON_KEYS
+        return suffix in LABEL_FIELDS
+
+    def in_row(self, row: Row, place: Place, labels: LabelColumns | None) -> Row:
+        new: Row = walk(row, place, self.visit)
+        if labels is None or labels.are_several:
+            return new
+        if len(labels.columns) > 1:  # one for each class
+            named = {self.classes.name(as_label(column)): column for column in labels.columns}
+            if self.old not in named or self.new not in named:
+                return row
+            old, other = named[self.old], named[self.new]
+            return new | {old: row[other], other: row[old]}
+        (column,) = labels.columns
+        if column not in row or new[column] != row[column]:
+            return new
+        cells = self.piece.source.layout.spellings.items()
+        spelled = (cell for label, cell in cells if self.classes.name(label) == self.new)
+        return new | {
+            column: cell
+            if (cell := next(spelled, None)) is not None
+            else self.respelled(row[column])
+        }
+
+    def in_key(self, label: Any) -> str:
+        above, _, base = self.key.rpartition("/")
+        above, slash, folder = above.rpartition("/")
+        # The old folder goes into the name, since the new one may hold a file called the same.
+        mark = quote(folder, safe="").replace(".", "%2E")
+        if isinstance(new := self.respelled(label), str) and (escapes(new) or "/" in new):
+            new = safe(new)
+        return f"{above}{slash}{new}/{base}~{mark}"
+
+    def respelled(self, value: Any) -> Any:
+        """The new class in the form in which `value` has the old one. Else `value` itself."""
+        with suppress(BadSample):
+            claims = claims_of(value, cell_label)
+            if [self.classes.name(label) for label in claims] == [self.old]:
+                return self._like(value, isinstance(claims[0], int))
+        return value
+
+    def _like(self, value: Any, is_number: bool) -> Any:
+        if isinstance(value, str) and (items := as_list(value)) is not None:
+            new = self._like(items, is_number)
+            return (
+                (repr if "'" in value else json.dumps)(new)
+                if "[" in value
+                else " ".join(map(str, new))
+            )
+        if isinstance(value, list) and is_hot(value):
+            if (number := self._number()) >= len(value):
+                raise self.refusal("has no place for")
+            one, zero = max(value), min(value)
+            return [one if at == number else zero for at in range(len(value))]
+        if isinstance(value, list):
+            return [self.respelled(item) for item in value]
+        if isinstance(value, dict):
+            return {k: self.respelled(v) if k in JSON_KEYS else v for k, v in value.items()}
+        new = self._number() if is_number else self.new
+        return {str: str(new), bool: new == "True"}.get(type(value), new)
+
+    def _number(self) -> int:
+        if self.new in self.classes.listed:
+            return self.classes.listed.index(self.new)
+        if not isinstance(number := as_label(self.new), int):
+            raise InputError(
+                f"{self.piece.name}: sample `{self.key}` has a number for a label and belongs in "
+                f"the class `{self.new}`, which has none. List the names in order in "
+                "`data.classes`, and use a new output folder."
+            )
+        return number
+
+    def refusal(self, lack: str) -> InputError:
+        return InputError(
+            f"{self.piece.name}: sample `{self.key}` belongs in the class `{self.new}`, which its "
+            f"label {lack}. Set `action=quarantine`, and use a new output folder."
+        )

@@ -1,0 +1,123 @@
+"""With `output.format=same`, everything that came in goes out, but for what a run decided."""
+
+import io
+import json
+
+import pytest
+from annotated import CLASSES, Shape, changed, comparable, contents
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from layouts import files, lay, read, rewrite
+
+import mendata_ray
+from mendata_ray import MendataError
+from mendata_ray.data.sample import digest
+from mendata_ray.data.tables.delimited import Delimited
+from mendata_ray.data.writers import carrying, folder
+from mendata_ray.engine import team
+from mendata_ray.method.remedies.base import FATES
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 2**32), st.sampled_from([2**20, 3000]))
+def test_any_mixture_comes_back_as_if_it_had_been_made_so(tmp_path_factory, seed, target):
+    root, (shape, items) = tmp_path_factory.mktemp("mixture"), Shape.drawn(seed)
+    source, (after, moves) = lay(root / "in", shape.packed(items)), changed(items, seed)
+    found = read(source, classes=CLASSES)
+    assert found.labels == {x.image: x.name for x in items if x.split == "train"}
+    rewrite(source, root, "same", moves, target=target, classes=CLASSES)
+    assert comparable(contents(root / "data")) == comparable(shape.files(after))
+
+
+def dictating(moves):
+    """A worker for which these images were found to be poison."""
+    decided = {digest(image): name for image, name in moves.items()}
+
+    class Dictated(team.Worker):
+        def _concluded(self, rounds):
+            holding = super()._concluded(rounds)
+            for row, own in enumerate(holding.stored["digest"].tolist()):
+                if name := decided.get(own):
+                    holding.new_labels[row] = holding.classes.names.index(name)
+                if own in decided:
+                    holding.fates[row] = FATES.index("relabelled" if name else "quarantined")
+            return holding
+
+    return Dictated
+
+
+def purify(source, output, **more):
+    config = {"preset": "quick", "output.format": "same", "data.classes": CLASSES} | more
+    return mendata_ray.purify(source, output=output, config=config, workers=1, progress=False)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_and_so_it_does_from_a_whole_run(ray, tmp_path, monkeypatch, seed):
+    shape, items = Shape.drawn(seed)
+    after, moves = changed(items, seed)
+    monkeypatch.setattr(team, "Worker", dictating(moves))
+    source = lay(tmp_path / "in", shape.packed(items))
+    result = purify(source, tmp_path / "out", **{"engine.piece_mb": 0.004})
+    assert comparable(contents(tmp_path / "out/data")) == comparable(shape.files(after))
+    assert result.verify() == []
+    assert len(set(result.warnings)) == len(result.warnings)
+
+
+def test_a_coco_set_loads_once_images_are_left_out(ray, tmp_path):
+    from torchvision.datasets import CocoDetection
+
+    shape, items = Shape("images", ("coco",), ()), Shape.drawn(0)[1][:18]
+    made = shape.files(items)
+    coco = json.loads(made["meta/instances.json"])
+    for box in coco["annotations"][::2]:
+        box["category_id"] = 0
+    source = lay(tmp_path / "in", made | {"meta/instances.json": json.dumps(coco).encode()})
+    result = purify(source, tmp_path / "out", strength=0.25, action="quarantine")
+    assert (result.evidence, result.counts["quarantined"]) == (None, 4)
+    assert "several labels each" in result.manifest["inconclusive"]
+
+    def load(root):
+        data = CocoDetection(root, root / "meta/instances.json")
+        return {boxes[0]["image_id"]: (image.tobytes(), boxes) for image, boxes in data}
+
+    before, now = load(source), load(tmp_path / "out/data")
+    assert len(now) == 14
+    assert now == {number: before[number] for number in now}
+    tags = {tuple(sorted(own)) for own in result.samples()["tags"].to_pylist()}
+    assert {("bird", "cat"), ("bird",)} <= tags
+
+
+def test_a_writer_that_drops_a_file_is_caught(tmp_path, monkeypatch):
+    put, source = (
+        folder.put,
+        lay(tmp_path / "in", Shape("classes", (), ("voc",)).files(Shape.drawn(0)[1])),
+    )
+    monkeypatch.setattr(folder, "put", lambda to, root, own: put(to, root, own[:1]))
+    with pytest.raises(MendataError, match=r"file\(s\) of .* are neither written nor left out"):
+        rewrite(source, tmp_path, "same")
+
+
+def test_a_table_that_would_lose_a_row_is_caught(tmp_path, monkeypatch):
+    shape, items = Shape("flat", ("boxes",), ()), Shape.drawn(0)[1]
+    rendered = Delimited.rendered
+    monkeypatch.setattr(
+        Delimited, "rendered", lambda *given: b"".join(list(io.BytesIO(rendered(*given)))[:-1])
+    )
+    with pytest.raises(MendataError, match=r"boxes\.csv would have \d+ rows, not"):
+        rewrite(lay(tmp_path / "in", shape.files(items)), tmp_path, "same", {items[0].image: None})
+
+
+def test_no_manifest_vouches_for_an_output_that_lacks_something(ray, tmp_path, monkeypatch):
+    class Forgetful(team.Worker):
+        def carry(self, load, number, recount):
+            return carrying.carry(
+                self._destination, load[1:], number, self.job.config.data, recount
+            )
+
+    monkeypatch.setattr(team, "Worker", Forgetful)
+    source = lay(
+        tmp_path / "in", files("{name}/{key}.jpg") | {"LICENSE": b"free", "README": b"hello"}
+    )
+    with pytest.raises(MendataError, match="has 1 of the 2 files that belong to no sample"):
+        purify(source, tmp_path / "out")
+    assert not (tmp_path / "out/manifest.json").exists()
