@@ -1,4 +1,8 @@
-"""Fixtures. One Ray serves the whole session; tests that need their own run a subprocess."""
+"""Fixtures.
+
+Tests of the engine, jobs and faults take `ray`, one real Ray for the whole session, or run their
+own in a subprocess. Tests of formats, labels and the report take `team`, which needs none.
+"""
 
 import os
 import shutil
@@ -11,6 +15,7 @@ import pytest
 import torch
 from helpers import FILTER, write_set
 from hypothesis import settings
+from in_process import in_process
 from playwright.sync_api import sync_playwright
 
 import mendata_ray
@@ -50,6 +55,12 @@ def ray():
 
     with connected("local"):
         yield ray
+
+
+@pytest.fixture
+def team():
+    with in_process():
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -108,7 +119,8 @@ def attacked(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def treated(ray, attacked, tmp_path_factory):
+@in_process()
+def treated(attacked, tmp_path_factory):
     return mendata_ray.purify(
         **attacked.options, output=tmp_path_factory.mktemp("treated"), workers=2
     )

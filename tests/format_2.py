@@ -3,8 +3,9 @@
 import sys
 from pathlib import Path
 
+from in_process import in_process
+
 import mendata_ray
-from mendata_ray.engine.cluster import connected
 
 # It leaves a quarter out, so that there are decisions to keep.
 SETTINGS = {"preset": "quick", "strength": 0.25, "action": "quarantine", "engine.piece_mb": 0.004}
@@ -19,6 +20,6 @@ def purify(source, folder):
 if __name__ == "__main__":
     assert mendata_ray.__version__ == "0.2.0"
     sources, folder = map(Path, sys.argv[1:])
-    with connected("local"):
+    with in_process():
         for source in sorted(sources.iterdir()):
             purify(source, folder)

@@ -12,6 +12,8 @@ from layouts import rewrite
 import mendata_ray
 from mendata_ray.synthetic import CLASSES, shapes
 
+pytestmark = pytest.mark.usefixtures("team")
+
 
 def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, treated):
     ids = {finding["label"]: finding["id"] for finding in treated.findings}
@@ -45,7 +47,7 @@ def test_each_finding_gets_its_own_remedy_and_every_edit_is_recorded(attacked, t
     assert f"{len(relabelled)} relabelled" in str(treated)
 
 
-def test_the_honest_rest_of_a_class_is_not_taken_for_the_poison(ray, attacked, tmp_path):
+def test_the_honest_rest_of_a_class_is_not_taken_for_the_poison(attacked, tmp_path):
     """With no reference to vouch for it."""
     result = mendata_ray.scan(**attacked.options | {"reference": None}, output=tmp_path, workers=1)
     assert attacked.lying <= keys_with(result, "flagged")
@@ -66,14 +68,14 @@ def test_one_worker_resumed_after_the_first_round_gives_the_same(attacked, treat
 @pytest.mark.parametrize(
     ("action", "fate"), [("perturb", "perturbed"), ("quarantine", "quarantined")]
 )
-def test_the_other_actions_keep_their_word(ray, attacked, tmp_path, action, fate):
+def test_the_other_actions_keep_their_word(attacked, tmp_path, action, fate):
     result = mendata_ray.purify(**attacked.options, output=tmp_path, overrides={"action": action})
     assert set(result.samples()["fate"].to_pylist()) == {"unchanged", fate}
     assert attacked.lying | attacked.striped <= keys_with(result, fate)
     assert max(result.samples()["change_rms"].to_pylist()) <= 24
 
 
-def test_what_the_filter_cannot_remove_is_left_out(ray, tmp_path):
+def test_what_the_filter_cannot_remove_is_left_out(tmp_path):
     data, trusted = shapes(600, seed=2), shapes(200, seed=3)
     rows, random = (data.labels == 1).nonzero()[:60, 0], torch.Generator().manual_seed(0)
     images, sticker = data.images[rows], 255 * torch.randint(2, (3, 6, 6), generator=random)
@@ -87,7 +89,7 @@ def test_what_the_filter_cannot_remove_is_left_out(ray, tmp_path):
     assert keys_with(result, "quarantined") >= {f"untrusted-{row:08d}" for row in rows.tolist()}
 
 
-def test_quick_cannot_judge_labels_and_so_leaves_out(ray, attacked, tmp_path):
+def test_quick_cannot_judge_labels_and_so_leaves_out(attacked, tmp_path):
     result = mendata_ray.purify(**attacked.options, output=tmp_path, overrides={"preset": "quick"})
     assert attacked.lying | attacked.striped <= keys_with(result, "quarantined")
     assert result.counts["relabelled"] == result.counts["perturbed"] == 0

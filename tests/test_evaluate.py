@@ -61,7 +61,7 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert "dud †" in second.table
 
 
-def test_another_build_measures_again(ray, tmp_path, monkeypatch):
+def test_another_build_measures_again(team, tmp_path, monkeypatch):
     data = shapes(100, seed=0)
     config = {"victims": 1, "victim": {"epochs": 1}, "attacks": ["blended"], "defences": []}
     for count, number in ((2, "8.0"), (4, "9.0")):

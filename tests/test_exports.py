@@ -97,7 +97,7 @@ def test_an_arrow_file_that_is_cut_between_batches_is_noticed(tmp_path):
         read(tmp_path)
 
 
-def test_a_hub_repository_still_passes_its_own_cards_check(ray, tmp_path):
+def test_a_hub_repository_still_passes_its_own_cards_check(team, tmp_path):
     card = "---\ndataset_info:\n  splits:\n"
     card += "".join(
         f"  - name: {s}\n    num_bytes: 9\n    num_examples: 18\n" for s in ("train", "test")
@@ -109,7 +109,7 @@ def test_a_hub_repository_still_passes_its_own_cards_check(ray, tmp_path):
     assert loaded.num_rows == {"train": 14, "test": 18}
 
 
-def test_held_out_shards_strays_and_indexes_are_kept_but_not_trained_on(ray, tmp_path):
+def test_held_out_shards_strays_and_indexes_are_kept_but_not_trained_on(team, tmp_path):
     splits = {
         s: {"name": s, "num_samples": 18, "filenames": [f"{s}-0.tar"]} for s in ("train", "val")
     }
@@ -167,7 +167,7 @@ def test_arrays_lose_and_change_the_same_rows(tmp_path, images, labels, more, fo
         )
 
 
-def test_retouched_rows_keep_their_arrays_type_and_axes(ray, tmp_path):
+def test_retouched_rows_keep_their_arrays_type_and_axes(team, tmp_path):
     images = (IMAGES.transpose(0, 3, 1, 2) / 255).astype(np.float32)
     np.savez(tmp_path / "a.npz", images=images, labels=LABELS)
     result = purify(tmp_path / "a.npz", tmp_path / "out", action="perturb")

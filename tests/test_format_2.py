@@ -12,7 +12,7 @@ from releases import run_release, stored
 
 from mendata_ray import Result
 
-pytestmark = pytest.mark.usefixtures("ray")
+pytestmark = pytest.mark.usefixtures("team")
 ITEMS = Shape.drawn(0)[1]
 ANNOTATED = Shape("images", ("csv", "list"), ("caption", "voc")).files(ITEMS)
 # Today each of these is read otherwise, or refused.

@@ -41,7 +41,7 @@ def test_numbered_classes_are_classes(tmp_path):
 
 
 @pytest.mark.parametrize("preset", ["default", "quick"])
-def test_labels_that_mean_nothing_give_no_all_clear(ray, tmp_path, preset):
+def test_labels_that_mean_nothing_give_no_all_clear(team, tmp_path, preset):
     data = shapes(600, seed=3)
     dealt_out = Labelled(
         data.images, torch.randperm(600, generator=torch.Generator().manual_seed(0)) % 3, 3
@@ -200,7 +200,7 @@ def test_a_packed_set_may_begin_with_its_annotations(tmp_path):
         (["bird", "bird|cat", "cat|dog"], "", "several labels to an image"),
     ],
 )
-def test_labels_in_shards_are_checked_after_the_scan(ray, tmp_path, labels, listing, message):
+def test_labels_in_shards_are_checked_after_the_scan(team, tmp_path, labels, listing, message):
     members = {
         k: labels[int(x)].encode() if k.endswith("cls") else x for k, x in shard_files().items()
     }

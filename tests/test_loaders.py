@@ -12,6 +12,7 @@ import pytest
 import torch
 import webdataset
 from helpers import encoded, pixels
+from in_process import in_process
 from layouts import files, lay, parquet, shard_files, table, tarred, zipped
 from timm.data.readers import create_reader
 from torchvision.datasets import ImageFolder
@@ -43,7 +44,7 @@ def as_samples(prefix, images, names):
 
 
 @pytest.fixture(scope="module")
-def runs(ray, tmp_path_factory):
+def runs(tmp_path_factory):
     root, samples = tmp_path_factory.mktemp("loaders"), poisoned_samples()
     clean = shapes(200, seed=0)
     trusted = as_samples("r", clean.images, [CLASSES[label] for label in clean.labels])
@@ -70,6 +71,7 @@ def runs(ray, tmp_path_factory):
         "engine.feature_cache": str(root / "cache"),
     }
 
+    @in_process()
     def run(layout, format="same", **more):
         source, output = root / layout, root / f"{layout}-{format}"
         settings = config | {"output.format": format} | more
@@ -176,14 +178,14 @@ def check(loaded, runs, result):
         ("csv", with_datasets("imagefolder", "image", "label")),
     ],
 )
-def test_the_code_that_read_the_input_reads_the_output(runs, layout, load):
+def test_the_code_that_read_the_input_reads_the_output(ray, runs, layout, load):
     assert Counter(name for _, name in load(runs.root / layout)) == Counter(
         name for *_, name in runs.samples
     )
     check(load(runs.root / f"{layout}-same/data"), runs, runs.results[layout])
 
 
-def test_the_default_format_loads_everywhere_and_as_the_results_own_dataset(runs):
+def test_the_default_format_loads_everywhere_and_as_the_results_own_dataset(ray, runs):
     result = runs.run("shards", "shards")
     for load in (
         with_webdataset,

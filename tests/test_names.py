@@ -218,7 +218,7 @@ def test_a_chain_whose_archive_cannot_be_opened_names_it(tmp_path, archive, mess
         read(f"zip://b/0.tar::file://{lay(tmp_path, {'0.tar': SHARD})}/{archive}")
 
 
-def test_a_review_on_a_store_touches_only_its_own_files(ray, s3, client):  # noqa: F811
+def test_a_review_on_a_store_touches_only_its_own_files(team, s3, client):  # noqa: F811
     data, patched = shapes(160, seed=1), {}
     rows = (data.labels != 2).nonzero()[:30, 0]
     data.images[rows, :, 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2).byte()
@@ -255,7 +255,7 @@ def test_a_review_on_a_store_touches_only_its_own_files(ray, s3, client):  # noq
     assert result.verify() == []
 
 
-def test_an_odd_output_is_written_and_then_verified_over_http(ray, tmp_path):
+def test_an_odd_output_is_written_and_then_verified_over_http(team, tmp_path):
     contents = files("{name}/{key}.jpg") | {f"cat/{key}.jpg": SAMPLES[1][1] for key in ODD}
     source, config = lay(tmp_path / "in", contents), FILTER | {"output.format": "same"}
     output = tmp_path / "out [1] *? #2 100% a::b"

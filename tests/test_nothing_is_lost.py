@@ -14,7 +14,7 @@ from mendata_ray import MendataError
 from mendata_ray.data.sample import digest
 from mendata_ray.data.tables.delimited import Delimited
 from mendata_ray.data.writers import carrying, folder
-from mendata_ray.engine import team
+from mendata_ray.engine.worker import Worker
 from mendata_ray.method.remedies.base import FATES
 
 
@@ -33,7 +33,7 @@ def dictating(moves):
     """A worker for which these images were found to be poison."""
     decided = {digest(image): name for image, name in moves.items()}
 
-    class Dictated(team.Worker):
+    class Dictated(Worker):
         def _concluded(self, rounds):
             holding = super()._concluded(rounds)
             for row, own in enumerate(holding.stored["digest"].tolist()):
@@ -51,11 +51,11 @@ def purify(source, output, **more):
     return mendata_ray.purify(source, output=output, config=config, workers=1, progress=False)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_and_so_it_does_from_a_whole_run(ray, tmp_path, monkeypatch, seed):
+@pytest.mark.parametrize("seed", range(24))
+def test_and_so_it_does_from_a_whole_run(team, tmp_path, monkeypatch, seed):
     shape, items = Shape.drawn(seed)
     after, moves = changed(items, seed)
-    monkeypatch.setattr(team, "Worker", dictating(moves))
+    monkeypatch.setattr("mendata_ray.engine.team.Worker", dictating(moves))
     source = lay(tmp_path / "in", shape.packed(items))
     result = purify(source, tmp_path / "out", **{"engine.piece_mb": 0.004})
     assert comparable(contents(tmp_path / "out/data")) == comparable(shape.files(after))
@@ -63,7 +63,7 @@ def test_and_so_it_does_from_a_whole_run(ray, tmp_path, monkeypatch, seed):
     assert len(set(result.warnings)) == len(result.warnings)
 
 
-def test_a_coco_set_loads_once_images_are_left_out(ray, tmp_path):
+def test_a_coco_set_loads_once_images_are_left_out(team, tmp_path):
     from torchvision.datasets import CocoDetection
 
     shape, items = Shape("images", ("coco",), ()), Shape.drawn(0)[1][:18]
@@ -107,14 +107,14 @@ def test_a_table_that_would_lose_a_row_is_caught(tmp_path, monkeypatch):
         rewrite(lay(tmp_path / "in", shape.files(items)), tmp_path, "same", {items[0].image: None})
 
 
-def test_no_manifest_vouches_for_an_output_that_lacks_something(ray, tmp_path, monkeypatch):
-    class Forgetful(team.Worker):
+def test_no_manifest_vouches_for_an_output_that_lacks_something(team, tmp_path, monkeypatch):
+    class Forgetful(Worker):
         def carry(self, load, number, recount):
             return carrying.carry(
                 self._destination, load[1:], number, self.job.config.data, recount
             )
 
-    monkeypatch.setattr(team, "Worker", Forgetful)
+    monkeypatch.setattr("mendata_ray.engine.team.Worker", Forgetful)
     source = lay(
         tmp_path / "in", files("{name}/{key}.jpg") | {"LICENSE": b"free", "README": b"hello"}
     )

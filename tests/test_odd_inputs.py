@@ -9,7 +9,7 @@ from layouts import NAMES, SAMPLES, files, lay, shard_files, tarred
 import mendata_ray
 from mendata_ray import InputError
 
-pytestmark = pytest.mark.usefixtures("ray")
+pytestmark = pytest.mark.usefixtures("team")
 
 
 def purify(*sets, output, **settings):

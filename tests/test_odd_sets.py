@@ -12,7 +12,7 @@ import mendata_ray
 from mendata_ray.method.erasure import cell_moments, covered, filled, locate
 from mendata_ray.synthetic import shapes
 
-pytestmark = pytest.mark.usefixtures("ray")
+pytestmark = pytest.mark.usefixtures("team")
 
 
 def run(folder, files, labels, config=None):

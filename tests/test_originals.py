@@ -84,7 +84,7 @@ def test_the_files_are_not_held_in_memory(tmp_path):
     assert peak(300) < peak(100) + 100_000_000  # the 200 more take 290 MB
 
 
-def test_evaluate_purifies_the_files_themselves(ray, tmp_path, monkeypatch):
+def test_evaluate_purifies_the_files_themselves(team, tmp_path, monkeypatch):
     given, purify = [], purifier.purify
 
     def recording(untrusted, **options):

@@ -66,7 +66,7 @@ def test_the_ray_run_equals_the_plain_loop(ray, poisoned, tmp_path):
     assert (result.evidence, result.converged) == (None, False)
 
 
-def test_a_resnet_trained_on_the_reference_needs_no_download(ray, poisoned, tmp_path):
+def test_a_resnet_trained_on_the_reference_needs_no_download(team, poisoned, tmp_path):
     overrides = QUICK | {"extractor.name": "trained", "extractor.epochs": 1, "rounds.limit": 1}
     result = mendata_ray.purify(
         **poisoned.sources, output=tmp_path, config="paper", overrides=overrides, workers=1
@@ -74,7 +74,7 @@ def test_a_resnet_trained_on_the_reference_needs_no_download(ray, poisoned, tmp_
     assert 0 < result.counts["perturbed"] <= 60
 
 
-def test_the_spectrum_with_a_detector_for_reference(ray, poisoned, tmp_path):
+def test_the_spectrum_with_a_detector_for_reference(team, poisoned, tmp_path):
     overrides = QUICK | {"extractor.name": "spectrum", "detector.kappa": 50}
     result = mendata_ray.purify(
         poisoned.untrusted, output=tmp_path, config="paper", overrides=overrides, workers=1
@@ -202,7 +202,7 @@ def test_large_networks_get_their_own_size_and_normalisation():
     assert view.prepare(torch.full((1, 3, 1, 1), 255)).flatten().tolist() == [1, 1, 1]
 
 
-def test_the_installed_preset_selects_the_poisons(ray, poisoned, tmp_path):
+def test_the_installed_preset_selects_the_poisons(team, poisoned, tmp_path):
     settings = {"config": "paper-lite", "overrides": {"rounds.limit": 3}, "progress": False}
     result = mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1, **settings)
     assert len(keys_with(result, "perturbed") & poisoned.keys) > 45

@@ -24,8 +24,6 @@ import mendata_ray
 from mendata_ray import InputError, Result
 from mendata_ray.synthetic import CLASSES, shapes
 
-pytestmark = pytest.mark.usefixtures("ray")
-
 
 def purify(output, untrusted, reference=None, workers=1, config=None, **settings):
     return mendata_ray.purify(
@@ -39,7 +37,7 @@ def purify(output, untrusted, reference=None, workers=1, config=None, **settings
     )
 
 
-def test_the_poisons_and_only_they_are_changed(poisoned, purified):
+def test_the_poisons_and_only_they_are_changed(team, poisoned, purified):
     assert purified.evidence
     assert purified.converged
     assert [(f["label"], f["verdict"]) for f in purified.findings] == [("ring", "confirmed")]
@@ -57,21 +55,21 @@ def test_the_poisons_and_only_they_are_changed(poisoned, purified):
     assert all((row["score"] >= 1) == (key in poisoned.keys) for key, row in rows.items())
 
 
-def test_the_stock_loader_reads_the_result(purified):
+def test_the_stock_loader_reads_the_result(team, purified):
     data = wds.WebDataset(purified.shards, shardshuffle=False).decode("torchrgb")
     loader = torch.utils.data.DataLoader(data.to_tuple("png;jpg;jpeg;webp", "cls"), batch_size=800)
     assert [(x.shape, y.shape) for x, y in loader] == [((800, 3, 32, 32), (800,))] * 2
 
 
 @pytest.mark.parametrize("workers", [1, 3])
-def test_the_number_of_workers_does_not_matter(poisoned, purified, tmp_path, workers):
+def test_the_number_of_workers_does_not_matter(ray, poisoned, purified, tmp_path, workers):
     result = purify(tmp_path, **poisoned.sources, workers=workers)
     assert result.manifest["workers"]["count"] == workers
     assert keys_with(result, "perturbed") == poisoned.keys
     assert_same_data(tmp_path, purified.output)
 
 
-def test_a_finished_run_is_recognised_even_without_its_state(poisoned, purified, tmp_path):
+def test_a_finished_run_is_recognised_even_without_its_state(team, poisoned, purified, tmp_path):
     output = shutil.copytree(
         purified.output, tmp_path / "out", ignore=shutil.ignore_patterns("state")
     )
@@ -83,7 +81,7 @@ def test_a_finished_run_is_recognised_even_without_its_state(poisoned, purified,
         purify(output, poisoned.untrusted / "part-0.tar", poisoned.reference)
 
 
-def test_verify_finds_missing_cut_altered_and_added_shards(purified, tmp_path):
+def test_verify_finds_missing_cut_altered_and_added_shards(team, purified, tmp_path):
     output = shutil.copytree(purified.output, tmp_path / "out")
     assert Result.load(output).verify() == []
     missing, cut, altered = shards_in(output / "data")[:3]
@@ -100,14 +98,14 @@ def test_verify_finds_missing_cut_altered_and_added_shards(purified, tmp_path):
     assert all(fault in line for fault, line in zip(faults, found, strict=True))
 
 
-def test_state_holds_no_pickles(purified, tmp_path):
+def test_state_holds_no_pickles(team, purified, tmp_path):
     state = shutil.copytree(f"{purified.output}/state", tmp_path / "state")
     assert {path.suffix for path in state.rglob("*.*")} == {".json", ".npz", ".parquet"}
     for path in state.rglob("*.npz"):
         assert all(a.dtype.kind in "biuf" for a in np.load(path, allow_pickle=False).values())
 
 
-def test_clean_data_in_memory_is_untouched_unless_strength_says_otherwise(tmp_path):
+def test_clean_data_in_memory_is_untouched_unless_strength_says_otherwise(team, tmp_path):
     data, trusted = shapes(800, seed=5), shapes(200, seed=6)
     sets = (
         (data.images, data.labels),
@@ -121,7 +119,7 @@ def test_clean_data_in_memory_is_untouched_unless_strength_says_otherwise(tmp_pa
     assert cautious.manifest["change_rms"] < 15
 
 
-def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(poisoned, tmp_path):
+def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(ray, poisoned, tmp_path):
     members = read_members(*shards_in(poisoned.untrusted))
     shard = write_tar(tmp_path / "one.tar.gz", members)
     result = purify(
@@ -132,7 +130,7 @@ def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(poisoned, tmp
     assert read_members(*result.shards) == [m for m in members if m[0][:6] not in poisoned.keys]
 
 
-def test_scan_of_unlabelled_data_scores_and_writes_no_data(poisoned, tmp_path):
+def test_scan_of_unlabelled_data_scores_and_writes_no_data(team, poisoned, tmp_path):
     result = mendata_ray.scan(
         **poisoned.sources, output=tmp_path, config=FILTER | {"data.label": "none"}, workers=1
     )
@@ -142,7 +140,7 @@ def test_scan_of_unlabelled_data_scores_and_writes_no_data(poisoned, tmp_path):
     assert result.verify() == []
 
 
-def test_folders_in_and_out_match_the_tidy_run(poisoned, purified, tmp_path):
+def test_folders_in_and_out_match_the_tidy_run(team, poisoned, purified, tmp_path):
     names = ["Disc é", "square 2", "ring.v1", "cross"]
     for root, data, prefix in (("u", poisoned.data, "u"), ("r", poisoned.trusted, "r")):
         for row, label in enumerate(data.labels.tolist()):
@@ -168,7 +166,7 @@ def test_folders_in_and_out_match_the_tidy_run(poisoned, purified, tmp_path):
     assert len(list((tmp_path / "out/data").glob("*/*"))) == len(inputs)
 
 
-def test_an_untidy_export_with_a_folder_for_reference(poisoned, tmp_path):
+def test_an_untidy_export_with_a_folder_for_reference(team, poisoned, tmp_path):
     """String labels in JSON, mixed formats, unsorted members, repeated keys and shard names."""
     for shard in range(2):
         members = []
@@ -204,7 +202,7 @@ def test_an_untidy_export_with_a_folder_for_reference(poisoned, tmp_path):
     )
 
 
-def test_images_of_every_kind_and_size_go_through_a_perturbation(tmp_path):
+def test_images_of_every_kind_and_size_go_through_a_perturbation(team, tmp_path):
     kinds = [
         ("L", "JPEG"),
         ("P", "PNG"),
@@ -233,7 +231,7 @@ def test_images_of_every_kind_and_size_go_through_a_perturbation(tmp_path):
     assert result.counts["perturbed"] >= 18
 
 
-def test_an_undecodable_image_stops_the_run_until_it_is_skipped(poisoned, tmp_path):
+def test_an_undecodable_image_stops_the_run_until_it_is_skipped(team, poisoned, tmp_path):
     bad = write_tar(
         tmp_path / "bad.tar", [("broken.jpg", b"\xff\xd8\xff junk"), ("broken.cls", b"1")]
     )
@@ -247,13 +245,13 @@ def test_an_undecodable_image_stops_the_run_until_it_is_skipped(poisoned, tmp_pa
     assert result.manifest["pieces_reused"] == 7
 
 
-def test_a_copy_of_the_reference_among_the_untrusted_is_refused(poisoned, tmp_path):
+def test_a_copy_of_the_reference_among_the_untrusted_is_refused(team, poisoned, tmp_path):
     copy = shutil.copy(poisoned.reference / "part-0.tar", tmp_path / "copy.tar")
     with pytest.raises(InputError, match=r"400 untrusted image.*`r00000` in .*copy\.tar"):
         purify(tmp_path / "out", [poisoned.untrusted, copy], poisoned.reference)
 
 
-def test_refusals_before_any_work(poisoned, tmp_path):
+def test_refusals_before_any_work(ray, poisoned, tmp_path):
     with pytest.raises(InputError, match="as both reference and untrusted"):
         purify(tmp_path, poisoned.untrusted, poisoned.untrusted / "part-0.tar")
     for number, engine in enumerate(
@@ -270,13 +268,15 @@ def test_refusals_before_any_work(poisoned, tmp_path):
     assert [path.name for path in (tmp_path / "mine").iterdir()] == ["thesis.tex"]
 
 
-def test_workers_that_never_start_end_in_an_error(poisoned, tmp_path):
+def test_workers_that_never_start_end_in_an_error(ray, poisoned, tmp_path):
     engine = {"cpus_per_worker": 10_000, "autoscale": True, "startup_seconds": 1}
     with pytest.raises(InputError, match="did not start within 1 s"):
         purify(tmp_path, **poisoned.sources, config={"engine": engine})
 
 
-def test_a_large_table_stays_in_the_workers_parts_and_reads_the_same(poisoned, purified, tmp_path):
+def test_a_large_table_stays_in_the_workers_parts_and_reads_the_same(
+    ray, poisoned, purified, tmp_path
+):
     result = purify(tmp_path, **poisoned.sources, workers=2, config={"engine.join_rows": 100})
     assert (tmp_path / "samples.parquet").is_dir()
     assert result.samples().equals(purified.samples())

@@ -45,7 +45,7 @@ def test_it_counts_and_shows_each_remedy(visit, treated, width):
     assert page.locator("img[alt=after]").count() > 0
 
 
-def test_another_codec_is_not_poison_and_strangers_text_stays_text(ray, visit, tmp_path):
+def test_another_codec_is_not_poison_and_strangers_text_stays_text(team, visit, tmp_path):
     def shard(name, data, format):
         members = []
         for row, label in enumerate(data.labels.tolist()):

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import keys_with, read_members, shards_in, write_set
+from in_process import in_process
 
 import mendata_ray
 from mendata_ray import InputError, Result, cli
@@ -29,6 +30,7 @@ def doubted(address, tmp_path_factory):
     data.labels[patched], data.labels[wrong] = 2, 0
     write_set(folder / "in", data, "u", shards=2)
 
+    @in_process()
     def run(output=folder / "out", **review):
         overrides = STRICT | {"review": review}
         return mendata_ray.purify(
@@ -88,7 +90,7 @@ def test_the_printed_commands_apply_a_judgement_and_take_it_back(visit, doubted,
     assert read_members(*result.shards) == read_members(*doubted.first.shards)
 
 
-def test_a_review_leaves_no_stale_file_in_class_folders(ray, poisoned, tmp_path):
+def test_a_review_leaves_no_stale_file_in_class_folders(team, poisoned, tmp_path):
     def run(**review):
         settings = {"preset": "quick", "output.format": "folder", "review": review}
         result = mendata_ray.purify(**poisoned.sources, output=tmp_path, config=settings)

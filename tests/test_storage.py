@@ -158,7 +158,7 @@ def web(poisoned):
         server.shutdown()
 
 
-def test_http_that_drops_refuses_and_stalls(ray, web, poisoned, purified, tmp_path):
+def test_http_that_drops_refuses_and_stalls(team, web, poisoned, purified, tmp_path):
     options = {
         "output": tmp_path,
         "workers": 1,

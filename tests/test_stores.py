@@ -193,7 +193,7 @@ def azure(folder):
 
 
 @pytest.mark.parametrize("emulator", [google, azure])
-def test_from_bucket_to_bucket(ray, emulator, poisoned, purified, tmp_path):
+def test_from_bucket_to_bucket(team, emulator, poisoned, purified, tmp_path):
     with emulator(tmp_path) as (bucket, options):
         storage = Storage(StorageConfig(options=options))
         for role, folder in poisoned.sources.items():
