@@ -102,6 +102,17 @@ def _parser() -> argparse.ArgumentParser:
         "--space", metavar="FILE", help="what to search (default: the remedies' settings)"
     )
 
+    sub = command("download", _download, "get the models that a run needs, ahead of it")
+    sub.add_argument("--config", metavar="PRESET|FILE", help=presets)
+    sub.add_argument(
+        "--to",
+        metavar="FOLDER",
+        help="for HF_HUB_CACHE elsewhere (default: the Hugging Face cache)",
+    )
+    sub.add_argument(
+        "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
+    )
+
     sub = command("verify", _verify, "check that an output folder is whole")
     sub.add_argument("output", metavar="DIR")
     sub.add_argument("--config", metavar="FILE", help="for its `storage` settings")
@@ -176,6 +187,13 @@ def _tune(arguments: argparse.Namespace) -> Outcome:
     return mendata_ray.tune(
         arguments.untrusted, arguments.reference, overrides=overrides, **options
     ), 0
+
+
+def _download(arguments: argparse.Namespace) -> Outcome:
+    from mendata_ray.config import load_config
+    from mendata_ray.models.download import download
+
+    return download(load_config(arguments.config, _overrides(arguments)), arguments.to), 0
 
 
 def _verify(arguments: argparse.Namespace) -> Outcome:

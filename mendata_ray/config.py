@@ -157,7 +157,7 @@ class StorageConfig(Section):
 
 
 class Config(Section):
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     seed: NonNegativeInt = 0
     action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
@@ -203,7 +203,7 @@ def presets() -> list[str]:
 
 
 def load_config(
-    config: ConfigLike = None, overrides: Mapping[str, Any] | None = None, *, format: int = 2
+    config: ConfigLike = None, overrides: Mapping[str, Any] | None = None, *, format: int = 3
 ) -> Config:
     """A preset's name, a YAML file, a mapping or a Config, with `overrides` on top.
 

@@ -11,7 +11,7 @@ from torchvision import models
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.weights import weights_of
+from mendata_ray.models.weights import weights_of
 
 
 def loaded(weights, **settings):

@@ -15,7 +15,7 @@ from mendata_ray.manifest import Identity, Manifest, Record
 from mendata_ray.version import build_id
 
 TOOL = "mendata_ray"
-FORMAT = 2  # of the manifest, samples.parquet and everything under state/
+FORMAT = 3  # of the manifest, samples.parquet and everything under state/
 MANIFEST, SAMPLES, REPORT, LISTING = (
     "manifest.json",
     "samples.parquet",

@@ -61,7 +61,7 @@ class Holding:
         first_rows = np.cumsum([0, *census["counts"]])
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
         # The neural critic follows changes that are smaller than packing would keep.
-        coarse = self.job.critic.weighs_evidence and self.job.view.layout.coarse
+        coarse = self.job.critic.weighs_evidence and self.job.layout.coarse
         features: Any = (
             Packed(total, coarse) if coarse else np.empty((total, census["width"]), np.float32)
         )

@@ -18,7 +18,6 @@ from mendata_ray.data.sources import Source, fingerprint_of
 from mendata_ray.data.state import State
 from mendata_ray.data.storage import Arrays, Storage, credentials
 from mendata_ray.data.urls import absolute
-from mendata_ray.data.weights import to_arrays, weights_of
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import critics, views
@@ -27,7 +26,9 @@ from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
 from mendata_ray.method.views.backbones import Backbone
-from mendata_ray.method.views.base import View
+from mendata_ray.method.views.base import Layout, View
+from mendata_ray.models.choice import chosen
+from mendata_ray.models.weights import to_arrays, weights_of
 from mendata_ray.version import build_id
 
 Mode = Literal["purify", "scan"]
@@ -60,11 +61,15 @@ class Job:
         return views.kind_of(self.config.extractor) if self.module is None else Backbone
 
     @property
+    def layout(self) -> Layout:
+        return self.module.layout if isinstance(self.module, View) else self.view.layout
+
+    @property
     def brief(self) -> Brief:
         return Brief(
             self.config,
             self.trusted,
-            self.view.layout,
+            self.layout,
             any(remedy.alters for remedy in self.remedies),
         )
 
@@ -127,6 +132,7 @@ def make_plan(
     if cache := config.engine.feature_cache:
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
+    module = chosen(config, module, storage)
     weights, extractor_id = _extractor(config, module, sources, storage)
     builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
     job = Job(mode, config, output, trusted, extractor_id, module, credentials(), builds)

@@ -21,7 +21,6 @@ from mendata_ray.data.output import describe, is_in_place, withdraw
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import Source, fingerprint_of
 from mendata_ray.data.storage import Arrays
-from mendata_ray.data.weights import to_arrays, to_tensors
 from mendata_ray.data.writers.base import Destination
 from mendata_ray.data.writers.carrying import Carried, carry
 from mendata_ray.data.writers.joining import join
@@ -44,6 +43,7 @@ from mendata_ray.method.selection import Histogram
 from mendata_ray.method.table import Table, uniform
 from mendata_ray.method.views import backbones
 from mendata_ray.method.views.base import View
+from mendata_ray.models.weights import to_arrays, to_tensors
 
 T = TypeVar("T")
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from mendata_ray.config import DetectorConfig, load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.weights import to_tensors, weights_of
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.method import views
 from mendata_ray.method.detectors import by_neighbours
 from mendata_ray.method.extraction import extract
 from mendata_ray.method.training import Labelled
+from mendata_ray.models.weights import to_tensors, weights_of
 
 
 def simulated(poisoned: Tensor, q: float, r: float, random: torch.Generator) -> Tensor:

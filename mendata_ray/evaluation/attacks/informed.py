@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.weights import to_tensors, weights_of
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Poison, Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
@@ -20,6 +19,7 @@ from mendata_ray.method.extraction import extract
 from mendata_ray.method.recognition import Recogniser, class_means, damped_factor
 from mendata_ray.method.table import Samples
 from mendata_ray.method.training import to_bytes
+from mendata_ray.models.weights import to_tensors, weights_of
 
 STUDIED = 4000  # training images that the attacker fits a copy of our models to
 BATCH = 32

@@ -35,7 +35,9 @@ def kind_of(config: ExtractorConfig) -> type[View]:
 
 
 def build(config: ExtractorConfig, weights: Weights, module: nn.Module | None = None) -> View:
-    """`module` is the user's own, passed through the API; it carries its weights."""
+    """`module` carries its weights. It is a whole view, or the user's own bare network."""
+    if isinstance(module, View):
+        return module
     if module is not None:
         return Backbone(module, config.size, config.layer)
     return kind_of(config).build(config, weights)

@@ -42,7 +42,7 @@ class View(nn.Module):
 
     # Where its weights come from: with the product, from the settings, or from the reference.
     weights: ClassVar[Origin] = "none"
-    layout: ClassVar[Layout] = Layout({"features": slice(None)})
+    layout: Layout = Layout({"features": slice(None)})
 
     @classmethod
     @abstractmethod

@@ -18,6 +18,7 @@ from mendata_ray.method.views.spectrum import FEATURES, PatchSpectrum
 
 MIDDLE_BLOCKS = (2, 4, 7, 10)
 SMALL, LARGE = 96, 160  # input sides: for images that fit in the first, and for the rest
+SKETCH = 84  # features
 
 
 def sketch(images: Tensor) -> Tensor:
@@ -83,14 +84,15 @@ class ContentView(View):
 
 
 class BothViews(View):
-    """The spectrum and the content view, side by side. Each finds what the other misses."""
+    """The spectrum and a content view, side by side. Each finds what the other misses."""
 
     weights = "installed"
     layout = ContentView.layout.after("spectrum", FEATURES)
 
-    def __init__(self, spectrum: PatchSpectrum, content: ContentView) -> None:
+    def __init__(self, spectrum: PatchSpectrum, content: View) -> None:
         super().__init__()
         self.spectrum, self.content = spectrum, content
+        self.layout = content.layout.after("spectrum", FEATURES)
 
     @classmethod
     def build(cls, config: ExtractorConfig, weights: Weights) -> Self:

@@ -1,0 +1,186 @@
+"""A content view of any network, with no knowledge of its kind.
+
+One trial run shows which of its parts are blocks, in the order in which they run.
+
+look     mean and log deviation over space, after the blocks at a few depths
+content  the deepest of those, and the network's output
+sketch   coarse colours and edges, which owe nothing to the network
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cache
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from mendata_ray.config import ExtractorConfig
+from mendata_ray.errors import InputError
+from mendata_ray.method.views.base import Layout, View, Weights
+from mendata_ray.method.views.content import LARGE, SKETCH, SMALL, sketch
+
+DEPTHS = (0.25, 0.5, 0.75)  # of the blocks that are read, as shares of all blocks
+# Wider maps are projected at random. The search costs the square of its width, and each feature
+# takes a byte or two for every image of the set.
+LOOK_CHANNELS, OUTPUT_CHANNELS = 96, 512
+TRIED_SIDES = (32, 64, 224)  # on a module whose size is not known
+
+
+class Network(View):
+    """`sides` are for images that fit in the first, and for the rest. None keeps their own size."""
+
+    def __init__(self, network: nn.Module, sides: tuple[int, int] | None) -> None:
+        super().__init__()
+        self.network, self.sides = network.eval().requires_grad_(False), sides
+        trial, blocks = _tried(network, sides)
+        self.taps = (
+            list(dict.fromkeys(blocks[max(round(d * len(blocks)), 1) - 1] for d in DEPTHS))
+            if blocks
+            else []
+        )
+        *looks, output = (part.shape[1] for part in self._parts(trial))
+        look, end = sum(looks), sum(looks) + output
+        self.layout = Layout(
+            {"look": slice(0, look or end)},
+            content=slice(sum(looks[:-1]), end),
+            sketch=slice(end, end + SKETCH),
+            coarse=(look, end, end + SKETCH) if look else (end, end + SKETCH),
+        )
+
+    @classmethod
+    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
+        raise TypeError("It is built on the machine that starts a run, and sent to the workers.")
+
+    @staticmethod
+    def sides_for(size: int | None, patch: int) -> tuple[int, int]:
+        small, large = (max(round((size or side) / patch), 1) * patch for side in (SMALL, LARGE))
+        return small, large
+
+    def _side_for(self, images: Tensor) -> int | None:
+        return self.sides and self.sides[max(images.shape[-2:]) > self.sides[0]]
+
+    def batch_size(self, image: Tensor) -> int:
+        side = self._side_for(image)
+        return max(8, 2**18 // (side**2 if side else image.numel() // 3))
+
+    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
+        # Growing waits for `forward`, so that small images wait in memory at their own size.
+        is_large = self.sides is not None and max(images.shape[2:]) > self.sides[0]
+        return (self._resized(images) if is_large else images,)
+
+    def _resized(self, images: Tensor) -> Tensor:
+        side = self._side_for(images)
+        if side is None or images.shape[2:] == (side, side):
+            return images
+        # Bytes take torch's much faster integer kernel, which only the CPU has.
+        images = images if images.is_cpu else images.float()
+        return F.interpolate(images, (side, side), mode="bicubic", antialias=True)
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = self._resized(images).float()
+        return torch.cat([*self._parts(images / 255), sketch(images)], 1)
+
+    def _parts(self, inputs: Tensor) -> list[Tensor]:
+        found: dict[str, Tensor] = {}
+        with ExitStack() as hooks, torch.autocast("cuda", enabled=inputs.is_cuda):
+            for name in self.taps:
+
+                def read(_: Any, __: Any, output: Any, name: str = name) -> None:
+                    found[name] = _look(_first(output))  # at once: the next layer may overwrite it
+
+                hooks.enter_context(self.network.get_submodule(name).register_forward_hook(read))
+            output = self.network(inputs)
+        return [*(found[name] for name in self.taps), _content(_first(output))]
+
+
+def _tried(network: nn.Module, sides: tuple[int, int] | None) -> tuple[Tensor, list[str]]:
+    """An input that the network takes, and the names of its blocks."""
+    failure = None
+    for side in sides[:1] if sides else TRIED_SIDES:
+        trial = torch.rand(2, 3, side, side, generator=torch.Generator().manual_seed(0))
+        try:
+            return trial, _blocks(network, trial)
+        except (RuntimeError, ValueError, AssertionError) as error:
+            failure = " ".join(str(error).split())[:200].rstrip(".")
+    raise InputError(
+        f"The network does not take images of {side}×{side} ({failure}). "
+        "Set `extractor.size` to the side that it needs."
+    )
+
+
+def _blocks(network: nn.Module, trial: Tensor) -> list[str]:
+    """The outermost members of its lists of layers that give a map. Failing those, its layers."""
+    ran: dict[str, None] = {}
+    with ExitStack() as hooks, torch.no_grad():
+        for name, part in list(network.named_modules())[1:]:
+
+            def note(_: Any, __: Any, output: Any, name: str = name) -> None:
+                if isinstance(maps := _first(output), Tensor) and _has_places(maps, len(trial)):
+                    ran.setdefault(name)
+
+            hooks.enter_context(part.register_forward_hook(note))
+        network(trial)
+    listed = [name for name in _members(network, "") if name in ran]
+    chosen = listed or [
+        name for name in ran if not any(other.startswith(f"{name}.") for other in ran)
+    ]
+    return [name for name in ran if name in chosen]
+
+
+def _members(module: nn.Module, prefix: str) -> Iterator[str]:
+    is_list = isinstance(module, nn.Sequential | nn.ModuleList)
+    for name, child in module.named_children():
+        # A list of a few large parts, such as a normaliser and a whole network, is looked into.
+        is_most = 10 * _size(child) > 9 * _size(module) > 0 and any(child.children())
+        if is_list and not is_most:
+            yield prefix + name
+        else:
+            yield from _members(child, f"{prefix}{name}.")
+
+
+def _size(module: nn.Module) -> int:
+    return sum(1 for _ in module.parameters())
+
+
+def _first(output: Any) -> Any:
+    return output[0] if isinstance(output, tuple | list) and output else output
+
+
+def _has_places(maps: Tensor, images: int) -> bool:
+    return maps.ndim in (3, 4) and len(maps) == images and _places(maps).shape[1] > 1
+
+
+def _places(maps: Tensor) -> Tensor:
+    """(n, places, channels), from tokens or from maps with their channels first or last."""
+    if maps.ndim == 3:
+        return maps.float()
+    is_last = maps.shape[1] == maps.shape[2] != maps.shape[3]
+    return (maps if is_last else maps.permute(0, 2, 3, 1)).flatten(1, 2).float()
+
+
+@cache
+def _projection(channels: int, most: int) -> Tensor:
+    draws = torch.randn(channels, most, generator=torch.Generator().manual_seed(channels))
+    return torch.linalg.qr(draws).Q
+
+
+def _narrowed(values: Tensor, most: int) -> Tensor:
+    channels = values.shape[-1]
+    return values if channels <= most else values @ _projection(channels, most).to(values)
+
+
+def _look(maps: Tensor) -> Tensor:
+    places = _narrowed(_places(maps), LOOK_CHANNELS).float()
+    mean = places.mean(1)
+    variance = (places - mean[:, None]).square().mean(1)
+    return torch.cat([mean, (variance + 1e-4).log() / 2], 1)
+
+
+def _content(output: Tensor) -> Tensor:
+    """Of tokens, the first often stands for the whole image."""
+    if output.ndim == 3:
+        output = output[:, 0] + output.mean(1)
+    pooled = _places(output).mean(1) if output.ndim == 4 else output.flatten(1)
+    return _narrowed(pooled.float(), OUTPUT_CHANNELS).float()

@@ -1,0 +1,94 @@
+"""A model's published files: on the Hugging Face hub, or in a folder."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from mendata_ray.data.urls import absolute, is_local
+from mendata_ray.errors import InputError, require
+
+_REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
+DESCRIPTION, PREPROCESSING, _TENSORS = (
+    "config.json",
+    "preprocessor_config.json",
+    "model.safetensors",
+)
+_WANTED = [DESCRIPTION, PREPROCESSING, "model*.safetensors*"]  # never code, and never a pickle
+
+
+@dataclass(frozen=True)
+class Model:
+    architecture: str
+    mean: tuple[float, ...]  # of each colour, on a scale of 0 to 1
+    std: tuple[float, ...]
+    state: dict[str, Tensor]
+
+
+def is_model(url: str) -> bool:
+    return Path(url).is_dir() if is_local(url) else bool(_REPOSITORY.fullmatch(url))
+
+
+def read_model(url: str) -> Model:
+    require("hf", "huggingface_hub", "safetensors")
+    from safetensors import SafetensorError
+    from safetensors.torch import load_file
+
+    folder = folder_of(url)
+    try:
+        description = json.loads((folder / DESCRIPTION).read_bytes())
+        inputs = description["pretrained_cfg"]
+        mean, std = (tuple(map(float, inputs[name])) for name in ("mean", "std"))
+        return Model(description["architecture"], mean, std, load_file(folder / _TENSORS))
+    except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
+        raise InputError(
+            f"{url} is not a model in timm's layout ({error}). It needs a {_TENSORS}, and a "
+            f"{DESCRIPTION} with `architecture` and `pretrained_cfg`."
+        ) from None
+
+
+def located(source: str) -> str:
+    if not is_model(url := absolute(source)):
+        raise InputError(
+            f"`extractor.name`: `{source}` is no folder. A model on the Hugging Face hub is named "
+            "as hf://OWNER/NAME, or hf://OWNER/NAME@REVISION."
+        )
+    return url
+
+
+def folder_of(url: str, cache: str | None = None) -> Path:
+    """One that is in the cache is taken as it is, so that it needs no network at all."""
+    if not (found := _REPOSITORY.fullmatch(url)):
+        return Path(url)
+    require("hf", "huggingface_hub")
+    from huggingface_hub import snapshot_download
+
+    def snapshot(is_cached: bool) -> Path:
+        options: Any = {"revision": found[2], "cache_dir": cache, "allow_patterns": _WANTED}
+        return Path(snapshot_download(found[1], local_files_only=is_cached, **options))
+
+    with suppress(Exception):
+        if _is_whole(folder := snapshot(True)):
+            return folder
+    try:
+        return snapshot(False)
+    except Exception as error:  # the kinds differ between its versions and HTTP clients
+        raise InputError(
+            f"{url} could not be downloaded ({type(error).__name__}). Check the name and your "
+            "connection. Or run `mendata download --to FOLDER` elsewhere, and point HF_HUB_CACHE "
+            "to that; or name its folder."
+        ) from None
+
+
+def _is_whole(folder: Path) -> bool:
+    """A download may have been cut, or have been made for some of the files only."""
+    description = json.loads((folder / DESCRIPTION).read_bytes())
+    index, names = folder / f"{_TENSORS}.index.json", {_TENSORS}
+    if index.exists():
+        names = set(json.loads(index.read_bytes())["weight_map"].values())
+    names |= set() if "pretrained_cfg" in description else {PREPROCESSING}
+    return all((folder / name).exists() for name in names)

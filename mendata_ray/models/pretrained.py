@@ -1,0 +1,137 @@
+"""Any timm or transformers image model, from its published files. Its own code is never run."""
+
+import inspect
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mendata_ray.errors import InputError, require
+from mendata_ray.models import hub
+
+_CURE = "Name an image model of timm or transformers, with weights in safetensors."
+
+
+class Pretrained(nn.Module):
+    """Takes floats in [0, 1], like a user's own module. Its sides must be multiples of `patch`."""
+
+    normalisation: Tensor
+
+    def __init__(
+        self,
+        body: nn.Module,
+        mean: Sequence[float],
+        std: Sequence[float],
+        patch: int,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.body, self.patch, self.options = body, patch, options
+        self.register_buffer("normalisation", torch.tensor([mean, std])[..., None, None])
+
+    def forward(self, images: Tensor) -> Tensor:
+        mean, std = self.normalisation
+        output = self.body((images - mean) / std, **self.options)
+        return output if isinstance(output, Tensor) else output.last_hidden_state
+
+
+def load(source: str) -> Pretrained:
+    """`source` is hf://OWNER/NAME[@REVISION], or a folder."""
+    folder = hub.folder_of(source)
+    try:
+        description = json.loads((folder / hub.DESCRIPTION).read_bytes())
+        is_timm = "pretrained_cfg" in description
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{source} has no valid {hub.DESCRIPTION} ({error}). {_CURE}") from None
+    if not any(folder.glob("*.safetensors")):
+        raise InputError(
+            f"{source} has no .safetensors file, and pickles are never loaded. {_CURE}"
+        )
+    require("models", "timm" if is_timm else "transformers")
+    try:
+        return _timm(folder, description) if is_timm else _transformers(folder, description)
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
+        cause = " ".join(str(error).split())[:300].rstrip(".")
+        raise InputError(f"{source} cannot be loaded: {cause}. {_CURE}") from None
+
+
+def _timm(folder: Path, description: dict[str, Any]) -> Pretrained:
+    import timm
+
+    # Only a registered name: with a prefix such as `hf-hub:`, timm would fetch what the file names.
+    if not timm.is_model(name := description["architecture"]) or ":" in name:
+        raise ValueError(f"the installed timm has no architecture `{name}`")
+    given, model = description.get("model_args", {}), hub.read_model(str(folder))
+    if unsafe := {"checkpoint_path", "pretrained", "pretrained_cfg_overlay"}.intersection(given):
+        raise ValueError(f"its `model_args` set `{min(unsafe)}`")
+    options = given | {"num_classes": description.get("num_classes")}
+    options |= {"global_pool": description.get("global_pool")}  # timm passes over what is None
+    try:
+        body: Any = timm.create_model(name, **options | {"dynamic_img_size": True})
+    except TypeError:  # only transformers have a size built in
+        body = timm.create_model(name, **options)
+    body.load_state_dict(model.state)
+    body.reset_classifier(0)
+    patch = getattr(getattr(body, "patch_embed", None), "patch_size", 1)
+    return Pretrained(body, model.mean, model.std, _side(patch))
+
+
+def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
+    import transformers
+
+    if description.get("model_type") not in transformers.CONFIG_MAPPING:
+        raise ValueError("the installed transformers lacks its kind, and its own code is never run")
+    with _quiet(transformers.logging):
+        body, report = transformers.AutoModel.from_pretrained(
+            folder,
+            trust_remote_code=False,
+            use_safetensors=True,
+            local_files_only=True,
+            output_loading_info=True,
+        )
+    # The library would make these up at random. A pooler's output is not read.
+    if missing := sorted(name for name in report["missing_keys"] if "pooler." not in name):
+        raise ValueError(f"{len(missing)} tensor(s) are missing, such as `{missing[0]}`")
+    own = {name.partition(".")[0] for name in body.state_dict()}
+    extra = (name.removeprefix(f"{body.base_model_prefix}.") for name in report["unexpected_keys"])
+    if extra_layers := sorted(name for name in extra if name.partition(".")[0] in own):
+        raise ValueError(
+            f"{len(extra_layers)} tensor(s) are left over, such as `{extra_layers[0]}`"
+        )
+    body = getattr(body, "vision_model", body).float()  # of CLIP and its like
+    if getattr(body, "pooler", None) is not None and any(
+        "pooler." in x for x in report["missing_keys"]
+    ):
+        body.pooler = None  # its random weights would make each run seem to have another network
+    parameters = inspect.signature(body.forward).parameters
+    if next(iter(parameters)) != "pixel_values":
+        raise ValueError("it does not take images")
+    inputs = json.loads((folder / hub.PREPROCESSING).read_bytes())
+    is_normalised = inputs.get("do_normalize", True)
+    mean, std = (
+        (inputs["image_mean"], inputs["image_std"]) if is_normalised else ([0.0] * 3, [1.0] * 3)
+    )
+    options = {name: True for name in ["interpolate_pos_encoding"] if name in parameters}
+    return Pretrained(body, mean, std, _side(getattr(body.config, "patch_size", 1)), **options)
+
+
+@contextmanager
+def _quiet(logging: Any) -> Iterator[None]:
+    """It would draw a bar, and warn that a classifier's head is left over."""
+    verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if has_bars:
+            logging.enable_progress_bar()
+
+
+def _side(patch: int | Sequence[int]) -> int:
+    return patch if isinstance(patch, int) else patch[0]

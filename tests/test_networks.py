@@ -1,0 +1,213 @@
+"""Any network gives a content view: timm's, transformers', or the user's own."""
+
+import json
+import os
+import shutil
+
+import huggingface_hub
+import pytest
+import timm
+import torch
+import transformers
+from helpers import keys_with, mendata
+from safetensors.torch import load_file, save_file
+from test_hub_files import blob_id
+from test_stores import serving
+from timm.models._hub import save_for_hf
+from torch import nn
+
+import mendata_ray
+from mendata_ray import InputError, cli
+from mendata_ray.config import load_config
+from mendata_ray.data.storage import Storage
+from mendata_ray.method.extraction import extract
+from mendata_ray.method.views import efficientnet
+from mendata_ray.models import pretrained
+from mendata_ray.models.choice import chosen
+from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.synthetic import CLASSES, shapes
+
+IMAGES = shapes(4, 0, 64).images
+TINY = {"hidden_size": 24, "num_hidden_layers": 4, "num_attention_heads": 2, "intermediate_size": 8}
+TINY |= {"image_size": 32, "patch_size": 8}
+
+
+def of_transformers(folder, kind):
+    torch.manual_seed(0)
+    text = TINY | {"vocab_size": 9, "bos_token_id": 1, "eos_token_id": 2}
+    model = {
+        "dinov2": lambda: transformers.Dinov2Model(
+            transformers.Dinov2Config(**TINY | {"patch_size": 14})
+        ),
+        "vit": lambda: transformers.ViTForImageClassification(transformers.ViTConfig(**TINY)),
+        "resnet": lambda: transformers.ResNetModel(
+            transformers.ResNetConfig(hidden_sizes=[8] * 4, depths=[1] * 4)
+        ),
+        "clip": lambda: transformers.CLIPModel(
+            transformers.CLIPConfig(text_config=text, vision_config=TINY)
+        ),
+    }[kind]().eval()
+    model.save_pretrained(folder)
+    inputs = {"image_mean": [0.5] * 3, "image_std": [0.25] * 3}
+    (folder / "preprocessor_config.json").write_text(json.dumps(inputs))
+    return model
+
+
+def view_of(name, module=None, **settings):
+    return chosen(load_config({"extractor.name": str(name)} | settings), module, Storage())
+
+
+def check_is_content_view(view):
+    sizes = [IMAGES, torch.zeros(1, 3, 200, 170, dtype=torch.uint8), IMAGES[:1, :, :9, :30]]
+    features, layout = extract(view, sizes, torch.device("cpu")), view.layout
+    assert features.shape == (6, layout.sketch.stop)
+    assert features.isfinite().all()
+    assert 0 < layout.content.start < layout.looks["look"].stop < layout.content.stop
+    assert torch.allclose(extract(view, [IMAGES[2:3]], torch.device("cpu")), features[2], atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["dinov2", "vit", "resnet", "clip"])
+def test_a_transformers_model_gives_its_own_output_and_a_content_view(tmp_path, kind):
+    model = of_transformers(tmp_path, kind)
+    body, inputs = getattr(model, "vision_model", model.base_model), IMAGES[..., :32, :32] / 255
+    expected = body((inputs - 0.5) / 0.25).last_hidden_state
+    assert torch.allclose(pretrained.load(str(tmp_path))(inputs), expected, atol=1e-4)
+    check_is_content_view(view := view_of(tmp_path))
+    assert len(view.taps) == 3
+    assert str(view.state_dict()) == str(view_of(tmp_path).state_dict())  # nothing is made up
+
+
+@pytest.mark.parametrize("name", ["test_resnet", "test_vit", "test_efficientnet", "test_convnext"])
+def test_a_timm_model_gives_a_content_view(tmp_path, name):
+    save_for_hf(timm.create_model(name, num_classes=7), tmp_path, safe_serialization=True)
+    check_is_content_view(view_of(tmp_path))
+    assert list(view_of(f"spectrum+{tmp_path}").layout.looks) == ["spectrum", "look"]
+    assert view_of(tmp_path, **{"critic.kind": "neural"}).layout.content is None
+
+
+def spoil_tensors(folder, change):
+    save_file(
+        change(load_file(folder / "model.safetensors")),
+        folder / "model.safetensors",
+        {"format": "pt"},
+    )
+
+
+def spoil_description(folder, **changes):
+    description = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(description | changes))
+
+
+def with_code(folder):
+    (folder / "own.py").write_text(f"open({str(folder / 'ran')!r}, 'w')")
+    spoil_description(
+        folder, model_type="own", auto_map={"AutoModel": "own.M", "AutoConfig": "own.C"}
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (with_code, "own code is never run"),
+        (lambda f: (f / "model.safetensors").rename(f / "pytorch_model.bin"), "pickles are never"),
+        (
+            lambda f: spoil_tensors(f, lambda t: dict(list(t.items())[1:])),
+            r"1 tensor\(s\) are missing",
+        ),
+        (
+            lambda f: spoil_tensors(f, lambda t: t | {"encoder.layer.9.bias": torch.ones(2)}),
+            "are left over",
+        ),
+        (lambda f: (f / "preprocessor_config.json").unlink(), "preprocessor_config.json"),
+        (
+            lambda f: spoil_description(f, pretrained_cfg={}, architecture="hf-hub:a/b"),
+            "no architecture",
+        ),
+        (shutil.rmtree, "is no folder"),
+    ],
+)
+def test_what_cannot_be_loaded_exactly_and_safely_is_refused(tmp_path, spoil, message):
+    of_transformers(tmp_path, "dinov2")
+    spoil(tmp_path)
+    with pytest.raises(InputError, match=message):
+        view_of(tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_module_of_one_size_is_tried_until_it_fits():
+    def flat(side):
+        return nn.Sequential(
+            nn.Conv2d(3, 4, 8, 8), nn.ReLU(), nn.Flatten(), nn.Linear(side**2 // 16, 5)
+        )
+
+    assert view_of("efficientnet-lite0", flat(64)).layout.content == slice(8, 21)
+    with pytest.raises(InputError, match=r"does not take images.*extractor\.size"):
+        view_of("efficientnet-lite0", flat(48))
+
+
+def test_a_module_of_an_earlier_format_or_of_the_paper_stays_a_plain_extractor():
+    module = nn.Conv2d(3, 4, 3)
+    for settings in ({"format": 2}, {"preset": "paper"}, {"preset": "quick"}):
+        assert chosen(load_config(settings), module, Storage()) is module
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """Real weights in timm's layout, which the product knows nothing special of."""
+    config = load_config({"extractor": {"name": "efficientnet-lite0", "layer": "head"}}).extractor
+    weights, model = (
+        to_tensors(weights_of(config, Storage())),
+        timm.create_model("tf_efficientnet_lite0"),
+    )
+    model.load_state_dict(
+        {timms: weights[own] for own, timms, _ in efficientnet._tensors()}, strict=False
+    )
+    save_for_hf(model, folder := tmp_path_factory.mktemp("model"), safe_serialization=True)
+    return folder
+
+
+@pytest.mark.parametrize("route", ["folder", "module"])
+def test_it_relabels_a_poisoned_set(request, attacked, trained, tmp_path, route):
+    request.getfixturevalue("ray" if route == "folder" else "team")
+    options = {"overrides": {"extractor.size": 64}}
+    if route == "folder":
+        options["overrides"]["extractor.name"] = f"spectrum+{trained}"
+    else:
+        options["extractor"] = nn.Sequential(nn.Identity(), pretrained.load(str(trained)).eval())
+    result = mendata_ray.purify(**attacked.options, **options, output=tmp_path, workers=1)
+    assert len(keys_with(result, "relabelled") & attacked.lying) >= 90
+    rows = (row for row in result.samples().to_pylist() if row["fate"] == "relabelled")
+    wrong = [row for row in rows if row["new_label"] != CLASSES[attacked.true[int(row["key"][1:])]]]
+    assert len(wrong) <= 10
+
+
+def test_download_fills_a_folder_from_which_a_run_needs_no_network(tmp_path, monkeypatch, capsys):
+    of_transformers(tmp_path / "published", "dinov2")
+    (tmp_path / "published/modeling.py").write_text("raise SystemExit")
+    files, commit = {p.name: p.read_bytes() for p in (tmp_path / "published").iterdir()}, "a" * 40
+
+    def answer(request):
+        name = request.path.partition("?")[0].rpartition("/")[2]
+        if "/resolve/" in request.path:
+            return 200, {"ETag": f'"{blob_id(files[name])}"', "X-Repo-Commit": commit}, files[name]
+        if "/tree/" in request.path:
+            tree = [
+                {"type": "file", "path": n, "size": len(x), "oid": blob_id(x)}
+                for n, x in files.items()
+            ]
+            return 200, {}, json.dumps(tree).encode()
+        about = {"id": "me/net", "sha": commit, "siblings": [{"rfilename": n} for n in files]}
+        return 200, {}, json.dumps(about).encode()
+
+    words = ["download", "--to", str(tmp_path / "carried"), "extractor.name=hf://me/net"]
+    assert cli.main(words) == 2
+    assert "could not be downloaded" in capsys.readouterr().err
+    with serving(answer) as endpoint:
+        online = os.environ | {"HF_ENDPOINT": endpoint, "HF_HUB_OFFLINE": "0"}
+        assert "Run with HF_HUB_CACHE=" in mendata(*words, env=online).stdout
+    (snapshot,) = tmp_path.glob("carried/*/snapshots/*")
+    assert {path.name for path in snapshot.iterdir()} == files.keys() - {"modeling.py"}
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "carried"))
+    check_is_content_view(view_of("hf://me/net"))
+    assert cli.main(["download", "--config", "quick"]) == 0
+    assert "need nothing" in capsys.readouterr().out
