@@ -1,6 +1,7 @@
 """The input's own layout. A file that several pieces share is written in parts."""
 
 import posixpath
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import IO
@@ -170,11 +171,16 @@ class _Files:
             home = [*old[:-1], home[-1] or self.classes.folder(label)]
         # The folder of one session, or of one subclass, has no place in another class.
         kept = inner if "/".join(inner) in layout.common_folders else []
+        kept = home[-1:] if old and inner == old[-1:] else kept  # as in cat/cat
         *parts, name = path.split("/")
         if parts == folders:
             return "/".join([*home, *kept, name])
-        if not old or old[-1] not in parts:
+        if not old:
             return path
+        named = re.compile(rf"^{re.escape(old[-1])}(?=[._ -][^\W\d])")  # as `cat GT` is
+        parts = [p if p in folders else named.sub(lambda _: home[-1], p) for p in parts]
+        if old[-1] not in parts:
+            return "/".join([*parts, name])
         at = len(parts) - 1 - parts[::-1].index(old[-1])
         below = kept if parts[at + 1 :] == inner else parts[at + 1 :]
         return "/".join(

@@ -12,8 +12,8 @@ from mendata_ray.errors import InputError
 _WRAPPER = re.compile(r"(\w*[_-])?(images?|imgs?|photos|pictures|files|data(set)?)", re.IGNORECASE)
 _BATCH = re.compile(
     r"(.*[_ .-])?(part|batch|shard|chunk|fold|split|subset|set|vol|volume|dis[ck]|dir|folder"
-    r"|archive|upload|download|export|images?|imgs?|data)"
-    r"([_ .-]*[0-9]+([_ -]of[_ -][0-9]+)?|[_ -][a-z])",
+    r"|archive|upload|download|export|images?|imgs?|data|train)"
+    r"([_ .-]*[0-9]+([_ -]of[_ -][0-9]+)?| ?\([0-9]+\)|[_ -][a-z])",
     re.IGNORECASE,
 )
 _BY_HASH = re.compile(r"(?:^|/)([0-9a-f]{1,3})/(?:[0-9a-f]{1,3}/)*\1[0-9a-f-]{15,}\.\w+$")
@@ -88,12 +88,18 @@ def check_is_sole(
     if level.to_the_end or not lower:
         return
     classes, inner = levels[level.start], levels[lower[0]]
+    folders = (folder.split("/") for folder in {path.rpartition("/")[0] for path in paths})
+    deep = [parts for parts in folders if len(parts) > lower[0]]
+    pairs = {(parts[level.start], parts[lower[0]]) for parts in deep}
+    if len(pairs) == len(dict(pairs)) == len(classes):  # as in cat/cat: both levels divide alike
+        return
     if len(classes & inner) > 1:
-        holder = next(
-            p for p in paths if classes.intersection(p.split("/")[lower[0] : lower[0] + 1])
+        holder = min(
+            (p for p in deep if p[lower[0]] in classes),
+            key=lambda parts: (parts[lower[0]] == parts[level.start], parts),
         )
         raise InputError(
-            f"{where}: `{'/'.join(holder.split('/')[: lower[0]])}` is no class, since it holds "
+            f"{where}: `{'/'.join(holder[: lower[0]])}` is no class, since it holds "
             f"folders named as the classes are ({listed(sorted(classes & inner), 3)}). It may be "
             "a copy or a later batch: move it out, and give it as a source of its own if you need "
             f"it. Or set `data.label=folder.{level.start + 1}`."

@@ -21,10 +21,12 @@ from mendata_ray.data.sources import File, Inputs
 LOOKED_AT = 5  # images of each kind
 PAIRED = 0.9  # the share of a kind that must belong to an image
 MASK_WORDS = re.compile(
-    r"(?<![a-z])(masks?|seg|segs|segm\w*|gt|gtfine|gtcoarse|ground[_ ]?truths?|labels?|annot\w*"
-    r"|anno?|trimaps?|mattes?|alpha|manual|semantic|instances?|panoptic|depths?|disparity)(?![a-z])"
+    r"(?<![a-z])(?:train|val|test)?(masks?|seg|segs|segm\w*|gt|gtfine|gtcoarse|ground[_ ]?truths?"
+    r"|labels?|annot\w*|anno?|trimaps?|mattes?|alpha|manual|semantic|instances?|panoptic|depths?"
+    r"|disparity)(?![a-z])"
 )
 _MAPS = frozenset({"depth", "depths", "disparity"})  # they look like any picture
+_ENDING = re.compile(r"[._ -][A-Za-z]+$")
 _IMAGES = re.compile(r"(jpeg)?(images?|imgs?)|rgb", re.IGNORECASE)
 
 
@@ -46,7 +48,7 @@ class Masks:
             samples = list(compress(images, named))
             rest = (image for image, is_named in zip(images, named, strict=True) if not is_named)
             return samples, list(filter(None, map(Owners(samples).link, rest)))
-        for guess in (self._by_words, self._by_folder, self._by_format):
+        for guess in (self._by_words, self._by_folder, self._by_format, self._by_ending):
             if found := list(guess(images)):
                 masks = {file.path for files, _ in found for file in files}
                 self.inputs.warnings.append(
@@ -88,6 +90,18 @@ class Masks:
         links = _paired(own, Owners(samples)) if samples and 2 * len(own) > len(samples) else None
         if links and self._are_flat(own) and not self._are_flat(samples):
             yield own, links
+
+    def _by_ending(self, images: Sequence[File]) -> Iterator[tuple[list[File], list[Link]]]:
+        """Whatever word it is, as in a.png and a_lesion.png."""
+        kinds: dict[str, list[File]] = defaultdict(list)
+        for image in images:
+            ending = _ENDING.search(name_of(image)[1])
+            kinds[ending[0] if ending else ""].append(image)
+        samples = kinds.pop("", [])
+        for own in (own for own in kinds.values() if 2 * len(own) > len(samples) > 0):
+            links = _paired(own, Owners(samples))
+            if links and self._are_flat(own) and not self._are_flat(samples):
+                yield own, links
 
     def _are_flat(self, files: Sequence[File]) -> bool:
         votes = []

@@ -14,6 +14,7 @@ from mendata_ray.data.sources import CLASSES_FILE, File, safe
 # The share of the images that must have a side file of one kind, unless it lies beside them under
 # their very name. A table called GT-00001.csv is no side file of 00001.png.
 COVERED, COVERED_BY_TABLES = 0.05, 0.5
+_OF_A_SPLIT = re.compile(r"[_-](train(ing)?|val|test)$")  # as in 21_training.tif
 _BREAK = re.compile(r"[._ -]")
 
 
@@ -50,6 +51,8 @@ class Owners:
             self.in_folder[folder, f"{stem}.{suffix}"].append(image)
             if start and end and (start[0] or end[0]):
                 self.by_core[stem.removeprefix(start[0]).removesuffix(end[0])].append(image)
+            elif (core := _OF_A_SPLIT.sub("", stem)) != stem:
+                self.by_core[core].append(image)
 
     def beside(self, file: File) -> Link | None:
         folder, stem, suffix = name_of(file)
@@ -65,7 +68,9 @@ class Owners:
         for core, affix in _cuts(stem):
             owners = self.in_folder.get((folder, core)) or self._nearest(core, parts)
             if owners:
-                role = affix or "_".join(p for p in parts if p not in self.folders) or "side"
+                own = name_of(owners[0])[0].split("/")
+                words = (_without(own, part) for part in parts if part not in self.folders)
+                role = affix or "_".join(words) or "side"
                 field = ".".join(filter(None, [safe(role.lower()).replace(".", "_"), suffix]))
                 return Link(file, owners, field, False)
         return None
@@ -75,7 +80,16 @@ class Owners:
         telling = self.folders.intersection(parts) - {""}
         named = self.by_stem.get(core) or self.by_core.get(core, [])
         fitting = [image for image in named if telling.issubset(image.path.split("/"))]
+        if len(fitting) > 1:  # `cat GT` is for `cat`, and `train_labels` for `train`
+            named = [i for i in fitting if any(_without(i.path.split("/"), p) != p for p in parts)]
+            fitting = named or fitting
         return fitting if len({name_of(image)[0] for image in fitting}) == 1 else []
+
+
+def _without(folders: Sequence[str], name: str) -> str:
+    """What a folder's name adds to that of one of these."""
+    rests = (name[len(f) :] for f in folders if f and name.startswith(f))
+    return next((rest[1:] for rest in rests if rest[1:] and _BREAK.match(rest)), name)
 
 
 def _common_start(texts: list[str]) -> str:
