@@ -10,6 +10,7 @@ from mendata_ray.settings import decode_text, parse_yaml
 
 MOST_CLASSES = 10**6
 _NUMBERED = re.compile(r"([0-9]{1,6})(?:\s*[,:;=]\s*|[.)]?\s+)(\S.*)")
+_HEADER = re.compile(r"(#? ?(class|label|category|id|index|number|name)[\W_]*){2,}", re.IGNORECASE)
 _NUMBERED_LAST = re.compile(r"(\S.*?)\s*[,:;=\t]\s*([0-9]{1,6})")
 
 
@@ -23,7 +24,10 @@ def class_list(raw: bytes, where: str, labels: Collection[Label] = ()) -> list[s
     if len(lines) < 2 or any(line in labels for line in lines):
         return lines
     for pattern, number, name in ((_NUMBERED, 1, 2), (_NUMBERED_LAST, 2, 1)):
-        if all(found := [pattern.fullmatch(line) for line in lines if line]):
+        found = [pattern.fullmatch(line) for line in lines if line]
+        if found[0] is None and len(found) > 2 and _HEADER.fullmatch(lines[0]):
+            del found[0]
+        if all(found):
             names = {int(match[number]): match[name] for match in found if match}
             # 20 km/h and 30 km/h are names, and so are 1 star and 2 stars.
             is_count = min(names) in (0, 1) and max(names) - min(names) + 1 == len(found)

@@ -10,8 +10,10 @@ from mendata_ray.data.images import BadSample
 from mendata_ray.data.labels import as_label, cell_label, claims_of
 from mendata_ray.data.sources import Tags
 
-# A class and then coordinates, as YOLO and KITTI write them.
-BOX_LINE = re.compile(r"^(\S+)((?:[ \t]+-?[\d.]+(?:[eE][-+]?\d+)?){4,}[ \t\r]*)$", re.MULTILINE)
+# A class and then coordinates, as YOLO and KITTI write them. `P0:` starts a calibration.
+BOX_LINE = re.compile(
+    r"^(\S*[^\s:])((?:[ \t]+-?[\d.]+(?:[eE][-+]?\d+)?){4,}[ \t\r]*)$", re.MULTILINE
+)
 OBJECT_KEYS = ("objects", "shapes", "annotations")
 
 

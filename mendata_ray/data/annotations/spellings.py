@@ -26,8 +26,9 @@ _OTHER = ""  # stands for the values beyond those, since it is no JSON
 NAMES_A_CLASS = re.compile("label|class|categor|target|synset|^name$|^folder$", re.IGNORECASE)
 # These describe the image or its origin. They may go with the class, but stay true without it.
 _DESCRIBES = re.compile(
-    r"caption|text|prompt|descri|sentence|title|comment|url|path|file|width|height|size|depth|area"
-    r"|box|m(in|ax)$|^roi|split|fold$|source|author|camera|licen[sc]e|date|time$|^(alt|set)$",
+    r"caption|(?<!con)text(?!ure)|prompt|descri|sentence|title|comment|url|path(?!o[gl])"
+    r"|(?<!pro)file|width|height|size|depth|area|box|(?<![a-z]{2})m(in|ax)$|^roi|split|fold$"
+    r"|source|author|camera|licen[sc]e|date|time$|^(alt|set)$",
     re.IGNORECASE,
 )
 

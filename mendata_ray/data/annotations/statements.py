@@ -18,6 +18,7 @@ from mendata_ray.errors import InputError
 SHORT_LIST = 8  # items; such a list is one value, as a class's synonyms or ancestors are
 SHORT_TEXT = 512  # bytes; such a field is one value
 ROW = "row"
+_BOX = re.compile(r"([^\W\d]\S*)((?: -?[\d.]+){4}(?: |$))")  # in a cell: n01440764 1 2 30 40
 _XML_LEAF = re.compile(r"(<([\w.-]+)>\s*)([^<>]*?)(\s*</\2>)")
 
 
@@ -61,6 +62,10 @@ def walk(value: Any, place: Place, visit: Visit) -> Any:
     if isinstance(value, list) and value and isinstance(value[0], dict | list):
         new = [walk(item, place, visit) for item in value]
         return value if all(a is b for a, b in zip(new, value, strict=True)) else new
+    if isinstance(value, str) and _BOX.match(value) and not _BOX.sub("", value):
+        inner = place._replace(keys=(*place.keys, "class"))
+        new = _BOX.sub(lambda box: f"{visit(inner, box[1])}{box[2]}", value)
+        return value if new == value else new
     if isinstance(value, str | int | float) or (
         isinstance(value, list) and (len(value) <= SHORT_LIST or is_hot(value))
     ):

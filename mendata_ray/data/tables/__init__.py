@@ -9,7 +9,7 @@ from mendata_ray.data.tables.nested import Json, Xml
 
 # Those that can list image files, by suffix.
 FORMATS: dict[str, type[Document]] = {
-    **dict.fromkeys(("csv", "tsv", "tab", "txt", "lst", "list"), Delimited),
+    **dict.fromkeys(("csv", "tsv", "tab", "txt", "lst", "list", "flist"), Delimited),
     **dict.fromkeys(("jsonl", "ndjson"), JsonLines),
     "json": Json,
     "xml": Xml,

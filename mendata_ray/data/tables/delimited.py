@@ -202,6 +202,11 @@ def _heading(records: Records, first: int, where: str, dialect: Dialect, knows: 
         first -= 1
     above = [i for i in range(min(first, TITLE_ROWS)) if sum(map(bool, records[i][1])) > 1]
     if dialect["delimiter"] == _SPACE:
+        # Of several lines of comment, only the first could name the columns.
+        above = [i for i in above if not (i and records[i][1][0].startswith("#"))]
+        if first - 1 in above and at == 0 and len(records[first - 1][1]) == len(example) - 1:
+            span, cells = records[first - 1]  # R and CelebA give the first column no name
+            records = [*records[: first - 1], (span, ["", *cells]), *records[first:]]
         above = [i for i in above if len(records[i][1]) == len(example)]
     header: list[str] = []
     start = records[first][0].start

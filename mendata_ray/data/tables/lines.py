@@ -43,14 +43,18 @@ class Lines(Document):
             body = old.rstrip("\r\n")
             new = "" if cells is None else self.changed(body, cells) + old[len(body) :]
             lines[span.start : span.stop] = [new] + [""] * (len(span) - 1)
-        return self._with(lines, [self.written(row) + self.newline for row in own.added])
+        change = len(own.added) - sum(cells is None for cells in own.cells.values())
+        return self._with(lines, [self.written(row) + self.newline for row in own.added], change)
 
     def followed_by(self, other: "Lines") -> bytes:
         """With the rows of a table of the same shape."""
         start = other.spans[0].start if other.spans else len(other.lines)
-        return self._with(self.lines, other.lines[start:])
+        return self._with(self.lines, other.lines[start:], len(other.spans))
 
-    def _with(self, lines: Sequence[str], more: Sequence[str]) -> bytes:
+    def _with(self, lines: Sequence[str], more: Sequence[str], change: int) -> bytes:
+        count = len(self.spans)
+        if count and self.spans[0].start and lines[0].strip() == str(count):  # as CelebA begins
+            lines = [lines[0].replace(str(count), str(count + change)), *lines[1:]]
         text = "".join(lines)
         if more and text and not text.endswith(("\n", "\r")):
             text += self.newline
