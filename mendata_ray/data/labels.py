@@ -18,8 +18,17 @@ from mendata_ray.settings import decode_text
 
 LABEL_FIELDS = ("cls", "cls2", "class", "label")
 JSON_KEYS = ("label", "class", "cls", "class_id", "class_name", "category")
-_OBJECT_KEYS = (*JSON_KEYS, "category_id", "categories", "labels", "classTitle", "name")
-_FLAGS = dict.fromkeys(("1", "true"), True) | dict.fromkeys(("0", "false", "none"), False)
+_OBJECT_KEYS: tuple[str, ...] = (
+    *JSON_KEYS,
+    "category_id",
+    "categories",
+    "labels",
+    "classTitle",
+    "name",
+)
+_OBJECT_KEYS += ("result", "value", "choices", "rectanglelabels", "polygonlabels")  # Label Studio's
+_FLAGS = dict.fromkeys(("1", "true", "yes"), True)
+_FLAGS |= dict.fromkeys(("0", "false", "no", "none"), False)
 _NUMBERS = re.compile(r"[0-9]{1,9}( +[0-9]{1,9})+|\[ *[0-9]{1,9}( +[0-9]{1,9})+ *\]")
 UNLABELLED = ""
 _MISSING = re.compile(r"|nan|NaN|NA|n/a|N/A|null|NULL|#N/A|#[A-Z/0]+[!?]")
@@ -90,7 +99,8 @@ def is_hot(values: list[Any]) -> bool:
 
 def claims_in(row: Row, labels: LabelColumns, single: Callable[[Any], Label]) -> Tags:
     if len(labels.columns) > 1:
-        return tuple(as_label(name) for name in labels.columns if as_flag(row.get(name)))
+        hot = (name for name in labels.columns if as_flag(row.get(name)))
+        return tuple(as_label(labels.names.get(name, name)) for name in hot)
     cell = row.get(labels.columns[0])
     if labels.separator and isinstance(cell, str):
         return tuple(

@@ -17,6 +17,9 @@ _ONLY_HELD_OUT = re.compile(
 )
 _MAY_HOLD_SPLITS = re.compile(r"split|partition|usage|phase|stage|fold|set$|^(mode|type|group)$")
 _HOLDS_SPLITS = re.compile(r"split|partition")
+_HINTS_AT_SPLITS = re.compile(
+    r"(sub|data[_ ]?)?set|usage|phase|train(ing)?|test|val(id|idation)?|hold_?out|held_?out"
+)
 _FLAGS_A_SPLIT = re.compile(r"^is[_ ]?(?=train|test|val)|^(?=(train|test|val)\w*[_ ](set|split)$)")
 MOST_SPLITS = 4  # a column of more codes than this holds folds or parts
 
@@ -24,6 +27,12 @@ MOST_SPLITS = 4  # a column of more codes than this holds folds or parts
 def split_of(name: str) -> str | None:
     found = splits_in(name)
     return found[-1] if found else None
+
+
+def split_of_table(path: str) -> str | None:
+    """As in testLabels.csv. A competition's sample submission lists its test images."""
+    words = re.sub("(?<=[a-z])(?=[A-Z])", "_", path)
+    return "test" if "submission" in path.lower() else split_of(words)
 
 
 def splits_in(name: str) -> list[str]:
@@ -83,9 +92,14 @@ def choose_rows(
     setting: str | None,
     where: str,
     inputs: Inputs,
+    at_hand: Collection[str] = (),
 ) -> tuple[str, set[str]] | None:
-    """The column that says which split a row is in, and its values in the rows to read."""
-    for column in sorted(columns, key=lambda column: column.casefold() != "split"):
+    """The column that says which split a row is in, and its values in the rows to read.
+
+    Columns that are `at_hand` cost nothing to read, so their values count whatever their names.
+    """
+    names = sorted(columns, key=lambda column: column.casefold() != "split")
+    for column in names:
         name, place = column.casefold(), f"The column `{column}` of {where}"
         if flag := _FLAGS_A_SPLIT.match(name):
             kept = _by_flag(values_of(column), name[flag.end() :], setting, place, inputs)
@@ -93,10 +107,21 @@ def choose_rows(
             values = values_of(column)
             is_meant = name == "split" or (len(values) <= 2 * MOST_SPLITS and are_splits(values))
             kept = choose_split(values, setting, place, inputs) if is_meant and values else None
-            if kept is None and _HOLDS_SPLITS.search(name) and not any(map(split_of, values)):
+            if kept is None and _HOLDS_SPLITS.search(name):
                 kept = _by_code(values, setting, place, inputs)
         else:
             continue
+        if kept is not None:
+            return column, kept
+    for column in names:
+        is_hint = _HINTS_AT_SPLITS.fullmatch(column.casefold())
+        if not (is_hint or column in at_hand) or len(values := values_of(column)) > MOST_SPLITS:
+            continue
+        place, kinds = f"The column `{column}` of {where}", set(map(split_of, values - {""}))
+        if "train" in kinds and None not in kinds:
+            kept = choose_split(values, setting, place, inputs)
+        else:
+            kept = _by_code(values, setting, place, inputs, is_sure=False) if is_hint else None
         if kept is not None:
             return column, kept
     return None
@@ -117,17 +142,26 @@ def _by_flag(
     return kept
 
 
-def _by_code(values: set[str], setting: str | None, where: str, inputs: Inputs) -> set[str] | None:
+def _by_code(
+    values: set[str], setting: str | None, where: str, inputs: Inputs, is_sure: bool = True
+) -> set[str] | None:
     """CelebA trains on 0 and CUB on 1, so a code cannot be guessed."""
-    if not 1 < len(values - {""}) <= MOST_SPLITS:
+    training = {value for value in values if split_of(value) == "train"}
+    codes = values - {"", "None"}
+    if not 1 < len(codes) <= MOST_SPLITS or codes == training:
         return None
-    if setting != "all" and setting not in values:
-        choices = ", ".join(f"`data.split={value}`" for value in sorted(values - {""}))
-        raise InputError(
-            f"{where} divides the images into splits, and does not say which is for training. "
-            f"Choose {choices} or `data.split=all`."
+    if kept := values if setting == "all" else values & {setting}:
+        inputs.applied.add("data.split")
+    elif not (kept := training):
+        choices = ", ".join(f"`data.split={value}`" for value in sorted(codes))
+        if is_sure:
+            raise InputError(
+                f"{where} divides the images into splits, and does not say which is for training. "
+                f"Choose {choices} or `data.split=all`."
+            )
+        inputs.warnings.append(
+            f"{where} may mark held-out splits. All its rows are read. To read one: {choices}."
         )
-    inputs.applied.add("data.split")
-    kept = values if setting == "all" else {setting}
+        return None
     _note(kept, values - kept, where, inputs)
     return kept

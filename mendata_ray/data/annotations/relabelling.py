@@ -94,7 +94,7 @@ class Relabelling:
         if labels is None or labels.are_several:
             return new
         if len(labels.columns) > 1:  # one for each class
-            named = {self.classes.name(as_label(column)): column for column in labels.columns}
+            named = {self.classes.name(as_label(labels.names.get(c, c))): c for c in labels.columns}
             if self.old not in named or self.new not in named:
                 return row
             old, other = named[self.old], named[self.new]

@@ -17,12 +17,16 @@ _NO_LABELS = (
     *("", "split", "text", "txt", "caption", "prompt", "url", "path", "key", "id", "idx"),
     *("index", "width", "height", "json"),
 )
-_COORDINATE = re.compile(r"(.*[._ ])?([xy][_ ]?(m(in|ax)|[0-2]|cent(er|re))|b?box(es)?|bndbox)")
+_COORDINATE = re.compile(
+    r"(.*[._ ])?([xy][_ ]?(m(in|ax)|[0-2]|cent(er|re))|b?box(es)?|bndbox|polygons?|segmentation"
+    r"|rle([_ ]mask)?|encoded[_ ]?pixels)"
+)
+_OF_A_BOX = frozenset({"x", "y", "w", "h", "left", "top", "right", "bottom"})
 # Where an image came from or went, and what shape it has.
 _BOOKKEEPING = re.compile(
     r"(.*[_ ])?(batch|part|shard|chunk|bucket|k?fold|split|partition|subset|set|source|url|path"
     r"|file|filename|licen[sc]e|author|date|time|timestamp|year|month|day|size|area|depth|hash|md5"
-    r"|sha256|captions?|description|iscrowd)([_ ]?(id|no|number|captured|[0-9]+))?"
+    r"|sha256|captions?|description|iscrowd|annotator)([_ ]?(id|no|number|captured|[0-9]+))?"
     r"|is_?(train|test|val)\w*"
 )
 
@@ -67,6 +71,14 @@ def is_coordinate(column: str) -> bool:
     return bool(_COORDINATE.fullmatch(column.casefold()))
 
 
+def coordinates(columns: Sequence[str]) -> list[str]:
+    """Alone, `y` or `left` may be a class."""
+    plain = [column for column in columns if is_coordinate(column)]
+    short = [column for column in columns if column.casefold() in _OF_A_BOX]
+    sizes = [column for column in columns if column.casefold() in ("width", "height")]
+    return plain + short * (len(short) > 1 and len(plain + short + sizes) > 3)
+
+
 def could_hold_classes(column: str, cells: Sequence[Any] = ()) -> bool:
     """By its name, and by its cells: ids and captions hardly ever repeat."""
     if (
@@ -83,7 +95,7 @@ def could_hold_classes(column: str, cells: Sequence[Any] = ()) -> bool:
 def holds_objects(cells: Sequence[Any]) -> bool:
     """Lists of boxes or outlines, each with its class."""
     first = next((cell[0] for cell in cells if cell and isinstance(cell, list)), None)
-    return isinstance(first, dict) and usual_label(list(first)) is not None
+    return isinstance(first, dict) and ("result" in first or usual_label(list(first)) is not None)
 
 
 def usual_label(columns: Sequence[str]) -> str | None:
@@ -150,7 +162,7 @@ def separator_in(texts: Collection[str], column: str = "", known: Collection[str
     """
     texts, names = [text for text in texts if as_list(text) is None], set(known)
     are_decimals = all(re.fullmatch(r"-?\d+,\d+", text) for text in texts if "," in text)
-    for separator in "|;, ":
+    for separator in "|;, +/":
         parts = ([text] if text in names else text.split(separator) for text in texts)
         sets = {frozenset(filter(None, map(str.strip, own))) for own in parts}
         several = [tags for tags in sets if len(tags) > 1]
@@ -158,7 +170,7 @@ def separator_in(texts: Collection[str], column: str = "", known: Collection[str
         if not several or (separator == "," and are_decimals):
             continue
         recurring = sum(any(uses[tag] > 1 for tag in tags) for tags in several) > len(several) / 2
-        if separator != " " or "tag" in column.casefold():
+        if separator in "|;," or "tag" in column.casefold():
             found = recurring
         else:
             nested = sum(any(tags - {tag} in sets for tag in tags) for tags in several)

@@ -65,12 +65,12 @@ class Discovery:
                 f"The server gives no ETag or date for {listed(blind, 1)}. If it is replaced by a "
                 "file of the same size, use a new output folder and `engine.feature_cache`."
             )
-        sources, inspection = [], Inspection(self.role, self.storage, self.config, self.inputs)
+        sources, others = [], [self._source(one, root) for one in beside]
+        inspection = Inspection(self.role, self.storage, self.config, self.inputs, others)
         for (container, folder), own in siblings.items():
             if container != "folder":
                 inspection.read_beside(folder, folder[root:])
             sources += inspection.sources(container, own)
-        others = [self._source(one, root) for one in beside]
         sources = with_listings(sources, others, self.storage, self.config)
         self.inputs.sources += sorted(sources, key=lambda source: position[source.url])
         self.inputs.beside += others

@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from mendata_ray.config import DataConfig
@@ -27,7 +27,7 @@ from mendata_ray.data.sources import (
     fingerprint_of,
     listed,
 )
-from mendata_ray.data.splits import choose_split
+from mendata_ray.data.splits import choose_split, split_of, split_of_table
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.tables import is_table_name
 from mendata_ray.data.urls import is_chain, is_http, redact
@@ -55,6 +55,7 @@ class Inspection:
     storage: Storage
     config: DataConfig
     inputs: Inputs
+    beside: Sequence[Source] = ()  # the files that came with the sources
 
     def read_beside(self, folder: str, path: str = "") -> None:
         """The names of the classes, and any index. An earlier output has its names one level up.
@@ -83,8 +84,11 @@ class Inspection:
             ]
         if container == "shards":
             return self._tars(sources)
+        # Beside an archive for each class, any column of a table would be taken for the labels.
+        are_classes = len(own) > 1 and self.config.label is None and not _is_series(sources)
+        zips = replace(self, beside=()) if are_classes else self
         arranged = [
-            self._arranged(source, one.tree) if one.tree else self._zip(source, one.inside)
+            self._arranged(source, one.tree) if one.tree else zips._zip(source, one.inside)
             for one, source in own
         ]
         if len(arranged) > 1 and all(source.layout.labels == "none" for source in arranged):
@@ -111,12 +115,16 @@ class Inspection:
     def _arranged(self, source: Source, tree: Tree) -> Source:
         is_archive = source.container != "folder"
         kind = Arrangement if self.inputs.reading > 2 else format_2.Arrangement
-        arrangement = kind(tree, self.config, self.storage, self.inputs, is_archive)
+        beside = self._tables_beside(source)
+        arrangement = kind(tree, self.config, self.storage, self.inputs, is_archive, beside)
         files, layout = arrangement.arrange()
         if not files:
             if inner := next((file.path for file in tree.files if container_of(file.path)), None):
                 raise archives.too_deep(source.name, inner)
             raise InputError(f"{source.name} holds no images. Check the {self.role} path.")
+        for paths in self.inputs.unread.values() if beside else ():
+            used = {table.path for table in layout.tables if table.url}
+            paths[:] = [path for path in paths if path.rpartition("/")[2] not in used]
         taken = {f.path for file in files for f in (file, *file.sides) if not f.is_shared}
         source = replace(
             source,
@@ -136,6 +144,19 @@ class Inspection:
         facts = [(path, version(tree.infos[path])) for path in paths]
         fingerprint = fingerprint_of(source.name, facts, arrangement.tables.outside)
         return replace(source, size=sum(file.size for file in files), fingerprint=fingerprint)
+
+    def _tables_beside(self, archive: Source) -> list[str]:
+        """As competitions have them: train.zip and labels.csv, but not that of the test images."""
+        own = split_of(archive.path)
+        return [
+            file.url
+            for file in self.beside
+            if is_table_name(file.path)
+            and posixpath.dirname(file.path) == posixpath.dirname(archive.path)
+            and posixpath.basename(file.path) != CLASSES_FILE
+            and file.size <= self.config.max_member_mb * 2**20
+            and (own is None or split_of_table(file.path) in (None, own))
+        ]
 
     def _tars(self, sources: list[Source]) -> list[Source]:
         """The first few names tell shards from a tar of tars, a packed folder, or a class's tar."""
@@ -209,15 +230,11 @@ class Inspection:
     def _by_name(self, sources: list[Source]) -> list[Source] | None:
         """Each archive as one class, unless their names are those of a series of shards."""
         paths = [source.inner.path if source.inner else source.path for source in sources]
-        names = [without_suffix(path).rpartition("/")[2] for path in paths]
-        is_wordnet = all(re.fullmatch("n[0-9]{8}", name) for name in names)
-        is_series = len({re.sub("[0-9]+", "", name) for name in names}) < len(names) / 2 + 1
-        is_series |= len(os.path.commonprefix(names)) > 3  # noqa: RUF071
         if self.config.label == "archive":
             self.inputs.applied.add("data.label")
-        elif self.config.label is not None or (is_series and not is_wordnet):
+        elif self.config.label is not None or _is_series(sources):
             return None
-        labels = [as_label(name) for name in names]
+        labels = [as_label(_bare_name(source)) for source in sources]
         homes = dict(zip(labels, paths, strict=True))
         layout = SourceLayout(
             "archive", "the names of the archives", None, self.config.image, homes
@@ -232,6 +249,18 @@ class Inspection:
             )
             for s, label in zip(sources, labels, strict=True)
         ]
+
+
+def _bare_name(archive: Source) -> str:
+    return without_suffix((archive.inner or archive).path).rpartition("/")[2]
+
+
+def _is_series(archives: Sequence[Source]) -> bool:
+    names = list(map(_bare_name, archives))
+    if all(re.fullmatch("n[0-9]{8}", name) for name in names):  # WordNet's classes
+        return False
+    is_numbered = len({re.sub("[0-9]+", "", name) for name in names}) < len(names) / 2 + 1
+    return is_numbered or len(os.path.commonprefix(names)) > 3  # noqa: RUF071
 
 
 def _in_order(files: Iterable[File]) -> tuple[File, ...]:

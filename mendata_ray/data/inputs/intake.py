@@ -124,7 +124,7 @@ def _notes_on_copies(wanted: Sequence[Carried], carried: Sequence[Carried]) -> I
 
 
 def _notes_on_unread(inputs: Inputs) -> Iterator[str]:
-    for where, paths in inputs.unread.items():
+    for where, paths in (item for item in inputs.unread.items() if item[1]):
         yield (
             f"{len(paths):,} other file(s) in {where} belong to no sample, and are not read: "
             f"{listed(paths)}. Only `output.format=same` copies them."

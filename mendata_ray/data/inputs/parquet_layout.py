@@ -141,6 +141,19 @@ class _Files:
             for row in _look(source, self.storage, self.config, first)
         ]
 
+    def _rivals(self, keys: list[str]) -> list[str]:
+        """A partition may be a region or a camera. These columns have names that cut across it."""
+        texts = [c.name for c in self.schema if c.type in (pa.string(), pa.large_string())]
+        names = [c for c in texts if c not in keys and columns.could_hold_classes(c)]
+        rows = self._some(names) if names and len(keys) == 1 else []
+
+        def is_rival(name: str) -> bool:
+            cells = [str(row.get(name)) for row in rows]
+            pairs = {(str(row.get(keys[0])), str(row.get(name))) for row in rows}
+            return 1 < len(set(cells)) < len(pairs) and columns.could_hold_classes(name, cells)
+
+        return list(filter(is_rival, names))
+
     def labels(self, image: str, split: str) -> LabelColumns | None:
         where, setting, is_new = self.sources[0].name, self.config.label, self.inputs.reading > 2
         others = [c for c in dict.fromkeys([*self.schema.names, *self.plain]) if c != image]
@@ -153,6 +166,8 @@ class _Files:
             name for name in others if is_new and name in (*OBJECT_KEYS, "tags")
         ]
         declared = single or declared * is_new
+        if setting is None and not declared and not columns.usual_label(others) and keys:
+            likely += self._rivals(likely)
         column = columns.label_column(others, setting, where, self.inputs, declared, likely)
         if not is_new or setting == "none":
             return None if column is None else LabelColumns((column,))

@@ -18,6 +18,7 @@ from mendata_ray.errors import InputError
 
 DEPTH = 3  # levels at which sheets are looked for
 KEY, VALUE = "key", "value"  # the columns of a mapping from names to labels
+TASK = "data"
 Steps = list[str]
 
 
@@ -95,11 +96,19 @@ def _rows(sheet: Any) -> list[Row]:
             for key, value in sheet.items()
         ]
     return [
-        item
+        item | _inner_names(item)
         if isinstance(item, dict)
         else {str(n): cell for n, cell in enumerate(item if isinstance(item, list) else [item], 1)}
         for item in sheet
     ]
+
+
+def _inner_names(item: Row) -> Row:
+    """Label Studio names a task's image one level down. That gets a column, `data.image`."""
+    inner = item[TASK].items() if isinstance(item.get(TASK), dict) else ()
+    return {
+        f"{TASK}.{k}": cell for k, cell in inner if isinstance(cell, str) and is_image_name(cell)
+    }
 
 
 def _is_record(value: Any) -> bool:
@@ -108,7 +117,7 @@ def _is_record(value: Any) -> bool:
 
 def _changed(item: Any, cells: Row) -> Any:
     if isinstance(item, dict):
-        return item | cells
+        return item | _without_inner_names(cells, item)
     if isinstance(item, list):
         return [cells.get(str(n), cell) for n, cell in enumerate(item, 1)]
     return cells["1"]
@@ -118,7 +127,13 @@ def _like(model: Any, row: Row) -> Any:
     """A row as an item of the same kind as the `model`."""
     if isinstance(model, list):
         return list(row.values())
-    return row["1"] if list(row) == ["1"] else row
+    return row["1"] if list(row) == ["1"] else _without_inner_names(row, row)
+
+
+def _without_inner_names(cells: Row, item: Row) -> Row:
+    """Such a name changes where it stands too, like any other that a row has of its image."""
+    added = _inner_names(item)
+    return {column: cell for column, cell in cells.items() if column not in added}
 
 
 def _changed_pair(pair: tuple[str, Any], cells: Row) -> tuple[str, Any]:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,10 +13,10 @@ from mendata_ray.data.class_lists import class_list, yolo_names
 from mendata_ray.data.images import BadSample, is_image_name
 from mendata_ray.data.inputs.listing import Tree
 from mendata_ray.data.inputs.trees import levels
-from mendata_ray.data.inputs.trees.class_folders import by_folders
-from mendata_ray.data.inputs.trees.copies import check_no_copy
+from mendata_ray.data.inputs.trees.class_folders import by_folders, check_no_rival
+from mendata_ray.data.inputs.trees.copies import check_no_collection, check_no_copy
 from mendata_ray.data.inputs.trees.levels import ClassLevel
-from mendata_ray.data.inputs.trees.masks import Masks
+from mendata_ray.data.inputs.trees.masks import MASK_WORDS, Masks
 from mendata_ray.data.inputs.trees.sides import side_links, with_sides
 from mendata_ray.data.inputs.trees.tabled import (
     Tabled,
@@ -39,13 +40,14 @@ class Arrangement:
     storage: Storage
     inputs: Inputs
     is_archive: bool
+    beside: Sequence[str] = ()  # the URLs of tables that lie beside its archive
     images: list[File] = field(default_factory=list)  # that are read
     loose: list[File] = field(default_factory=list)  # in that split, and belonging to no image
     splits: list[int] = field(default_factory=list)  # levels of folders
 
     @cached_property
     def tables(self) -> Tables:
-        return Tables(self.tree, self.config, self.storage, self.inputs)
+        return Tables(self.tree, self.config, self.storage, self.inputs, self.beside)
 
     def arrange(self) -> tuple[list[File], SourceLayout]:
         images = self._samples()
@@ -74,12 +76,13 @@ class Arrangement:
         """The images of all splits, with their side files."""
         images = [file for file in self.tree.files if is_image_name(file.path)]
         others = [f for f in self.tree.files if not is_image_name(f.path) and not escapes(f.path)]
-        if self.config.label is None:
-            check_no_copy(images, self.tree.read, self.tree.name)
-        images, masks = Masks(self.tree.read, self.config, self.tree.name, self.inputs).apart(
-            images
-        )
-        return with_sides(images, masks + side_links(images, others))
+        finder = Masks(self.tree.read, self.config, self.tree.name, self.inputs)
+        samples, masks = finder.apart(images)
+        if self.config.label is None:  # two kinds of masks may well be the same files
+            unnamed = [m.side for m in masks if not MASK_WORDS.search(m.side.path.lower())]
+            check_no_copy(samples + unnamed, self.tree.read, self.tree.name)
+            check_no_collection(samples, self.tree.name)
+        return with_sides(samples, masks + side_links(samples, others))
 
     def _keep_split(self) -> list[str]:
         """As far as folders or the files' names say. Returns the images of the other splits."""
@@ -107,7 +110,7 @@ class Arrangement:
             where, name = f"{self.tree.name}/{file.path}", file.path.rpartition("/")[2]
             is_yolo = layout.labels == "boxes" and not file.problem and file.size < 2**20
             names = None
-            if name == CLASSES_FILE or (is_yolo and name.endswith(".names")):
+            if name == CLASSES_FILE or (is_yolo and name.endswith((".names", ".labels"))):
                 names = self._class_list(self._read(file), where, labels)
             elif is_yolo and name.endswith((".yaml", ".yml")):
                 names = yolo_names(raw := self._read(file), where)
@@ -183,6 +186,7 @@ class Arrangement:
         level = levels.class_level(paths, self.splits + batches, self.tree.name)
         if level is not None:
             levels.check_is_sole(level, paths, self.splits + batches, self.tree.name)
+            check_no_rival(level, paths, self.tables.linked, self.tree.name, self.inputs)
         elif batches:
             names = sorted(levels.names_by_level(paths)[batches[0]])
             self.inputs.warnings.append(
@@ -252,7 +256,15 @@ class Arrangement:
             for image in tabled.described(self.images):
                 claims[image.path.rpartition("/")[0]] += [image.tags] * bool(image.tags)
             tags = [own for own in claims.values() if own]
-        shared = sum(max(Counter(t for one in own for t in one).values()) for own in tags)
+        counts = [Counter(tag for one in own for tag in one) for own in tags]
+        if len(tags) > 1 and 2 * sum(len(x) > 1 for own in tags for x in own) > sum(map(len, tags)):
+            # Every street has a road, which says nothing about its city.
+            pairs = zip(counts, tags, strict=True)
+            usual = [{t for t in count if count[t] >= 0.8 * len(own)} for count, own in pairs]
+            for tag in set.intersection(*usual):
+                for count in counts:
+                    del count[tag]
+        shared = sum(max(count.values(), default=0) for count in counts)
         return shared < 0.8 * sum(map(len, tags))
 
     # Tables

@@ -1,15 +1,51 @@
 """Labels from a level of folders, checked against any table that gives them too."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from mendata_ray.data.inputs.columns import usual_label
 from mendata_ray.data.inputs.listing import Tree
 from mendata_ray.data.inputs.trees.levels import ClassLevel
-from mendata_ray.data.inputs.trees.tabled import Tabled
+from mendata_ray.data.inputs.trees.linking import Linked
+from mendata_ray.data.inputs.trees.tabled import Tabled, candidates
 from mendata_ray.data.labels import as_label
 from mendata_ray.data.sources import File, Inputs, Label, SourceLayout, listed
 from mendata_ray.errors import InputError
+
+# When or where images were taken. Such folders are classes only if no table offers better ones.
+_OCCASION = re.compile(
+    r"(.*[_ .-])?(day|week|month|year|cam|camera|session|run|site|scene|seq|sequence|video|clip"
+    r"|plate|group|pack|drop)[_ .-]*[0-9]+|(19|20)[0-9]{2}([_.-]?[01][0-9]([_.-]?[0-3][0-9])?)?",
+    re.IGNORECASE,
+)
+
+
+def check_no_rival(
+    level: ClassLevel, paths: Sequence[str], found: Sequence[Linked], where: str, inputs: Inputs
+) -> None:
+    """Folders that differ only in a number may be parts, whose classes a table has."""
+    folders = {path: own[1] for path in paths if found and (own := level.split(path))}
+    names = set(folders.values())
+    if len({re.sub("[0-9]+", "", name) for name in names}) != 1:
+        return
+    rivals = []
+    for one in (one for one in found if 2 * len(one.images) > len(paths)):
+        if usual_label(one.table.columns):  # that must agree with the folders anyway
+            return
+        for column in candidates(one):
+            pairs = {(folders.get(path), str(row.get(column))) for path, _, row in one.rows}
+            values = {value for _, value in pairs}
+            if len(pairs) == len(values) == len({folder for folder, _ in pairs}):
+                return
+            rivals += [f"data.label={one.table.path}.{column}"] * (len(values) > 1)
+    if not rivals:
+        return
+    doubt = f"{where}: the folders {listed(sorted(names), 3)} may be parts, and not classes."
+    if all(map(_OCCASION.fullmatch, names)):
+        raise InputError(f"{doubt} Choose `data.label=folder`, or {listed(rivals, 12)}.")
+    inputs.warnings.append(f"{doubt} They are taken for classes. You may choose {listed(rivals)}.")
 
 
 def by_folders(

@@ -4,6 +4,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
+from mendata_ray.data.inputs.trees.sides import name_of
 from mendata_ray.data.sources import File
 from mendata_ray.data.splits import split_of
 from mendata_ray.errors import InputError
@@ -39,6 +40,23 @@ def check_no_copy(images: Sequence[File], read: Callable[[File], bytes], where: 
                 f"`{original or '.'}`. Move `{_top(copy, original)}` away, or give one of the two "
                 "alone. If the repeats are meant, say where the labels are with `data.label`."
             )
+
+
+def check_no_collection(images: Sequence[File], where: str) -> None:
+    """Thumbnails of every class, in one folder beside the classes, would pass for another."""
+    names = [(folder, stem) for folder, stem, _ in map(name_of, images)]
+    sizes, uses = Counter(folder for folder, _ in names), Counter(stem for _, stem in names)
+    if len(sizes) < 3 or max(uses.values()) > 2:
+        return
+    ((largest, size),) = sizes.most_common(1)
+    own = [stem for folder, stem in names if folder == largest and not stem.isdigit()]
+    repeated = sum(uses[stem] > 1 for stem in own)
+    is_split = any(split_of(folder) != split_of(largest) for folder in sizes)
+    if repeated >= max(FEWEST, REPEATED * max(size, len(names) - size)) and not is_split:
+        raise InputError(
+            f"{where}: `{largest or '.'}` repeats the names of the other folders' images, so it "
+            "may hold copies of them. Move it away, or say where the labels are with `data.label`."
+        )
 
 
 def _are_parallel(one: str, other: str) -> bool:

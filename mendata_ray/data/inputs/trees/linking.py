@@ -12,10 +12,12 @@ from mendata_ray.data import tables
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import as_id
 from mendata_ray.data.sources import Row, Table, portable
-from mendata_ray.data.splits import split_of
+from mendata_ray.data.splits import split_of, split_of_table
 from mendata_ray.data.tables.base import TRIED, is_garbled
 from mendata_ray.errors import InputError
 
+_FOREIGN = re.compile(r"/|\.\./|\w+:/")  # a path on another machine, or a URL
+_COUNTER = re.compile(r"\s*(epoch|step|iter(ation)?)s?", re.IGNORECASE)  # of a training log
 _IMAGE_ID = re.compile(r"(image|img)[_ ]?id", re.IGNORECASE)
 _OF_CLASSES = re.compile(r"class(es|_?(id|map|name))|categor|synset|label_?(map|id)|names", re.I)
 
@@ -23,7 +25,8 @@ _OF_CLASSES = re.compile(r"class(es|_?(id|map|name))|categor|synset|label_?(map|
 class Matcher:
     """Finds the image that a cell means: by path or by name, with or without the extension."""
 
-    def __init__(self, paths: Iterable[str]) -> None:
+    def __init__(self, paths: Iterable[str], lenient: bool = False) -> None:
+        """If `lenient`, a path from the root may start at any folder, or on another machine."""
         self.by_path: dict[str, list[str]] = defaultdict(list)
         self.by_name: dict[str, list[str]] = defaultdict(list)
         for path in paths:
@@ -33,6 +36,8 @@ class Matcher:
             # A spreadsheet drops a number's leading zeros.
             for form in {name, stem, (stem.lstrip("0") or "0") if stem.isdigit() else stem}:
                 self.by_name[form].append(path)
+        self.lenient = lenient
+        self.is_flat = len({path.rpartition("/")[0] for path in self.by_path}) == 1
 
     def __len__(self) -> int:
         return len(self.by_path)
@@ -46,11 +51,14 @@ class Matcher:
         for path in (posixpath.normpath(posixpath.join(folder, typed)), typed):
             if found := self.by_path.get(portable(path)):
                 return [path] if path in found else found
-        above, _, name = f"/{portable(typed)}".rpartition("/")
+        above, _, name = f"/{portable(typed.lstrip('/' * self.lenient))}".rpartition("/")
 
         def agrees(path: str) -> bool:
             own = f"/{portable(path)}".rpartition("/")[0]
-            return own.endswith(above) or above.endswith(own)
+            if own.endswith(above) or above.endswith(own):
+                return True
+            is_foreign = self.lenient and self.is_flat and _FOREIGN.match(typed)
+            return bool(is_foreign) and split_of(above) in (None, split_of(own) or "train")
 
         found = list(filter(agrees, self.by_name.get(name, ())))
         return [path for path in found if path.startswith(f"{folder}/")] or found
@@ -160,7 +168,9 @@ class Linker:
             if column and column[1]
         }
         named = [(sheets[at], linked) for at, linked in found.items() if linked]
+        # In a file that has names of images, even of another split's, no number is such a name.
         described = {sheet.table.path for sheet, _ in named}
+        described |= {s.table.path for s in sheets if s.table.sheet and _has_file_names(s)}
         ids = [own for sheet, linked in named for own in _ids(sheet, linked)]
         for at, (sheet, column) in enumerate(zip(sheets, columns, strict=True)):
             if at not in found:
@@ -178,7 +188,7 @@ class Linker:
         return kept
 
     def _by_names(self, sheet: Sheet, column: str) -> Linked | None:
-        own = "test" if "submission" in sheet.table.path else split_of(sheet.table.path)
+        own = split_of_table(sheet.table.path)
         is_others = self.split is not None and own not in (None, self.split)
         try:
             linked = by_names(sheet, column, self.matcher, self.held_out if is_others else None)
@@ -191,6 +201,8 @@ class Linker:
     def _is_no_accident(self, linked: Linked) -> bool:
         """A list of ten classes, by number, also seems to name 1.jpg to 10.jpg."""
         table, name = linked.table, linked.table.name.rpartition("/")[2]
+        if _OF_CLASSES.match(table.sheet) or _COUNTER.fullmatch(table.image):
+            return False
         if 2 * len(linked.images) > len(self.matcher) or split_of(name):
             return not _OF_CLASSES.search(table.image)
         repeats = any(len(set(map(str, linked.cells(c)))) < len(linked.rows) for c in table.columns)
@@ -222,6 +234,11 @@ class _Ids:
             if image := self.images.get(cell):
                 linked.rows.append((image, number, row))
         return linked
+
+
+def _has_file_names(sheet: Sheet) -> bool:
+    cells = (cell for row in sheet.rows[:1] for cell in row.values())
+    return sheet.table.sheet == "images" and any(is_image_name(str(cell)) for cell in cells)
 
 
 def _ids(sheet: Sheet, linked: Linked) -> Iterator[_Ids]:

@@ -12,7 +12,7 @@ from mendata_ray.data.inputs import columns
 from mendata_ray.data.inputs.trees.linking import Linked
 from mendata_ray.data.labels import as_id, as_label, cell_label, claims_in
 from mendata_ray.data.sources import Entry, File, Inputs, Label, LabelColumns, Table, Tags, listed
-from mendata_ray.data.splits import choose_rows, choose_split, split_of, splits_in
+from mendata_ray.data.splits import choose_rows, choose_split, split_of, split_of_table, splits_in
 from mendata_ray.data.tables.base import is_garbled
 from mendata_ray.errors import InputError
 
@@ -72,6 +72,9 @@ def held_out_by(
     kept = choose_split(set(named), config.split, where, trial)
     kept = kept or choose_split(images, config.split, where, trial)
     inputs.applied |= trial.applied
+    if kept and config.split != "all":  # VOC has trainval.txt beside train.txt and val.txt
+        joint = {name for name in kept if "trainval" in name.lower()}
+        kept = (joint if config.split == "trainval" else kept - joint) or kept
     read = {path for name in kept or images for path in images[name]}
     if unread := {path for name in named for path in images[name]} - read:
         lists = sorted({name for name in named if not unread.isdisjoint(images[name])})
@@ -87,9 +90,12 @@ def _held_out_rows(one: Linked, config: DataConfig, inputs: Inputs) -> set[str]:
     """They are taken out of the table's `rows`. Returns the images that have no others."""
     names = {c: c for c in one.table.columns if c not in (one.table.image, config.label)}
     names = {"split": "2"} if _lists_splits(one.table) else names
-    chosen = choose_rows(
-        names, lambda name: set(map(str, one.cells(names[name]))), config.split, one.where, inputs
-    )
+
+    def values(name: str) -> set[str]:
+        return {str(cell) for cell in one.cells(names[name]) if not isinstance(cell, list | dict)}
+
+    plain = [name for name in names if not columns.usual_label([name])]
+    chosen = choose_rows(names, values, config.split, one.where, inputs, plain)
     before = one.images
     if chosen is not None:
         column, kept = names[chosen[0]], chosen[1]
@@ -147,7 +153,7 @@ class LabelChoice:
             self.setting
         )
         is_usual = columns.usual_label(names) is not None or bool(one.table.categories)
-        held_out = split_of(one.table.path) not in (None, "train") or "submission" in one.table.path
+        held_out = split_of_table(one.table.path) not in (None, "train")
         return not is_named, not is_usual, held_out
 
     def _columns(self, one: Linked, rival: Linked | None) -> LabelColumns | None:
@@ -160,11 +166,10 @@ class LabelChoice:
             if objects := [c for c in others if columns.holds_objects(one.cells(c))]:
                 labels = columns.one_column(objects[0], one.cells(objects[0]), self.known)
                 return labels._replace(are_several=labels.are_several or len(objects) > 1)
-            is_boxes = sum(map(columns.is_coordinate, others)) > 1
-            likely = [c for c in others if columns.could_hold_classes(c, one.cells(c))]
-            likely = [c for c in likely if not (is_boxes and c.casefold() in "xywh")]
+            likely = candidates(one)
             if hot := columns.hot_columns(likely, one.cells, one.where):
-                return hot
+                numbers = {column: str(number) for number, column in enumerate(hot.columns)}
+                return hot if _has_header(one.table) else hot._replace(names=numbers)
             likely = [c for c in likely if c.casefold() == "tags"] or likely
             if rival is None or len(likely) == 1:
                 column = columns.label_column(others, None, one.where, self.inputs, likely=likely)
@@ -185,7 +190,7 @@ class LabelChoice:
         if garbled and self.sole:
             raise InputError(f"{one.where}: {garbled!a} is in another encoding. Save it as UTF-8.")
         several = [path for path, own in found.items() if len(own) > 1]
-        is_meant = labels.are_several or any(map(columns.is_coordinate, one.table.columns))
+        is_meant = labels.are_several or bool(_geometry(one))
         if several and self.sole and not is_meant and len(several) < MISTAKES * len(found):
             first, second, *_ = found[several[0]]
             raise InputError(
@@ -198,6 +203,27 @@ class LabelChoice:
         }
 
 
+def candidates(one: Linked) -> list[str]:
+    """The columns that could hold classes."""
+    passed = {one.table.image, *_geometry(one)}
+    names = (column for column in one.table.columns if column not in passed)
+    return [column for column in names if columns.could_hold_classes(column, one.cells(column))]
+
+
+def _has_header(table: Table) -> bool:
+    return table.columns != tuple(str(n + 1) for n in range(len(table.columns)))
+
+
+def _geometry(one: Linked) -> list[str]:
+    """The columns that say where in its image a thing is. With no header, a box is four numbers."""
+    names = [column for column in one.table.columns if column != one.table.image]
+    if _has_header(one.table):
+        return columns.coordinates(names)
+    cells = {column: set(map(str, one.cells(column))) - {""} for column in names}
+    numeric = [c for c in names if all(x.lstrip("-").replace(".", "").isdigit() for x in cells[c])]
+    return numeric if len(numeric) == 4 and any(len(cells[c]) > 2 for c in numeric) else []
+
+
 def _divide_alike(claims: Claims, tabled: Tabled) -> bool:
     """As when one table has numbers, and the other names, for the same images."""
     pairs = {(own, tabled.claims.get(path)) for path, own in claims.items()}
@@ -206,7 +232,7 @@ def _divide_alike(claims: Claims, tabled: Tabled) -> bool:
 
 
 def _ids_of_classes(one: Linked, labels: LabelColumns) -> dict[Label, Any]:
-    cells = one.cells(labels.columns[0]) if labels.names else []
+    cells = one.cells(labels.columns[0]) if labels.names and len(labels.columns) == 1 else []
     return {as_label(labels.names.get(as_id(cell), cell)): cell for cell in cells}
 
 

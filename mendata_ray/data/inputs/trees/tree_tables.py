@@ -15,7 +15,7 @@ from mendata_ray.data.splits import split_of
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.tables import FORMATS, is_table_name
 from mendata_ray.data.tables.base import is_garbled
-from mendata_ray.data.urls import absolute
+from mendata_ray.data.urls import absolute, redact
 from mendata_ray.errors import InputError
 
 TABLE = re.compile(rf"(.+\.(?:{'|'.join(FORMATS)}))(?:\.(.+))?", re.IGNORECASE)  # and its column
@@ -27,9 +27,10 @@ class Tables:
     config: DataConfig
     storage: Storage
     inputs: Inputs
+    beside: Sequence[str] = ()  # the URLs of tables that lie beside its archive
     linked: list[Linked] = field(default_factory=list)
     failures: dict[str, InputError] = field(default_factory=dict)  # of tables that list images
-    outside: bytes = b""  # a table that the user named, and that lies elsewhere
+    outside: bytes = b""  # the tables that list its images, and lie elsewhere
 
     def link(
         self, loose: Sequence[File], images: Sequence[str], held_out: Sequence[str]
@@ -38,9 +39,9 @@ class Tables:
         files = [f for f in loose if is_table_name(f.path) and not escapes(f.path)]
         files = [file for file in files if file.path.rpartition("/")[2] != CLASSES_FILE]
         outside = self._outside()
-        if not files and outside is None:
+        if not files and outside is None and not self.beside:
             return set()
-        matcher, sheets = Matcher(images), list[linking.Sheet]()
+        matcher, sheets = Matcher(images, lenient=True), list[linking.Sheet]()
         for file in files:
             raw, where = b"", f"{self.tree.name}/{file.path}"
             try:
@@ -49,11 +50,20 @@ class Tables:
             except InputError as error:
                 if (not raw and file.size) or _mentions(raw, images):
                     self.failures[file.path] = error
-        if outside is not None:
-            own = linking.sheets_in(outside.rpartition("/")[2], self.outside, outside, matcher)
-            sheets += [sheet._replace(table=sheet.table._replace(url=outside)) for sheet in own]
+        elsewhere = {url: self.storage.read(url) for url in self.beside if outside is None}
+        for url, raw in ({outside: self.outside} if outside else elsewhere).items():
+            try:
+                own = linking.sheets_in(url.rpartition("/")[2], raw, redact(url), matcher)
+                sheets += [sheet._replace(table=sheet.table._replace(url=url)) for sheet in own]
+            except InputError as error:
+                if outside:
+                    raise
+                if _mentions(raw, images):
+                    self.failures[url] = error
         split = split_of(self.config.split or "train") if held_out else None
         self.linked = linking.Linker(matcher, Matcher(held_out), split, self.failures).link(sheets)
+        used = {one.table.url for one in self.linked}
+        self.outside += b"".join(raw for url, raw in elsewhere.items() if url in used)
         self._remark()
         return self._without(held_out_by(self.linked, self.config, self.tree.name, self.inputs))
 
@@ -106,7 +116,11 @@ class Tables:
             self.tree.name, column, effort, self.config.classes or (), inputs, sole
         )
         chosen = [
-            x for x in self.linked if path is None or x.table.url or _is_named(x.table.path, path)
+            x
+            for x in self.linked
+            if path is None
+            or _is_named(x.table.url or x.table.path, path)
+            or (x.table.url and x.table.url == absolute(path))
         ]
         chosen = [x for x in chosen if x.table.path == path] or chosen
         tabled = choice.among(chosen)
