@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 import webdataset
+from annotated import contents
 from helpers import encoded, pixels
 from in_process import in_process
 from layouts import files, lay, parquet, shard_files, table, tarred, zipped
@@ -79,8 +80,8 @@ def runs(tmp_path_factory):
             source, root / "trusted.zip", output=output, config=settings, workers=1, progress=False
         )
 
-    for layout, contents in layouts.items():
-        lay(root / layout, contents)
+    for layout, made in layouts.items():
+        lay(root / layout, made)
     results = {layout: run(layout) for layout in layouts}
     return SimpleNamespace(root=root, samples=samples, trusted=trusted, results=results, run=run)
 
@@ -213,3 +214,9 @@ def test_a_review_joins_an_archive_anew(runs):
     result = runs.run("zip", **{"review.reject": rejected})
     assert (result.counts["unchanged"], result.verify()) == (900, [])
     check(with_unzipping(runs.root / "zip-same/data"), runs, result)
+
+
+def test_a_review_gives_a_table_its_rows_back(runs):
+    rejected = [finding["id"] for finding in runs.results["csv"].findings]
+    assert runs.run("csv", **{"review.reject": rejected}).verify() == []
+    assert contents(runs.root / "csv-same/data") == contents(runs.root / "csv")
