@@ -3,24 +3,44 @@
 Tests that compare classes have no power then, so their silence is no all-clear.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy import ndarray
 
+from mendata_ray.method.copies import sift
+from mendata_ray.method.population import Population
 from mendata_ray.method.recognition import Recogniser
-from mendata_ray.method.table import Samples, positions_by_class
+from mendata_ray.method.table import positions_by_class
+from mendata_ray.method.views.base import Layout
 
 # A label must outrank a wrong one more often than chance by this share, and by so many standard
 # errors. With enough samples, a batch's slightly other exposure would be significant.
 MARGIN, ERRORS = 0.05, 3.0
-JUDGED = 4096  # samples
+# A few classes and samples tell, so this costs the same on any set.
+CLASSES, SAMPLES = 64, 4096
 
 
-def are_meaningless(samples: Samples, columns: slice, classes: int, labelled: ndarray) -> bool:
-    """False too if there are too few labelled samples to try."""
-    if (recogniser := Recogniser.fit(samples, columns, classes, labelled)) is None:
+def are_meaningless(
+    population: Population, sizes: ndarray, layout: Layout, unlabelled: int | None, seed: int
+) -> bool:
+    """False too if there are too few labelled samples to try. Any view's features will do."""
+    labelled = sizes * (np.arange(len(sizes)) != unlabelled)
+    largest = np.sort(
+        np.argsort(-labelled, kind="stable")[: min(CLASSES, np.count_nonzero(labelled))]
+    )
+    if len(largest) < 2:
         return False
-    judged = samples[labelled & recogniser.known[samples.labels]]
-    judged = judged[:: len(judged) // JUDGED + 1]
+    rates = np.zeros(len(sizes))
+    rates[largest] = SAMPLES / len(largest) / sizes[largest]
+    drawn = population.sample(np.stack([rates, rates]), f"meaning {seed}", True)
+    samples = sift(drawn, layout).originals
+    samples = replace(samples, labels=largest.searchsorted(samples.labels))
+    columns = layout.content or slice(0, samples.features.shape[1])
+    recogniser = Recogniser.fit(samples, columns, len(largest), np.ones(len(samples), bool))
+    if recogniser is None:
+        return False
+    judged = samples[recogniser.known[samples.labels]]
     found = recogniser.log_probabilities(judged)
     own = found[np.arange(len(judged)), judged.labels, None]
     wins = (found[:, recogniser.known] < own).sum(1) / (recogniser.known.sum() - 1)

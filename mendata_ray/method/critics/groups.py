@@ -82,7 +82,9 @@ class GroupCritic(Critic):
         record = Round(
             groups=findings, shift=shift, reach=reach(candidates, context), copies=context.copies
         )
-        if round == 0 and _has_meaningless_labels(population, sizes, reading, brief):
+        if round == 0 and are_meaningless(
+            population, sizes, brief.layout, brief.unlabelled, config.seed
+        ):
             record.meaningless_labels = True
             record.reach = {
                 k: n for k, n in (record.reach or {}).items() if k == ReferenceTest.finds
@@ -254,14 +256,3 @@ class GroupCritic(Critic):
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )
-
-
-def _has_meaningless_labels(
-    population: Population, sizes: ndarray, reading: Reading | None, brief: Brief
-) -> bool:
-    """Without a content view, any features will do to try."""
-    if np.count_nonzero(sizes) < 2:
-        return False
-    sample = (reading.drawn if reading else content_sample(population, sizes, brief, [])).originals
-    columns = brief.layout.content or slice(0, sample.features.shape[1])
-    return are_meaningless(sample, columns, len(sizes), sample.labels != brief.unlabelled)
