@@ -23,7 +23,7 @@ from mendata_ray.data.storage import Storage
 from mendata_ray.method.extraction import extract
 from mendata_ray.method.views import efficientnet
 from mendata_ray.models import pretrained
-from mendata_ray.models.choice import chosen
+from mendata_ray.models.choice import anchored, chosen
 from mendata_ray.models.weights import to_tensors, weights_of
 from mendata_ray.synthetic import CLASSES, shapes
 
@@ -132,6 +132,13 @@ def test_what_cannot_be_loaded_exactly_and_safely_is_refused(tmp_path, spoil, me
     with pytest.raises(InputError, match=message):
         view_of(tmp_path)
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_folder_is_named_in_full_for_the_trials_of_a_search(tmp_path, monkeypatch):
+    (tmp_path / "net").mkdir()
+    monkeypatch.chdir(tmp_path)
+    for name, full in (("spectrum+./net", f"spectrum+{tmp_path}/net"), ("resnet18", "resnet18")):
+        assert anchored(load_config({"extractor.name": name})) == full
 
 
 def test_a_module_of_one_size_is_tried_until_it_fits():

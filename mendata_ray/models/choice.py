@@ -28,6 +28,12 @@ def source_in(config: Config) -> str | None:
     return None
 
 
+def anchored(config: Config) -> str:
+    """`extractor.name`, so that it means the same folder in a process with another directory."""
+    name, source = config.extractor.name, source_in(config)
+    return name if source is None else name.removesuffix(source) + hub.located(source)
+
+
 def chosen(config: Config, module: nn.Module | None, storage: Storage) -> nn.Module | None:
     """A whole view, or the user's module as it is. None if workers build the view by its name."""
     settings, source = config.extractor, source_in(config)

@@ -19,6 +19,7 @@ from mendata_ray.engine.cluster import connected
 from mendata_ray.engine.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
 from mendata_ray.evaluation.store import Store
+from mendata_ray.models.choice import anchored
 from mendata_ray.progress import Progress
 from mendata_ray.tuning.canaries import plant
 from mendata_ray.tuning.objective import Objective
@@ -129,6 +130,7 @@ def _prepare(
     search = load_search(space, base, format)
     if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
         base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
+    base = load_config(base, {"extractor.name": anchored(base)})
     id = plant(untrusted, reference, store, base.data, search, format)
     return Objective(store, id, base, search)
 
