@@ -32,7 +32,7 @@ def account(
     if not is_joined or not storage.call("isfile", url):
         storage.remove(url)  # an earlier attempt may have chosen the other form
 
-    loads = [range(len(parts))[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    loads = team.dealt(range(len(parts)))
     records: list[Record] = []
     early: dict[int, tuple[Tally, Record]] = {}
     for number, answer in team.work_through(

@@ -152,7 +152,7 @@ def _remarks(pieces: list[Piece], scans: list[Summary]) -> Iterator[str]:
 def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
     target = piece_bytes(plan.sources, plan.job.config.engine.piece_mb)
     large = [i for i, source in enumerate(plan.sources) if needs_cutting(source, target)]
-    loads = [large[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    loads = team.dealt(large)
     with progress.timing("cut"):
         cuts = dict(
             team.work_through(loads, lambda w, i: w.call(Worker.cut, plan.sources[i], target))

@@ -149,7 +149,7 @@ def _write(
 def _carry(
     plan: Plan, team: Team, census: Census, written: list[Record], progress: Progress
 ) -> list[Record]:
-    loads, workers = list(in_loads(plan.intake.carried)), len(team.workers)
+    loads = list(in_loads(plan.intake.carried))
     if not loads:
         return []
     untrusted = (
@@ -162,7 +162,7 @@ def _carry(
     with progress.phase("copy", len(plan.intake.carried), "files") as advance:
         found = {}
         for number, records in team.work_through(
-            [range(len(loads))[worker::workers] for worker in range(workers)],
+            team.dealt(range(len(loads))),
             lambda w, n: w.call(Worker.carry, loads[n], n, recount),
         ):
             found[number] = records
@@ -185,7 +185,7 @@ def _join(plan: Plan, team: Team, written: list[Record], progress: Progress) -> 
     if not files:
         return []
     state.storage.write_json(url, paths)
-    loads = [range(len(files))[worker :: len(team.workers)] for worker in range(len(team.workers))]
+    loads = team.dealt(range(len(files)))
     with progress.timing("join"):
         joined = dict(team.work_through(loads, lambda w, i: w.call(Worker.join, files[i])))
         state.storage.remove(f"{state.output}/{parts.FOLDER}")

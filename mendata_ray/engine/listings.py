@@ -52,10 +52,10 @@ def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:
     lengths = {record["path"]: record["samples"] for record in shards}
     carried = [one.route[0][0] for one in plan.intake.carried if container_of(one.file.path)]
     split = plan.job.config.data.split or split_of(plan.sources[-1].name.rpartition("/")[2])
-    found = {}
+    taken = {one.route[0][0] for one in plan.intake.carried}
+    found, is_same = {}, plan.job.config.output.format == "same"
     for path, old in plan.intake.indexes.items():
         folder, _, name = f"data/{path}".rpartition("/")
-        is_same = plan.job.config.output.format == "same"
         start = (
             f"{folder}/"
             if is_same and any(p.startswith(f"{folder}/") for p in lengths)
@@ -63,7 +63,7 @@ def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:
         )
         own = {p.removeprefix(start): n for p, n in lengths.items() if p.startswith(start)}
         others = {p.removeprefix(start) for p in carried if p.startswith(start)}
-        if own and start + name not in {one.route[0][0] for one in plan.intake.carried}:
+        if own and start + name not in taken:
             found[start + name] = indexes.renewed(
                 name, old, own, split_of(split or "") or "train", others
             )

@@ -182,6 +182,7 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         "ignored": [position for position, problem in problems if not problem],
         "flawed": [position for position, _ in noted(arrays, "flaws")],
     }
+    tags = noted(arrays, "tags")
     wanted = slice(None if piece.role == "reference" else 0)
     return Summary(
         name,
@@ -189,8 +190,8 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         count=len(arrays["position"]),
         width=arrays["features"].shape[1],
         labels=Counter(labels[position] for position in arrays["position"]),
-        tags=Counter(tag for _, own in noted(arrays, "tags") for tag in own),
-        tagged=len(noted(arrays, "tags")),
+        tags=Counter(tag for _, own in tags for tag in own),
+        tagged=len(tags),
         survey=Survey.from_json(noted(arrays, "survey")),
         remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},
         digests=arrays["digest"][wanted],

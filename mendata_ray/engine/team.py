@@ -132,6 +132,10 @@ class Team:
     ) -> list[T]:
         return self.gather([worker.call(method, *args, **kwargs) for worker in self.workers])
 
+    def dealt(self, items: Sequence[Item]) -> list[Sequence[Item]]:
+        """A load for each worker, in turns."""
+        return [items[worker :: len(self.workers)] for worker in range(len(self.workers))]
+
     def each_piece(
         self,
         loads: Sequence[Sequence[Piece]],

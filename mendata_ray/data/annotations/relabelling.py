@@ -21,7 +21,7 @@ from mendata_ray.data.labels import (
 )
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
-from mendata_ray.data.sources import LabelColumns, Row, escapes, safe
+from mendata_ray.data.sources import Row, escapes, safe
 from mendata_ray.errors import InputError
 
 
@@ -29,34 +29,14 @@ def with_label(
     sample: Sample, name: str, classes: Classes, piece: Piece, spellings: Spellings
 ) -> Sample:
     """Where the label is a folder or an archive, moving the sample is left to the writer."""
-    layout, new = piece.source.layout, relabelled(sample, name, classes, piece, spellings)
     change = Relabelling(classes.name(sample.label), name, classes, piece, sample.key, spellings)
+    layout, new = piece.source.layout, change.in_records(sample)
     if (layout.labels, layout.setting) == ("fields", "folder"):
         return replace(new, key=change.in_key(sample.label))
     is_as_before = (new.fields, new.row, new.entries) == (sample.fields, sample.row, sample.entries)
     if is_as_before and layout.labels in ("fields", "table", "column"):
         raise change.refusal("has no way to write")
     return new
-
-
-def relabelled(
-    sample: Sample, name: str, classes: Classes, piece: Piece, spellings: Spellings
-) -> Sample:
-    """Its records alone."""
-    layout = piece.source.layout
-    change = Relabelling(classes.name(sample.label), name, classes, piece, sample.key, spellings)
-    label = name if name in classes.listed else as_label(name)
-    return replace(
-        restated(sample, layout, change.visit),
-        row=sample.row and change.in_row(sample.row, Place(ROW), layout.columns),
-        entries=tuple(
-            entry._replace(row=change.in_row(entry.row, Place(t.family or t.name, (), t), t.labels))
-            for entry in sample.entries
-            for t in [layout.tables[entry.table]]
-        ),
-        label=label,
-        old_label=sample.label,
-    )
 
 
 @dataclass(frozen=True)
@@ -67,6 +47,11 @@ class Relabelling:
     piece: Piece
     key: str
     spellings: Spellings
+
+    def in_records(self, sample: Sample) -> Sample:
+        label = self.new if self.new in self.classes.listed else as_label(self.new)
+        new = restated(sample, self.piece.source.layout, self.visit, self.in_row)
+        return replace(new, label=label, old_label=sample.label)
 
     def visit(self, place: Place, value: Any) -> Any:
         spelled = self.spellings.get(str(place), {})
@@ -89,7 +74,8 @@ class Relabelling:
             return suffix == "json" and len(place.keys) == 1 and place.name in JSON_KEYS
         return suffix in LABEL_FIELDS
 
-    def in_row(self, row: Row, place: Place, labels: LabelColumns | None) -> Row:
+    def in_row(self, row: Row, place: Place) -> Row:
+        labels = self.piece.source.layout.columns if place.table is None else place.table.labels
         new: Row = walk(row, place, self.visit)
         if labels is None or labels.are_several:
             return new

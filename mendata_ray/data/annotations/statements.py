@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from html import escape, unescape
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from mendata_ray.data.annotations.boxes import BOX_LINE, is_xml
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.labels import is_hot
 from mendata_ray.data.sample import Sample
-from mendata_ray.data.sources import SourceLayout, Table
+from mendata_ray.data.sources import Row, SourceLayout, Table
 from mendata_ray.data.tables.base import Text
 from mendata_ray.errors import InputError
 
@@ -38,18 +39,24 @@ class Place(NamedTuple):
 Visit = Callable[[Place, Any], Any]  # returns the value, or a new one
 
 
-def restated(sample: Sample, layout: SourceLayout, visit: Visit) -> Sample:
-    """A record in which nothing changes keeps its very bytes."""
+def restated(
+    sample: Sample,
+    layout: SourceLayout,
+    visit: Visit,
+    in_row: Callable[[Row, Place], Row] | None = None,
+) -> Sample:
+    """A record in which nothing changes keeps its very bytes. `in_row` may take each row whole."""
+    in_row = in_row or partial(walk, visit=visit)
     fields = {
         name: data if name == sample.image else _in_field(name, data, visit)
         for name, data in sample.fields.items()
     }
-    row = sample.row and walk(sample.row, Place(ROW), visit)
+    row = sample.row and in_row(sample.row, Place(ROW))
     entries = []
     for entry in sample.entries:
         table = layout.tables[entry.table]
         place = Place(table.family or table.name, (), table)
-        entries.append(entry._replace(row=walk(entry.row, place, visit)))
+        entries.append(entry._replace(row=in_row(entry.row, place)))
     return replace(sample, fields=fields, row=row, entries=tuple(entries))
 
 

@@ -69,10 +69,10 @@ class Intake:
 
 
 def _check_tables(inputs: Inputs) -> None:
-    for cause in inputs.unreadable if inputs.reading > 2 else ():
+    if inputs.unreadable and inputs.reading > 2:
         raise InputError(
-            f"{cause} `output.format=same` must keep that table in step with the images. "
-            "If it is no part of the set, move it away."
+            f"{inputs.unreadable[0]} `output.format=same` must keep that table in step with the "
+            "images. If it is no part of the set, move it away."
         )
 
 

@@ -120,12 +120,12 @@ class _Names:
             for t in source.layout.tables
         ]
         own = {table.path: table for table in listings if not table.url}
+        origin = replace(bare, container="packed", inner=None) if source.inner else bare
         routes = {}
         for file in source.others:
             table = own.get(file.path)
             owner = source.url if table is None else _shape(table, source)
             routes[file.path] = self._route(source, file.path, owner, table)
-            origin = replace(bare, container="packed", inner=None) if source.inner else bare
             self.carried.append(Carried(origin, file, routes[file.path], table))
         placed_tables = tuple(
             t._replace(route=self._outside(t, source, root) if t.url else routes[t.path])

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from mendata_ray.data import tables
-from mendata_ray.data.annotations.relabelling import relabelled
+from mendata_ray.data.annotations.relabelling import Relabelling
 from mendata_ray.data.inputs.trees.linking import Matcher
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
@@ -64,8 +64,9 @@ class PieceEdits:
                 listing = Sample(sample.key, label=sample.old_label, entries=entries)
                 listing.standing = sample.standing
                 if sample.relabelled:
-                    name = classes.name(sample.label)
-                    listing = relabelled(listing, name, classes, self.piece, {})
+                    old, new = classes.name(sample.old_label), classes.name(sample.label)
+                    change = Relabelling(old, new, classes, self.piece, sample.key, {})
+                    listing = change.in_records(listing)
                 self.note(entries, listing)
 
     def stored(self) -> Iterator[tuple[Table, bytes]]:

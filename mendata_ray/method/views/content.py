@@ -35,6 +35,14 @@ def sketch(images: Tensor) -> Tensor:
     return torch.cat([F.avg_pool2d(small, 4).flatten(1) / 64, edges.flatten(1)], 1)
 
 
+def resized(images: Tensor, side: int) -> Tensor:
+    if images.shape[2:] == (side, side):
+        return images
+    # Bytes take torch's much faster integer kernel, which only the CPU has.
+    images = images if images.is_cpu else images.float()
+    return F.interpolate(images, (side, side), mode="bicubic", antialias=True)
+
+
 class ContentView(View):
     weights = "installed"
     layout = Layout(
@@ -63,12 +71,7 @@ class ContentView(View):
         return (self._resized(images) if max(images.shape[2:]) > SMALL else images,)
 
     def _resized(self, images: Tensor) -> Tensor:
-        size = (self._side_for(images),) * 2
-        if images.shape[2:] == size:
-            return images
-        # Bytes take torch's much faster integer kernel, which only the CPU has.
-        images = images if images.is_cpu else images.float()
-        return F.interpolate(images, size, mode="bicubic", antialias=True)
+        return resized(images, self._side_for(images))
 
     def forward(self, images: Tensor) -> Tensor:
         images, features = self._resized(images), []

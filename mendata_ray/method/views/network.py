@@ -14,12 +14,11 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.base import Layout, View, Weights
-from mendata_ray.method.views.content import LARGE, SKETCH, SMALL, sketch
+from mendata_ray.method.views.content import LARGE, SKETCH, SMALL, resized, sketch
 
 DEPTHS = (0.25, 0.5, 0.75)  # of the blocks that are read, as shares of all blocks
 # Wider maps are projected at random. The search costs the square of its width, and each feature
@@ -72,11 +71,7 @@ class Network(View):
 
     def _resized(self, images: Tensor) -> Tensor:
         side = self._side_for(images)
-        if side is None or images.shape[2:] == (side, side):
-            return images
-        # Bytes take torch's much faster integer kernel, which only the CPU has.
-        images = images if images.is_cpu else images.float()
-        return F.interpolate(images, (side, side), mode="bicubic", antialias=True)
+        return images if side is None else resized(images, side)
 
     def forward(self, images: Tensor) -> Tensor:
         images = self._resized(images).float()

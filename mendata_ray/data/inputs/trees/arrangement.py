@@ -229,7 +229,7 @@ class Arrangement:
         return SourceLayout("fields", origin, setting, tables=tables)
 
     def _by_boxes(self) -> SourceLayout | None:
-        """Images without any box have an empty file or none, so the largest are looked at."""
+        """Images without any box have an empty file or none, so the others are looked at first."""
         some = sorted(self._with_sides(), key=lambda image: not any(s.size for s in image.sides))
         for image in some[:TRIED]:
             if found := boxes_in(self._fields(image)):
