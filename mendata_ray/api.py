@@ -116,7 +116,7 @@ def _run(
                 progress.say(harmless(line))
 
             # Ray and torch take seconds. A refusal waits for neither, and they load side by side.
-            from mendata_ray.engine.cluster import connected
+            from mendata_ray.engine.cluster.connection import connected
 
             with ThreadPoolExecutor(1) as meanwhile:
                 meanwhile.submit(import_module, "torch")

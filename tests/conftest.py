@@ -19,7 +19,7 @@ from in_process import in_process
 from playwright.sync_api import sync_playwright
 
 import mendata_ray
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.synthetic import CLASSES, shapes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

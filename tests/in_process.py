@@ -14,7 +14,8 @@ import pytest
 import torch
 from ray import cloudpickle
 
-from mendata_ray.engine import cluster, critic, process, remote, shape, tasks, team
+from mendata_ray.engine.actors import critic
+from mendata_ray.engine.cluster import connection, process, remote, shape, tasks, team
 
 NODE = {"CPU": 2.0}
 ACTORS = {}  # by id, so that a copy of a handle reaches the same actor
@@ -72,7 +73,7 @@ RAY = SimpleNamespace(
 @contextmanager
 def in_process():
     with pytest.MonkeyPatch.context() as patch, mock.patch.dict(os.environ):
-        for module in (cluster, critic, process, remote, shape, tasks, team):
+        for module in (connection, critic, process, remote, shape, tasks, team):
             patch.setattr(module, "ray", RAY)
         patch.setattr(shape, "free_nodes", lambda: [NODE])
         patch.setattr(shape, "get_current_placement_group", lambda: None)

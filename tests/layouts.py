@@ -24,7 +24,7 @@ from mendata_ray.data.pieces import make_pieces
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.writers import carrying, joining, parts
 from mendata_ray.data.writers.base import Destination
-from mendata_ray.engine.audit import check_whole
+from mendata_ray.engine.phases.audit import check_whole
 
 NAMES = ["bird", "cat", "dog"]
 # (key, JPEG, class), six to a class

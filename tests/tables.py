@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mendata_ray.method.table import UNTOUCHED, Table
+from mendata_ray.method.samples.table import UNTOUCHED, Table
 
 
 def table_of(features, reference, labels=None, rows=None, classes=None):

@@ -9,8 +9,8 @@ from helpers import FILTER, wait_for
 import mendata_ray
 from mendata_ray import InputError
 from mendata_ray.config import EngineConfig
-from mendata_ray.engine import cluster, shape
-from mendata_ray.engine.shape import Shape, choose_shape, within
+from mendata_ray.engine.cluster import connection, shape
+from mendata_ray.engine.cluster.shape import Shape, choose_shape, within
 
 LAPTOP, GPUS = [{"CPU": 8}], [{"CPU": 4}, {"CPU": 16, "GPU": 2}, {"CPU": 16, "GPU": 2}]
 
@@ -68,19 +68,19 @@ def test_a_run_takes_what_another_job_has_left(ray, poisoned, tmp_path, monkeypa
 
 
 def test_the_private_ray_says_so_when_a_name_that_it_sets_has_moved(monkeypatch, recwarn):
-    with cluster._read_again(cluster._READ_AT_IMPORT):
+    with connection._read_again(connection._READ_AT_IMPORT):
         assert not recwarn
     monkeypatch.delattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER")
     with (
         pytest.warns(match="may listen beyond this machine"),
-        cluster._read_again(cluster._READ_AT_IMPORT),
+        connection._read_again(connection._READ_AT_IMPORT),
     ):
         pass
 
 
 FIRST_RUN = """
 from ray._raylet import AuthenticationTokenLoader
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.connection.connection import connected
 with connected("local"):
     print(AuthenticationTokenLoader.instance().get_raw_token())
 """
@@ -99,7 +99,7 @@ import itertools, os, sys, time, types
 import psutil, ray
 from ray._private import node, services
 from mendata_ray import MendataError
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.connection.connection import connected
 
 def ours():
     others = (p for p in psutil.process_iter(["environ"]) if p.pid != os.getpid())

@@ -13,12 +13,12 @@ from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
+from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.tails import at_least
-from mendata_ray.method.extraction import extract
-from mendata_ray.method.new_labels import even_out
-from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL
+from mendata_ray.method.remedies.new_labels import even_out
+from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import weights
 from mendata_ray.synthetic import shapes
 

@@ -7,17 +7,17 @@ from scipy import stats
 from tables import table_of
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import Brief
+from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence import TESTS
 from mendata_ray.method.evidence.base import Candidate, Context, CountingTest
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.tails import at_most
-from mendata_ray.method.extraction import extract
-from mendata_ray.method.population import LocalPopulation
 from mendata_ray.method.portrait import Portrait
 from mendata_ray.method.records import GROWN, MARGINAL, MISFITS, SPECTRUM
+from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.base import View
+from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.spectrum import PatchSpectrum
 
 N, D = 2000, 12
@@ -33,7 +33,7 @@ def world(seed=0):
 
 def judge(features, labels, reference, trusted=True, **settings):
     table = table_of(features, reference, labels)
-    brief = Brief(load_config({"critic": settings}), trusted, View.layout)
+    brief = CriticInputs(load_config({"critic": settings}), trusted, View.layout)
     critic, record = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
     return [g for g in record.groups if g.acted], critic.scores(table) >= 1, record
 
@@ -126,7 +126,7 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     plant(features, (labels == 3) & ~reference, 70, 9)
     parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
     tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
-    brief = Brief(load_config({"critic.sample": 256}), True, View.layout)
+    brief = CriticInputs(load_config({"critic.sample": 256}), True, View.layout)
     _, record = GroupCritic.fit(LocalPopulation(*tables), None, brief, 0)
     assert record == judge(features, labels, reference, sample=256)[2]
 

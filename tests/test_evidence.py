@@ -5,12 +5,12 @@ import pytest
 from tables import table_of
 from world import CLASSES, LAYOUT, N, World
 
-from mendata_ray.method.copies import sift
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence import weigh
 from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.portrait import Portrait
 from mendata_ray.method.records import SPECTRUM
+from mendata_ray.method.samples.copies import sift
 
 
 def verdicts(world):

@@ -8,10 +8,10 @@ from tables import table_of
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.filters import log_power, rms
-from mendata_ray.method.linear_groups import LinearGroups
 from mendata_ray.method.remedies.base import Batch, Sums, Workbench
 from mendata_ray.method.remedies.filtering import Filter
+from mendata_ray.method.remedies.filters import log_power, rms
+from mendata_ray.method.search.linear_groups import LinearGroups
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.synthetic import shapes
 

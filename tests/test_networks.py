@@ -20,8 +20,8 @@ import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.method.extraction import extract
 from mendata_ray.method.views import efficientnet
+from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import pretrained
 from mendata_ray.models.choice import anchored, chosen
 from mendata_ray.models.weights import to_tensors, weights_of

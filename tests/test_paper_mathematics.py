@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from tables import table_of
 
 from mendata_ray.config import CriticConfig, DetectorConfig, load_config
-from mendata_ray.method import detectors, selection
-from mendata_ray.method.critics.neural import gradient_penalty, has_settled, has_stalled, train
-from mendata_ray.method.extraction import halving
-from mendata_ray.method.population import LocalPopulation
-from mendata_ray.method.remedies.gradient import finish, gradient_step
+from mendata_ray.method.paper import detectors
+from mendata_ray.method.paper.critic import gradient_penalty, has_settled, has_stalled, train
+from mendata_ray.method.paper.step import finish, gradient_step
+from mendata_ray.method.samples import selection
+from mendata_ray.method.samples.population import LocalPopulation
+from mendata_ray.method.views.extraction import halving
 
 
 def estimate(shift, **settings):

@@ -15,8 +15,8 @@ from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
-from mendata_ray.method.critics.neural import neural, train
-from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.paper.critic import neural, train
+from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views import backbones
 from mendata_ray.models.weights import load_weights, to_tensors, weights_of
 from mendata_ray.synthetic import shapes

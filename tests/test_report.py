@@ -5,9 +5,9 @@ import pytest
 from helpers import encoded, write_tar
 
 import mendata_ray
-from mendata_ray.engine.tally import BINS, Tally
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
+from mendata_ray.report.tally import BINS, Tally
 from mendata_ray.synthetic import shapes
 
 MARKUP = "<img src=x onerror=alert(1)><b id=injected>\x1b[2J" + "W" * 200

@@ -20,7 +20,7 @@ from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
 from mendata_ray.data import lock
 from mendata_ray.data.storage import Storage
-from mendata_ray.engine import team
+from mendata_ray.engine.cluster import team
 
 SECRET = "s3cr3t-do-not-print"
 

@@ -118,7 +118,7 @@ def test_a_glob_over_ftp_keeps_its_host(tmp_path):
 
 def test_a_worker_gets_the_drivers_variables_although_fsspec_was_imported(ray, monkeypatch):
     def look(variables):
-        from mendata_ray.engine import process
+        from mendata_ray.engine.cluster import process
 
         process.prepare(1, variables)
         return fsspec.config.conf["webhdfs"], os.environ["HF_TOKEN"]

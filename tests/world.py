@@ -4,9 +4,9 @@ import numpy as np
 from tables import table_of
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import Brief
+from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.population import LocalPopulation
+from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.base import Layout
 
 N, CLASSES = 4000, 8
@@ -37,7 +37,7 @@ class World:
 
     def judge(self, trusted=True, **brief):
         table = table_of(self.features, self.reference, self.labels)
-        brief = Brief(load_config(), trusted, LAYOUT, **brief)
+        brief = CriticInputs(load_config(), trusted, LAYOUT, **brief)
         self.critic, self.round = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
         self.acted = [group for group in self.round.groups if group.acted]
         self.table = table

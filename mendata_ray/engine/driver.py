@@ -16,22 +16,22 @@ from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.data.splits import split_of
 from mendata_ray.data.writers import parts
 from mendata_ray.data.writers.carrying import in_loads
-from mendata_ray.engine.account import account
-from mendata_ray.engine.audit import check_whole
-from mendata_ray.engine.census import Census, take_census
+from mendata_ray.engine.actors.worker import Worker
+from mendata_ray.engine.actors.write import Receipt
+from mendata_ray.engine.cluster.process import UNUSED_GPU
+from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes, shape_for_now
+from mendata_ray.engine.cluster.team import RoomToGrow, Team, TeamLost
+from mendata_ray.engine.phases.account import account
+from mendata_ray.engine.phases.audit import check_whole
+from mendata_ray.engine.phases.census import Census, take_census
+from mendata_ray.engine.phases.rounds import run_review, run_rounds
 from mendata_ray.engine.plan import Plan
-from mendata_ray.engine.previews import Preview
-from mendata_ray.engine.process import UNUSED_GPU
-from mendata_ray.engine.rounds import run_review, run_rounds
-from mendata_ray.engine.shape import Shape, Vacancies, live_nodes, shape_for_now
-from mendata_ray.engine.tally import Place, Tally
-from mendata_ray.engine.team import RoomToGrow, Team, TeamLost
-from mendata_ray.engine.worker import Worker
-from mendata_ray.engine.write import Receipt
 from mendata_ray.errors import MendataError
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.progress import Progress
+from mendata_ray.report.previews import Preview
+from mendata_ray.report.tally import Place, Tally
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mendata_ray.data.urls import absolute
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import critics, views
-from mendata_ray.method.critics.base import Brief, Critic
+from mendata_ray.method.critics.base import Critic, CriticInputs
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
@@ -65,8 +65,8 @@ class Job:
         return self.module.layout if isinstance(self.module, View) else self.view.layout
 
     @property
-    def brief(self) -> Brief:
-        return Brief(
+    def brief(self) -> CriticInputs:
+        return CriticInputs(
             self.config,
             self.trusted,
             self.layout,

@@ -5,16 +5,16 @@ from mendata_ray.data import output as folder
 from mendata_ray.data.lock import exclusive
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import redact
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.driver import drive
-from mendata_ray.engine.listings import publish_listings
+from mendata_ray.engine.phases.listings import publish_listings
+from mendata_ray.engine.phases.review import check_ids
 from mendata_ray.engine.plan import Plan
-from mendata_ray.engine.review import check_ids
-from mendata_ray.engine.summary import build_manifest
 from mendata_ray.errors import InputError
 from mendata_ray.progress import Progress
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
+from mendata_ray.report.summary import build_manifest
 from mendata_ray.result import Result
 
 

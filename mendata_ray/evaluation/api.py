@@ -9,9 +9,9 @@ from mendata_ray.data.output import stamped
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import absolute, redact
-from mendata_ray.engine import tasks
-from mendata_ray.engine.cluster import connected
-from mendata_ray.engine.remote import sent_once
+from mendata_ray.engine.cluster import tasks
+from mendata_ray.engine.cluster.connection import connected
+from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.errors import require
 from mendata_ray.evaluation import grid, trials
 from mendata_ray.evaluation.defences.purifier import Mendata

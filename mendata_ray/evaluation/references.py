@@ -8,9 +8,9 @@ from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.method import views
-from mendata_ray.method.detectors import by_neighbours
-from mendata_ray.method.extraction import extract
+from mendata_ray.method.paper.detectors import by_neighbours
 from mendata_ray.method.training import Labelled
+from mendata_ray.method.views.extraction import extract
 from mendata_ray.models.weights import to_tensors, weights_of
 
 

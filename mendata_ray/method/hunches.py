@@ -13,19 +13,19 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.critics.base import Brief
+from mendata_ray.method.claims.label_check import Reading, content_sample
+from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.evidence.base import Candidate
 from mendata_ray.method.evidence.contradicted import MIXED
 from mendata_ray.method.evidence.enriched import OVER_USUAL, usual_enrichment
-from mendata_ray.method.growth import Mixture, Seed, grow
-from mendata_ray.method.linear_groups import LinearGroups
-from mendata_ray.method.population import Population
 from mendata_ray.method.portrait import Portrait
-from mendata_ray.method.reading import Reading, content_sample
-from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import GROWN, MARGINAL, SPECTRUM
-from mendata_ray.method.search import SMALLEST_GROUP
-from mendata_ray.method.table import Samples, Table
+from mendata_ray.method.samples.population import Population
+from mendata_ray.method.samples.table import Samples, Table
+from mendata_ray.method.search.groups import SMALLEST_GROUP
+from mendata_ray.method.search.growth import Mixture, Seed, grow
+from mendata_ray.method.search.linear_groups import LinearGroups
 
 MOST = 3  # classes in one round, for their misfits and as many for a look
 ENRICHMENT, MANY = 10.0, 20  # of a look that is worth growing
@@ -47,7 +47,7 @@ class Hunches:
         candidates: Sequence[Candidate],
         groups: LinearGroups,
         reading: Reading,
-        brief: Brief,
+        brief: CriticInputs,
     ) -> Self | None:
         """The first of the `candidates` are the `groups`."""
         looks = _odd_looks(candidates)

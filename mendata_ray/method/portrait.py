@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.recognition import DOUBT, Recogniser
-from mendata_ray.method.table import Samples
+from mendata_ray.method.claims.recognition import DOUBT, Recogniser
+from mendata_ray.method.samples.table import Samples
 
 ENOUGH = 1024  # samples to estimate a spread from
 

@@ -8,7 +8,7 @@ from mendata_ray.config import Config
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.method.views import NAMED, backbones
-from mendata_ray.method.views.content import BothViews
+from mendata_ray.method.views.lite0 import BothViews
 from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models import hub, pretrained

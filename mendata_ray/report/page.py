@@ -8,11 +8,11 @@ import jinja2
 import numpy as np
 
 from mendata_ray import wording
-from mendata_ray.engine.previews import Preview
-from mendata_ray.engine.tally import BINS, Gallery, Place, Row, Tally, place
 from mendata_ray.manifest import FindingEntry, Manifest
 from mendata_ray.report import pictures
 from mendata_ray.report.commands import Repeat
+from mendata_ray.report.previews import Preview
+from mendata_ray.report.tally import BINS, Gallery, Place, Row, Tally, place
 
 TABLE_ROWS = 20
 CHARTS = 6

@@ -9,7 +9,7 @@ from numpy import ndarray
 from PIL import Image
 
 from mendata_ray.data.encoding import encode
-from mendata_ray.engine.previews import Preview
+from mendata_ray.report.previews import Preview
 
 AMPLIFY = 4
 EXACT = 64  # pixels a side; a larger picture in a gallery is compressed

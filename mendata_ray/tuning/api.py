@@ -14,9 +14,9 @@ from mendata_ray.data.output import read_versioned
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage, credentials
 from mendata_ray.data.urls import absolute, is_local, redact
-from mendata_ray.engine import process, tasks
-from mendata_ray.engine.cluster import connected
-from mendata_ray.engine.shape import live_nodes
+from mendata_ray.engine.cluster import process, tasks
+from mendata_ray.engine.cluster.connection import connected
+from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
 from mendata_ray.evaluation.store import Store
 from mendata_ray.models.choice import anchored

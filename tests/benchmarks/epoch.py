@@ -11,7 +11,7 @@ import time
 import torch
 from torch.nn import functional as F
 
-from mendata_ray.engine.process import prepare
+from mendata_ray.engine.cluster.process import prepare
 from mendata_ray.method.networks import Classifier, has_bfloat16
 
 side = int(sys.argv[1])

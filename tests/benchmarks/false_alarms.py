@@ -13,7 +13,7 @@ from statistics import fmean
 import sets
 
 import mendata_ray
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.cluster.connection import connected
 
 ONE_CORE = {"engine": {"workers": 1, "cpus_per_worker": 1}}
 runs, patterns = int(sys.argv[1]), [Path(pattern) for pattern in sys.argv[2:]]

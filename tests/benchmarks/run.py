@@ -22,7 +22,7 @@ SETS, OUT = WORK / "sets", WORK / "out"
 MIB = 2**20
 BARE_RAY = """
 import ray
-from mendata_ray.engine.cluster import connected
+from mendata_ray.engine.cluster.connection import connected
 class Actor:
     def load(self):
         import torch

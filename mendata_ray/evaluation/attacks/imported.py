@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.images import BadSample
-from mendata_ray.engine.scan import pixels_of
+from mendata_ray.engine.actors.scan import pixels_of
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.evaluation.attacks.unpickling import PickledImage, load_pickle

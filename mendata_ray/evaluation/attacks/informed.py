@@ -15,10 +15,10 @@ from mendata_ray.evaluation.attacks.base import Poison, Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
 from mendata_ray.evaluation.attacks.marking import Rule
 from mendata_ray.method import views
-from mendata_ray.method.extraction import extract
-from mendata_ray.method.recognition import Recogniser, class_means, damped_factor
-from mendata_ray.method.table import Samples
+from mendata_ray.method.claims.recognition import Recogniser, class_means, damped_factor
+from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.training import to_bytes
+from mendata_ray.method.views.extraction import extract
 from mendata_ray.models.weights import to_tensors, weights_of
 
 STUDIED = 4000  # training images that the attacker fits a copy of our models to

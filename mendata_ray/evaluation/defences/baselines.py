@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.detectors import deep_knn
+from mendata_ray.method.paper.detectors import deep_knn
 from mendata_ray.method.training import Recipe, infer, train
 
 

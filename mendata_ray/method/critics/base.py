@@ -10,9 +10,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.method.population import Population
 from mendata_ray.method.records import NO_LABEL, Round, Stop
-from mendata_ray.method.table import Samples, Table
+from mendata_ray.method.samples.population import Population
+from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.views.base import Layout
 
 Arrays = dict[str, ndarray]
@@ -20,7 +20,7 @@ FLAGGED = 1.0  # a critic that weighs evidence gives this score, or more, only o
 
 
 @dataclass(frozen=True)
-class Brief:
+class CriticInputs:
     """What a critic is told about the run."""
 
     config: Config
@@ -63,13 +63,13 @@ class Critic(ABC):
     @classmethod
     @abstractmethod
     def fit(
-        cls, population: Population, previous: Self | None, brief: Brief, round: int
+        cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
     ) -> tuple[Self, Round]: ...
 
     @staticmethod
     @abstractmethod
     def decide(
-        rounds: Sequence[Round], standing: Standing, brief: Brief
+        rounds: Sequence[Round], standing: Standing, brief: CriticInputs
     ) -> tuple[int, Stop | None]:
         """How many samples the last of these rounds selects, and why no more follow, if so."""
 

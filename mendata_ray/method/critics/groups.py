@@ -9,26 +9,33 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.candidates import search_classes
-from mendata_ray.method.counting import count_candidates
-from mendata_ray.method.critics.base import FLAGGED, Arrays, Brief, Critic, Diagnosis, Standing
+from mendata_ray.method.claims.label_check import Reading, content_sample
+from mendata_ray.method.claims.meaning import are_meaningless
+from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.critics.base import (
+    FLAGGED,
+    Arrays,
+    Critic,
+    CriticInputs,
+    Diagnosis,
+    Standing,
+)
 from mendata_ray.method.evidence import reach
 from mendata_ray.method.evidence.base import Context
+from mendata_ray.method.evidence.counting import count_candidates
+from mendata_ray.method.evidence.findings import judge, numbered, seeds_of
 from mendata_ray.method.evidence.reference import ReferenceTest
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
-from mendata_ray.method.findings import judge, numbered, seeds_of
-from mendata_ray.method.growth import FLAGGED_ODDS, Mixture, Seed, grow
+from mendata_ray.method.evidence.taint import mark_tainted
 from mendata_ray.method.hunches import Hunches
-from mendata_ray.method.linear_groups import LinearGroups
-from mendata_ray.method.meaning import are_meaningless
-from mendata_ray.method.new_labels import acceptance
-from mendata_ray.method.population import Population
-from mendata_ray.method.reading import Reading, content_sample
-from mendata_ray.method.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL, Round, Stop
-from mendata_ray.method.selection import quota
-from mendata_ray.method.table import Samples, uniform
-from mendata_ray.method.taint import mark_tainted
+from mendata_ray.method.remedies.new_labels import acceptance
+from mendata_ray.method.samples.population import Population
+from mendata_ray.method.samples.selection import quota
+from mendata_ray.method.samples.table import Samples, uniform
+from mendata_ray.method.search.growth import FLAGGED_ODDS, Mixture, Seed, grow
+from mendata_ray.method.search.linear_groups import LinearGroups
+from mendata_ray.method.search.proposals import search_classes
 
 SUSPECTS = "suspects."  # the prefix of their arrays
 
@@ -47,7 +54,7 @@ class GroupCritic(Critic):
 
     @classmethod
     def fit(
-        cls, population: Population, previous: Self | None, brief: Brief, round: int
+        cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
     ) -> tuple["GroupCritic", Round]:
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
         config, counts = brief.config, population.counts(fresh=True)
@@ -116,7 +123,7 @@ class GroupCritic(Critic):
         return critic, record
 
     def _grown(
-        self, sample: Samples, seeds: list[Seed], recogniser: Recogniser, brief: Brief
+        self, sample: Samples, seeds: list[Seed], recogniser: Recogniser, brief: CriticInputs
     ) -> Self:
         labelled, classes = sample.labels != brief.unlabelled, len(recogniser.bars)
         mixtures, recogniser = grow(sample, seeds, recogniser, brief.layout, labelled)
@@ -139,7 +146,7 @@ class GroupCritic(Critic):
 
     @staticmethod
     def decide(
-        rounds: Sequence[Round], standing: Standing, brief: Brief
+        rounds: Sequence[Round], standing: Standing, brief: CriticInputs
     ) -> tuple[int, Stop | None]:
         config, flagged = brief.config, standing.flagged
         rounds[-1].flagged = flagged

@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.candidates import SMALLEST_CLASS
 from mendata_ray.method.portrait import Portrait
 from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, Attack, Verdict
-from mendata_ray.method.search import SMALLEST_GROUP
+from mendata_ray.method.search.groups import SMALLEST_GROUP
+from mendata_ray.method.search.proposals import SMALLEST_CLASS
 
 ALIKE = 0.65  # the variety below which members are pictures of one thing
 SWAMPING = 20.0  # the separation from which a mark can hide from a network what images show

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.candidates import CONTROL
 from mendata_ray.method.evidence.base import Candidate, CountingTest, evenly
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, SPECTRUM
+from mendata_ray.method.search.proposals import CONTROL
 
 # The enrichment that an honest look may have among ten classes. Classes differ far more in what
 # they show, which a network sees, than in the fine texture that the spectrum measures.

@@ -7,10 +7,10 @@ their number inside any group that was found without them is hypergeometric.
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.candidates import SMALLEST_CLASS
 from mendata_ray.method.evidence.base import Candidate, CountingTest
 from mendata_ray.method.evidence.tails import at_most, at_most_across
 from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.search.proposals import SMALLEST_CLASS
 
 MARGINAL_CLAIM = 0.2  # for the groups that span all classes
 LARGEST = 0.2  # of the set: a test that needs more poison than this is no test

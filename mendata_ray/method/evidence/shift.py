@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.population import Population
+from mendata_ray.method.samples.population import Population
 
 SHIFTED = 0.25  # deviations; a larger shift means another camera, codec or size
 COMPARED = 2048  # reference samples

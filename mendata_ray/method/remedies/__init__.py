@@ -1,10 +1,10 @@
 """Remedies turn selected samples into edits. A new one is a `Remedy` in a file, and a line here."""
 
 from mendata_ray.config import Config
+from mendata_ray.method.paper.step import GradientStep
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.erase import Erase
 from mendata_ray.method.remedies.filtering import Filter
-from mendata_ray.method.remedies.gradient import GradientStep
 from mendata_ray.method.remedies.leave_out import LeaveOut
 from mendata_ray.method.remedies.relabel import Relabel
 

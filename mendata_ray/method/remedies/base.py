@@ -12,9 +12,9 @@ from torch import Tensor
 
 from mendata_ray.config import Config
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.extraction import extract, halving, upload
-from mendata_ray.method.table import Table
+from mendata_ray.method.samples.table import Table
 from mendata_ray.method.views.base import View
+from mendata_ray.method.views.extraction import extract, halving, upload
 
 Fate = Literal[
     "unchanged", "perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored"

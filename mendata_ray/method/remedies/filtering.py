@@ -8,7 +8,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.filters import (
+from mendata_ray.method.remedies.base import Edit, Step, Sums, Survey, Workbench
+from mendata_ray.method.remedies.filters import (
     G,
     bounded,
     design,
@@ -20,7 +21,6 @@ from mendata_ray.method.filters import (
     thumbnail_cosines,
     without,
 )
-from mendata_ray.method.remedies.base import Edit, Step, Sums, Survey, Workbench
 
 BORROWED = 8  # in a finding across classes, each leans on the others as if on this many samples
 

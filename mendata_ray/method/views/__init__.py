@@ -6,8 +6,8 @@ from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import Backbone, Torchvision, Trained, torchvision_names
 from mendata_ray.method.views.base import View, Weights
-from mendata_ray.method.views.content import BothViews, ContentView
 from mendata_ray.method.views.layers import InstalledLayer
+from mendata_ray.method.views.lite0 import BothViews, ContentView
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.settings import suggest
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.base import View, Weights
-from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.efficientnet import BLOCKS, Convolution
+from mendata_ray.method.views.lite0 import ContentView
 from mendata_ray.settings import suggest
 
 HEAD = "head"

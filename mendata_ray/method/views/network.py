@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.base import Layout, View, Weights
-from mendata_ray.method.views.content import LARGE, SKETCH, SMALL, resized, sketch
+from mendata_ray.method.views.lite0 import LARGE, SKETCH, SMALL, resized, sketch
 
 DEPTHS = (0.25, 0.5, 0.75)  # of the blocks that are read, as shares of all blocks
 # Wider maps are projected at random. The search costs the square of its width, and each feature

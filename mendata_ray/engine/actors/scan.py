@@ -1,0 +1,212 @@
+"""The first pass over a piece: features and offsets are kept, pixels are not."""
+
+import zlib
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mendata_ray.config import DataConfig
+from mendata_ray.data.annotations.spellings import Survey
+from mendata_ray.data.images import BadSample, decode, examine
+from mendata_ray.data.inputs import format_1, format_2
+from mendata_ray.data.labels import Label
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sample import Sample, digest, refuse
+from mendata_ray.data.sources import Tags, fingerprint_of
+from mendata_ray.data.state import pack, unpack
+from mendata_ray.data.storage import Arrays
+from mendata_ray.engine.plan import Job
+from mendata_ray.errors import InputError
+from mendata_ray.method.training import to_bytes
+from mendata_ray.method.views.backbones import resize
+from mendata_ray.method.views.base import View
+from mendata_ray.method.views.extraction import by_shape, extract, roominess
+
+WAITING_IMAGES = 512
+WAITING_PIXELS = 2**22
+WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes
+LOCATORS = {  # what is kept of each image, to find and recognise it again
+    "position": np.int32,
+    "offset": np.int64,
+    "size": np.int64,
+    "digest": np.uint64,
+    "key_hash": np.uint32,
+}
+
+
+@dataclass
+class Summary:
+    """What the driver needs to know of a piece's scan."""
+
+    name: str  # of the stored scan
+    reused: bool
+    count: int
+    width: int  # of the features
+    labels: Counter[Label]
+    tags: Counter[Label]
+    tagged: int  # samples that have tags in place of a label
+    survey: Survey
+    remarks: dict[str, tuple[int, str]]  # skipped, ignored or flawed: how many, and one's key
+    digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
+    key_hashes: np.ndarray
+
+
+def scan_name(job: Job, piece: Piece, build: str | None) -> str:
+    """The same for any run that would get the same scan."""
+    reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
+    source, layout = piece.source, piece.source.layout
+    own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
+    # With a field named, a reference may do without it, and so reads differently.
+    role = source.role if layout.setting or layout.image else None
+    if layout.reading == 1:
+        files: Any = tuple(format_1.File(file.path, file.size, file.stem) for file in piece.files)
+    elif layout.reading == 2:
+        files = (tuple(map(format_2.as_it_was, piece.files)), own, role)
+    else:  # less what only says where the files go
+        unplaced = [file._replace(mark="", has_namesake=False) for file in piece.files]
+        files = (unplaced, own, role, layout.columns, layout.split_column, source.partition)
+    extent = (source.fingerprint, piece.start, piece.stop, files)
+    return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *filter(None, [build]))}.npz"
+
+
+def pixels_of(data: bytes, config: DataConfig) -> Tensor:
+    return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
+
+
+def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np.ndarray | None]]:
+    """Each sample with its pixels. A worker with several CPUs decodes on all of them."""
+
+    def look(sample: Sample) -> tuple[Sample, np.ndarray | None]:
+        if sample.image is not None and sample.problem is None:
+            try:
+                pixels, sample.flaw = examine(sample.data, limit)
+                return sample, pixels
+            except BadSample as problem:
+                sample.problem = str(problem)
+        return sample, None
+
+    threads = torch.get_num_threads()
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[tuple[Sample, np.ndarray | None]]] = deque()
+        for sample in samples:
+            if threads > 1 and (waiting or sum(map(len, sample.fields.values())) > WORTH_A_THREAD):
+                waiting.append(pool.submit(look, sample))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            else:
+                yield look(sample)
+        yield from (future.result() for future in waiting)
+
+
+def _features(images: list[np.ndarray], view: View, device: torch.device) -> np.ndarray:
+    groups = by_shape(image.shape for image in images)
+    stacks = (np.stack([images[i] for i in alike]) for alike in groups)
+    features = extract(view, [torch.from_numpy(x).permute(0, 3, 1, 2) for x in stacks], device)
+    return features.numpy()[np.concatenate(groups).argsort()]
+
+
+def scan(
+    piece: Piece,
+    samples: Iterable[Sample],
+    view: View,
+    device: torch.device,
+    config: DataConfig,
+) -> Arrays:
+    keys: list[str] = []
+    labels: list[Label] = []
+    problems: dict[int, str | None] = {}  # by position; None for a stray file
+    flaws: list[tuple[int, str]] = []
+    tags: list[tuple[int, Tags]] = []
+    survey = Survey()
+    rows, features, waiting, pixels = [], [], [], 0
+    room = roominess(device)
+    for sample, image in _decoded(samples, config.max_pixels):
+        if image is not None:
+            key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
+            data = sample.data
+            rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
+            waiting.append(image)
+            flaws += [(len(keys), sample.flaw)] if sample.flaw else []
+            tags += [(len(keys), sample.tags)] if sample.tags else []
+            survey.note(sample, piece.source.layout)
+            pixels += image.size // 3
+        elif sample.problem is not None and config.on_error == "stop":
+            raise refuse(piece.name, sample.key, sample.problem)
+        else:
+            problems[len(keys)] = sample.problem
+        keys.append(sample.key)
+        labels.append(sample.label)
+        if len(waiting) == WAITING_IMAGES * room or pixels >= WAITING_PIXELS * room:
+            features.append(_features(waiting, view, device))
+            waiting, pixels = [], 0
+    if waiting:
+        features.append(_features(waiting, view, device))
+
+    table = np.array(rows, list(LOCATORS.items()))
+    arrays: Arrays = {name: table[name] for name in LOCATORS}
+    arrays["features"] = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
+    if not (finite := np.isfinite(arrays["features"]).all(1)).all():
+        raise InputError(
+            f"{piece.name}: the extractor gave NaN or infinity for sample "
+            f"`{keys[arrays['position'][finite.argmin()]]}`. Check its weights."
+        )
+    notes: dict[str, Any] = {
+        "keys": keys,
+        "labels": labels,
+        "problems": list(problems.items()),
+        "flaws": flaws,
+    }
+    notes |= {"tags": tags, "survey": survey.to_json()}
+    return arrays | {name: pack(value) for name, value in notes.items()}
+
+
+def noted(scan: Arrays, name: str) -> Any:
+    """Its flaws, tags or survey. The scans of earlier formats lack some."""
+    return unpack(scan[name]) if name in scan else {}
+
+
+def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
+    keys, labels, problems = (unpack(arrays[note]) for note in ("keys", "labels", "problems"))
+    skipped = [(keys[position], problem) for position, problem in problems if problem]
+    if skipped and config.on_error == "stop":
+        raise refuse(piece.name, *skipped[0])
+    remarks = {
+        "skipped": [position for position, problem in problems if problem],
+        "ignored": [position for position, problem in problems if not problem],
+        "flawed": [position for position, _ in noted(arrays, "flaws")],
+    }
+    tags = noted(arrays, "tags")
+    wanted = slice(None if piece.role == "reference" else 0)
+    return Summary(
+        name,
+        reused,
+        count=len(arrays["position"]),
+        width=arrays["features"].shape[1],
+        labels=Counter(labels[position] for position in arrays["position"]),
+        tags=Counter(tag for _, own in tags for tag in own),
+        tagged=len(tags),
+        survey=Survey.from_json(noted(arrays, "survey")),
+        remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},
+        digests=arrays["digest"][wanted],
+        key_hashes=arrays["key_hash"][wanted],
+    )
+
+
+def thumbnails(
+    piece: Piece, samples: Iterable[Sample], side: int, config: DataConfig
+) -> list[tuple[Tensor, Label]]:
+    """The labelled images at one size, to train on. Reporting bad ones is left to the scan."""
+    found: list[tuple[Tensor, Label]] = []
+    for sample in samples:
+        if sample.image and not sample.problem and sample.label is not None:
+            with suppress(BadSample):
+                image = resize(pixels_of(sample.data, config)[None], side)[0]
+                found.append((to_bytes(image), sample.label))
+    return found

@@ -1,0 +1,275 @@
+"""The worker actor: owns some pieces, their features and their perturbations.
+
+Every call names the round that it belongs to and may safely run twice. A worker that Ray has
+restarted reloads what it held, so the caller never learns of the death.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from mendata_ray.data import sample_table
+from mendata_ray.data.containers import Containers
+from mendata_ray.data.formats.indexes import Recount, states_counts
+from mendata_ray.data.labels import Classes
+from mendata_ray.data.output import describe, is_in_place, withdraw
+from mendata_ray.data.pieces import Piece
+from mendata_ray.data.sources import Source, fingerprint_of
+from mendata_ray.data.storage import Arrays
+from mendata_ray.data.writers.base import Destination
+from mendata_ray.data.writers.carrying import Carried, carry
+from mendata_ray.data.writers.joining import join
+from mendata_ray.data.writers.parts import Part
+from mendata_ray.engine.actors.ranking import Ranking
+from mendata_ray.engine.actors.scan import Summary, scan, scan_name, summarise, thumbnails
+from mendata_ray.engine.actors.treatment import CellSums, Treatment
+from mendata_ray.engine.actors.worker_state import Copies, WorkerState
+from mendata_ray.engine.actors.write import Receipt, write_piece
+from mendata_ray.engine.cluster import process
+from mendata_ray.engine.plan import Job
+from mendata_ray.manifest import Record
+from mendata_ray.method import views
+from mendata_ray.method.critics.base import Critic, Standing
+from mendata_ray.method.paper.step import finish
+from mendata_ray.method.remedies.base import Remedy, Statistic
+from mendata_ray.method.samples.selection import Histogram
+from mendata_ray.method.samples.table import Table, uniform
+from mendata_ray.method.views import backbones
+from mendata_ray.method.views.base import View
+from mendata_ray.models.weights import to_arrays, to_tensors
+from mendata_ray.report.previews import Preview
+from mendata_ray.report.tally import Tally
+
+T = TypeVar("T")
+BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
+
+
+class Worker:
+    def __init__(self, job: Job, index: int, threads: int) -> None:
+        self.job, self.index, self.threads, self.state = job, index, threads, job.state()
+        self.device = process.prepare(threads, job.credentials)
+        self.storage = self.state.storage
+        self.containers = Containers(self.storage, job.config.data)
+        self._holding: WorkerState | None = None
+        self._ranking: Ranking | None = None
+
+    def ready(self) -> str:
+        return str(self.device)
+
+    @cached_property
+    def view(self) -> View:
+        job = self.job
+        stored = job.module is None and job.view.weights != "none"
+        weights = to_tensors(self.storage.read_arrays(job.weights_url())) if stored else {}
+        return views.build(job.config.extractor, weights, job.module).to(self.device)
+
+    def _at(self, round: int) -> WorkerState:
+        if self._holding is None or self._holding.round > max(round, 0):
+            process.release_memory()
+            self._holding = WorkerState(self.job, self.index)
+        if round != BEFORE_PICKING:
+            self._holding.advance_to(round)
+        return self._holding
+
+    def _ranked(self, round: int, critic: Critic) -> Ranking:
+        if self._ranking is None or self._ranking.round != round:
+            self._ranking = Ranking(self._at(round), critic)
+        return self._ranking
+
+    def _treatment(self, round: int) -> Treatment:
+        return Treatment(self._at(round), self.containers, self.view, self.device)
+
+    def _reading(self, piece: Piece, work: Callable[..., T], *arguments: Any) -> T:
+        """`work(piece, its samples, *arguments)`, from the start again if the store fails."""
+        return self.storage.retrying(
+            piece.name, lambda: work(piece, self.containers.samples(piece), *arguments)
+        )
+
+    # Scan
+
+    def cut(self, source: Source, target: int) -> list[int]:
+        url = self.state.cached(f"cuts-{source.fingerprint}-{target}.json")
+        if not self.storage.exists(url):
+            container = self.containers[source.container]
+            cuts = self.storage.retrying(source.name, lambda: container.cuts(source, target))
+            self.storage.write_json(url, cuts)
+        return self.storage.read_json(url)
+
+    def train_extractor(self, pieces: Sequence[Piece]) -> None:
+        config, url = self.job.config, self.job.weights_url()
+        if not self.storage.exists(url):
+            side = backbones.Trained.input_side(config.extractor)
+            examples = [x for p in pieces for x in self._reading(p, thumbnails, side, config.data)]
+            model = backbones.train_on(examples, config.extractor.epochs, config.seed, self.device)
+            self.storage.write_arrays(url, to_arrays(model.state_dict()))
+
+    def scan(self, pieces: Sequence[Piece]) -> list[Summary]:
+        return list(map(self._scan, pieces))
+
+    def _scan(self, piece: Piece) -> Summary:
+        names = [scan_name(self.job, piece, build) for build in self.job.builds]
+        stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
+        name, config = stored or names[-1], self.job.config.data
+        url = self.state.cached(name)
+        if reused := stored is not None:
+            arrays = self.storage.read_arrays(url)
+        else:
+            arrays = self._reading(piece, scan, self.view, self.device, config)
+            self.storage.write_arrays(url, arrays)
+        return summarise(piece, name, reused, arrays, config)
+
+    def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
+        return self._at(0).copies(digests, marks)
+
+    # Rounds
+
+    def ask(self, round: int, question: Callable[[Table], T]) -> T:
+        return question(self._at(round).table)
+
+    def lend(self, work: Callable[[Any], T], item: Any) -> T:
+        """Some of the critic's work. On one thread, so that its sums do not depend on the team."""
+        torch.set_num_threads(1)
+        try:
+            return work(item)
+        finally:
+            torch.set_num_threads(self.threads)
+
+    def standing(self, round: int, critic: Critic) -> Standing:
+        return self._ranked(round, critic).standing()
+
+    def histogram(self, round: int, critic: Critic, prefix: int, shift: int) -> Histogram:
+        return self._ranked(round, critic).histogram(prefix, shift)
+
+    def selection(self, round: int, critic: Critic, cutoff: int) -> dict[int, int]:
+        return self._ranked(round, critic).counts(cutoff)
+
+    def cells(self, round: int, critic: Critic, cutoff: int, remedy: Remedy) -> ndarray:
+        """(2, classes): the samples on each of a survey's `sides`."""
+        table, sides = self._at(round).table, self._ranked(round, critic).sides(cutoff, remedy)
+        return np.stack(
+            [np.bincount(table.labels[sides == s], minlength=table.classes) for s in (0, 1)]
+        )
+
+    def survey(
+        self,
+        pieces: Sequence[Piece],
+        round: int,
+        critic: Critic,
+        cutoff: int,
+        remedy: Remedy,
+        statistic: Statistic,
+        rates: ndarray,
+    ) -> CellSums:
+        """A statistic, summed over the share of each of the `cells` that `rates` gives."""
+        holding, sides = self._at(round), self._ranked(round, critic).sides(cutoff, remedy)
+        # Drawn by content, so that the same images in another order give the same filter.
+        chance = uniform(holding.stored["digest"], "profile", self.job.config.seed, round)
+        wanted = (sides >= 0) & (chance < rates[sides, holding.table.labels])
+        spans = ((piece, holding.spans[piece.index]) for piece in pieces)
+        work = [(p, s.start + np.flatnonzero(wanted[s])) for p, s in spans if wanted[s].any()]
+        treatment = self._treatment(round)
+        return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, sides))
+
+    def step(
+        self, piece: Piece, round: int, critic: Critic, cutoff: int, plans: Sequence[Arrays]
+    ) -> None:
+        """Store the selected samples' edits. They count once the round is recorded."""
+        ranking, span = self._ranked(round, critic), self._at(round).spans[piece.index]
+        members = np.flatnonzero(ranking.selected(cutoff, span))
+
+        def attempt() -> None:
+            with self.state.archive_writer(self.state.step(round, piece.index)) as store:
+                store("members", members)
+                store("scores", ranking.scores[span][members])
+                self._treatment(round).apply(piece, span.start + members, critic, plans, store)
+
+        self.storage.retrying(piece.name, attempt)
+
+    # Write
+
+    def _concluded(self, rounds: int) -> WorkerState:
+        holding = self._at(rounds)
+        holding.conclude()
+        return holding
+
+    def write(self, pieces: Sequence[Piece], rounds: int) -> list[Receipt]:
+        holding = self._concluded(rounds)
+        kept = {piece.index: self._standing_receipt(piece, holding) for piece in pieces}
+
+        def attempt(piece: Piece) -> Receipt:
+            return write_piece(piece, self.containers.everything(piece), holding)
+
+        wanted = (piece for piece in pieces if not kept[piece.index])
+        new = {p.index: self.storage.retrying(p.name, partial(attempt, p)) for p in wanted}
+        self.storage.sync(self.job.output, (f["path"] for r in new.values() for f in r["files"]))
+        for index, receipt in new.items():
+            self.storage.write_json(self.state.receipt(index), receipt)
+        return [receipt or new[index] for index, receipt in kept.items()]
+
+    def _standing_receipt(self, piece: Piece, holding: WorkerState) -> Receipt | None:
+        url = self.state.receipt(piece.index)
+        if self.storage.exists(url):
+            receipt, edits = self.storage.read_json(url), holding.fingerprint(piece.index)
+            # Format 2 wrote `same` without some of what came in.
+            is_partial = self.job.config.output.format == "same" and "left_out" not in receipt
+            if receipt.get("edits", edits) != edits or is_partial:  # as after a review
+                self.storage.write_json(url, receipt | {"edits": "withdrawn"})
+                withdraw(self.storage, self.job.output, receipt["files"])
+            elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
+                return receipt
+        return None
+
+    def carry(self, load: Sequence[Carried], number: int, recount: Recount) -> list[Record]:
+        """Like a piece, a load is not written again while its files are in place."""
+        url = self.state.url(f"carried/{number}.json")
+        has_card = any(states_counts(one.file) for one in load)
+        name = fingerprint_of([(one.file, one.route) for one in load], has_card and recount)
+        if self.storage.exists(url):
+            stored = self.storage.read_json(url)
+            in_place = (is_in_place(self.storage, self.job.output, f) for f in stored["files"])
+            if stored["name"] == name and all(in_place):
+                return list(stored["files"])
+        work = partial(carry, self._destination, load, number, self.job.config.data, recount)
+        files = self.storage.retrying(load[0].source.name, work)
+        self.storage.sync(self.job.output, (file["path"] for file in files))
+        self.storage.write_json(url, {"name": name, "files": files})
+        return files
+
+    @property
+    def _destination(self) -> Destination:
+        return Destination(self.storage, self.job.output, Classes([], []))
+
+    def account(self, pieces: Sequence[int], part: str, blank: Tally) -> tuple[Tally, Record]:
+        """Join these pieces' rows into one part of samples.parquet, and add them up on the way."""
+        url = f"{self.job.output}/{part}"
+
+        def attempt() -> Tally:
+            tally = copy.deepcopy(blank)
+            tables = sample_table.batches(self.storage, map(self.state.rows, pieces))
+            sample_table.join(self.storage, url, map(tally.add, tables))
+            return tally
+
+        return self.storage.retrying(url, attempt), describe(self.storage, self.job.output, part)
+
+    def join(self, own: Sequence[Part]) -> Record:
+        return self.storage.retrying(self.job.output, lambda: join(self._destination, own))
+
+    def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
+        """These samples, by position, as small pictures."""
+        holding, fetch = self._concluded(rounds), self._treatment(rounds).fetch
+        span, stored = holding.spans[piece.index], holding.stored["position"]
+        at = span.start + np.flatnonzero(np.isin(stored[span], positions))
+        beta = self.job.config.step.beta
+
+        def attempt() -> dict[int, Preview]:
+            found = fetch(piece, at)
+            return {
+                int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta, _ in found
+            }
+
+        return self.storage.retrying(piece.name, attempt)

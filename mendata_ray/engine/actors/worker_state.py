@@ -1,0 +1,184 @@
+"""What a worker holds between rounds, rebuilt from `state/` whenever it is missing or behind."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.data.labels import UNLABELLED, Classes
+from mendata_ray.data.state import StoredCensus, unpack
+from mendata_ray.engine.actors.scan import LOCATORS
+from mendata_ray.engine.phases import review
+from mendata_ray.engine.plan import Job
+from mendata_ray.method.paper.detectors import random_share
+from mendata_ray.method.records import NO_LABEL, group_ids
+from mendata_ray.method.remedies.base import FATES, Fate
+from mendata_ray.method.samples.packing import Packed
+from mendata_ray.method.samples.table import UNTOUCHED, Table
+
+PERTURBED = FATES.index("perturbed")
+
+
+class Copies(NamedTuple):
+    """A piece's images that are in the reference too."""
+
+    piece: int
+    key: str  # of one of them
+    images: int
+    with_same_key: int
+    digests: list[int]  # each once
+
+
+class WorkerState:
+    """One worker's pieces as they stand after `round` rounds. Pixels and δ stay in storage."""
+
+    def __init__(self, job: Job, worker: int) -> None:
+        self.job, self.state, self.round = job, job.state(), 0
+        census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
+        self.classes = Classes(census["classes"], census["listed"], census["folders"])
+        self.spellings = census["spellings"]
+        self.spans: dict[int, slice] = {}  # by piece: its rows of the table
+        self.scans: dict[int, str] = {}
+        self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
+        self.table = self._load(census, census["shares"][worker])
+        self._awaits_reference = not job.trusted
+        self.first_selected = np.full_like(self.table.touched, UNTOUCHED)
+        self.fates = np.zeros(len(self.table), np.int8)  # positions in FATES
+        self.new_labels = np.full(len(self.table), NO_LABEL, np.int32)
+        self.findings = np.zeros(len(self.table), np.int32)  # 0 for none
+        self.suspected = np.zeros(len(self.table), np.int32)  # a group that was left alone
+        self.ids: list[str] | None = None  # of the groups by number, once the rounds are over
+        self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
+
+    def _load(self, census: StoredCensus, pieces: list[int]) -> Table:
+        numbers = {name: number for number, name in enumerate(self.classes.names)}
+        first_rows = np.cumsum([0, *census["counts"]])
+        total, filled = sum(census["counts"][piece] for piece in pieces), 0
+        # The neural critic follows changes that are smaller than packing would keep.
+        coarse = self.job.critic.weighs_evidence and self.job.layout.coarse
+        features: Any = (
+            Packed(total, coarse) if coarse else np.empty((total, census["width"]), np.float32)
+        )
+        rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
+        self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
+        for piece in pieces:
+            self.scans[piece] = self.state.cached(census["scans"][piece])
+            arrays = self.state.storage.read_arrays(self.scans[piece])
+            span = self.spans[piece] = slice(filled, filled + census["counts"][piece])
+            filled, found = span.stop, unpack(arrays["labels"])
+            rows[span] = np.arange(first_rows[piece], first_rows[piece + 1])
+            labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
+            if census["tagged"]:
+                labels[span] = numbers[UNLABELLED]
+            features[span] = arrays["features"].reshape(-1, census["width"])
+            for name in LOCATORS:
+                self.stored[name][span] = arrays[name]
+        reference = rows < census["reference"]
+        touched = np.full(total, UNTOUCHED, np.int16)
+        by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
+        seeds = self.stored["digest"] if by_content else rows
+        return Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
+
+    def _adopt_picked_reference(self) -> None:
+        config, table, url = self.job.config, self.table, self.state.url("picked.npz")
+        if self.state.storage.exists(url):
+            table.reference = np.isin(table.rows, self.state.storage.read_arrays(url)["rows"])
+        else:
+            table.reference = random_share(table.rows, config.detector.share, config.seed)
+        # The paper never changes what the detector picked. But that was only a guess, so a critic
+        # that has evidence against a picked sample may treat it.
+        table.eligible = ~table.reference | self.job.critic.weighs_evidence
+
+    @cached_property
+    def scores(self) -> ndarray:
+        """For the record: by the first critic, or by the one that first selected the sample."""
+        first = self.job.critic.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
+        return first.scores(self.table)
+
+    def advance_to(self, round: int) -> None:
+        """Take in the finished rounds before this one."""
+        storage = self.state.storage
+        if self._awaits_reference:
+            self._adopt_picked_reference()
+            self._awaits_reference = False
+        while self.round < round:
+            scores = self.scores  # taken before any features are replaced
+            for piece in self.state.read_round(self.round).pieces:
+                if piece in self.spans:
+                    url = self.state.step(self.round, piece)
+                    storage.retrying(url, partial(self._take_in, url, piece, scores))
+            self.round += 1
+
+    def _take_in(self, url: str, piece: int, scores: ndarray) -> None:
+        with self.state.archive_reader(url) as step:
+            at = self.spans[piece].start + step["members"]
+            new = self.first_selected[at] == UNTOUCHED
+            scores[at[new]], self.first_selected[at[new]] = step["scores"][new], self.round
+            self.table.touched[at] = self.round
+            if "fates" in step:
+                self.fates[at], self.new_labels[at] = step["fates"], step["new_labels"]
+                self.findings[at[new]] = step["findings"][new]
+            else:  # format 1 had one remedy for a whole run
+                left_out: Fate = "quarantined" if self.job.mode == "purify" else "flagged"
+                self.fates[at] = FATES.index("perturbed" if "features" in step else left_out)
+            if "features" in step:
+                self.table.features[at], self.energy[at] = step["features"], step["energy"]
+            self.table.eligible[at] = self.fates[at] == PERTURBED
+
+    def conclude(self) -> None:
+        """After the last round: take back what a person rejected, and note who is suspected."""
+        if self.ids is not None:
+            return
+        rounds, table = self.state.finished_rounds(), self.table
+        ids = group_ids(rounds)
+        if critic := review.suspecting(ids, rounds, self.state, self.job.critic):
+            for at in table.chunks(table.eligible & table.among(fresh=True)):
+                self.suspected[at] = critic.diagnose(table[at]).finding
+        back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))
+        self.suspected[back], self.findings[back] = self.findings[back], 0
+        self.fates[back], self.new_labels[back], self.first_selected[back] = 0, NO_LABEL, UNTOUCHED
+        self.ids = ids
+
+    def fingerprint(self, piece: int) -> str:
+        """Changes if a review changes what is to become of this piece."""
+        columns = (self.fates, self.new_labels, self.findings, self.suspected, self.energy)
+        return hashlib.sha256(b"".join(x[self.spans[piece]].tobytes() for x in columns)).hexdigest()
+
+    def deltas(self, piece: int, at: Iterable[int]) -> Iterator[Tensor | None]:
+        """The newest δ of each of these rows of the table, all of one piece."""
+        with ExitStack() as files:
+            steps = {}
+            for row in at:
+                last = int(self.table.touched[row])
+                if self.fates[row] != PERTURBED:
+                    yield None
+                    continue
+                if last not in steps:
+                    url = self.state.step(last, piece)
+                    steps[last] = files.enter_context(self.state.archive_reader(url))
+                yield torch.from_numpy(steps[last][f"delta-{row - self.spans[piece].start}"])
+
+    def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
+        """`marks` are the reference's digests, each XORed with the hash of its key."""
+        stored, found = self.stored, []
+        # The other `kind` overflows on such large numbers in numpy 2.0.
+        copied = np.isin(stored["digest"], digests, kind="sort") & ~self.table.reference
+        twin = copied & np.isin(stored["digest"] ^ stored["key_hash"], marks, kind="sort")
+        for piece, span in self.spans.items():
+            if copied[span].any():
+                keys = unpack(self.state.storage.read_arrays(self.scans[piece])["keys"])
+                example = (twin if twin[span].any() else copied)[span].argmax()
+                key = keys[stored["position"][span][example]]
+                shared = stored["digest"][span][copied[span]]
+                found.append(
+                    Copies(
+                        piece, key, len(shared), int(twin[span].sum()), np.unique(shared).tolist()
+                    )
+                )
+        return found

@@ -1,0 +1,1 @@
+"""Ray itself: joining it, fitting a team of actors to it, and calling them."""

@@ -1,0 +1,1 @@
+"""The driver's steps, each of which puts the actors to work."""

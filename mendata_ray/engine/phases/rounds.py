@@ -1,0 +1,147 @@
+"""Mendata's loop: train the critic, select, treat, repeat."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mendata_ray.engine.actors.critic import CriticActor
+from mendata_ray.engine.actors.worker import Worker
+from mendata_ray.engine.cluster.remote import sent_once
+from mendata_ray.engine.cluster.team import Team
+from mendata_ray.engine.phases import review
+from mendata_ray.engine.phases.census import Census
+from mendata_ray.engine.plan import Job
+from mendata_ray.method.critics.base import Arrays, Critic, Standing
+from mendata_ray.method.records import Round
+from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
+from mendata_ray.method.samples import selection
+from mendata_ray.progress import Progress
+
+SURVEYED = 512  # images of each class, selected and not, that a survey looks at
+
+
+def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list[Round]:
+    """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
+    state, limit = job.state(), job.config.rounds.limit
+    brief = replace(job.brief, unlabelled=census.classes.unlabelled)
+    rounds, critic = state.finished_rounds(), None
+    if rounds:
+        critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
+    with progress.counter("rounds", limit, len(rounds)) as report:
+        while not rounds or not rounds[-1].stop:
+            number = len(rounds)
+            with progress.timing("critic"):
+                critic, round = team.ask_critic(CriticActor.fit, number, critic, brief)
+            rounds.append(round)
+            with progress.timing("select"):
+                sent = sent_once(critic)
+                count, stop = critic.decide(rounds, _standing(team, number, sent), brief)
+                chosen = Selection.of_top(count, team, census, number, sent)
+            round.stop = stop or ("limit" if len(rounds) == limit else None)
+            _treat_and_record(job, chosen, round, critic, progress)
+            report(_describe(round))
+    return rounds
+
+
+def run_review(
+    job: Job,
+    team: Team,
+    census: Census,
+    rounds: list[Round],
+    progress: Progress,
+) -> list[Round]:
+    """The rounds, and one more if a person accepted a suspicious group."""
+    team.check_lock()
+    rounds = review.record(job.config.review, rounds, job.state())
+    critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
+    if critic is None or rounds[-1].stop == "reviewed":
+        return rounds
+    number, sent = len(rounds), sent_once(critic)
+    round = Round("reviewed", flagged=_standing(team, number, sent).flagged)
+    chosen = Selection.of_top(round.flagged or 0, team, census, number, sent)
+    _treat_and_record(job, chosen, round, critic, progress)
+    return [*rounds, round]
+
+
+def _treat_and_record(
+    job: Job,
+    chosen: "Selection",
+    round: Round,
+    critic: Critic,
+    progress: Progress,
+) -> None:
+    with progress.timing("perturb"):
+        if chosen.by_piece:
+            chosen.treat([remedy.plan(chosen.survey, critic) for remedy in job.remedies])
+    round.selected, round.pieces = sum(chosen.by_piece.values()), sorted(chosen.by_piece)
+    chosen.team.check_lock()
+    state = job.state()
+    state.storage.write_arrays(state.critic(chosen.round), critic.to_arrays())
+    state.storage.write_json(state.round_record(chosen.round), round.to_json())
+
+
+def _standing(team: Team, round: int, critic: Critic) -> Standing:
+    answers = team.ask_workers(Worker.standing, round, critic)
+    return Standing._make(map(sum, zip(*answers, strict=True)))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The samples that one round selected, wherever they are held."""
+
+    team: Team
+    census: Census
+    round: int
+    critic: Critic
+    cutoff: int
+    by_piece: dict[int, int]
+
+    @classmethod
+    def of_top(
+        cls, count: int, team: Team, census: Census, round: int, critic: Critic
+    ) -> "Selection":
+        def histograms(prefix: int, shift: int) -> list[selection.Histogram]:
+            return team.ask_workers(Worker.histogram, round, critic, prefix, shift)
+
+        cutoff = selection.cutoff(histograms, count)
+        found = team.ask_workers(Worker.selection, round, critic, cutoff)
+        by_piece = {piece: count for own in found for piece, count in own.items()}
+        return cls(team, census, round, critic, cutoff, by_piece)
+
+    def survey(self, remedy: Remedy, statistic: Statistic) -> Sums:
+        which = (self.round, self.critic, self.cutoff, remedy)
+        cells = np.sum(self.team.ask_workers(Worker.cells, *which), 0)
+        rates = np.minimum(SURVEYED, 4 * cells[1] + 64) * (cells[1] > 0) / cells.clip(1)
+        calls = [
+            worker.call(Worker.survey, load, *which, statistic, rates)
+            for worker, load in zip(self.team.workers, self.census.loads, strict=True)
+            if cells[1].any()
+        ]
+        labels = np.flatnonzero(cells[1])
+        counts, sums = np.zeros((2, len(labels))), np.zeros((2, len(labels)))
+        for call in calls:  # one at a time: each answer grows with the number of classes
+            for (side, label), (count, total) in self.team.gather([call])[0].items():
+                if sums.ndim == 2:
+                    sums = np.zeros((2, len(labels), *total.shape))
+                counts[side, labels.searchsorted(label)] += count
+                sums[side, labels.searchsorted(label)] += total
+        return Sums(labels, counts, sums)
+
+    def treat(self, plans: list[Arrays]) -> None:
+        sent = sent_once(plans)
+        loads = [[p for p in load if p.index in self.by_piece] for load in self.census.loads]
+        list(
+            self.team.work_through(
+                loads,
+                lambda w, piece: w.call(
+                    Worker.step, piece, self.round, self.critic, self.cutoff, sent
+                ),
+            )
+        )
+
+
+def _describe(round: Round) -> str:
+    if round.groups is None:
+        return f"distance {round.distance:.4g}, {round.selected:,} selected"
+    acted = sum(group.acted for group in round.groups)
+    return f"{acted} new group(s), {round.selected:,} selected"

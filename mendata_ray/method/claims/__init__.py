@@ -1,0 +1,1 @@
+"""What a sample's label claims, and whether its image bears that out."""

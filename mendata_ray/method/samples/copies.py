@@ -1,0 +1,75 @@
+"""Near-duplicates: copies, re-encodings, frames of one video. Many of them are one witness."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.method.samples.table import Samples, positions_by_class, uniform
+from mendata_ray.method.search.whitening import scatter_of, whitener
+from mendata_ray.method.views.base import Layout
+
+NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
+ROUGH = 64  # dimensions in which neighbours are sought, before their distance is checked
+BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Sifted:
+    samples: Samples
+    original: ndarray  # True for one image of each set of near-duplicates in a class
+
+    @cached_property
+    def originals(self) -> Samples:
+        return self.samples if self.original.all() else self.samples[self.original]
+
+    def by_class(self) -> Iterator[tuple[int, "Sifted"]]:
+        for label, at in positions_by_class(self.samples.labels):
+            yield label, Sifted(self.samples[at], self.original[at])
+
+    def distinct(self, members: ndarray) -> float:
+        """The share of originals in this mask, relative to that of all, and at most 1."""
+        if not members.any():
+            return 1.0
+        return min(1.0, float(self.original[members].mean() / self.original.mean()))
+
+
+def sift(samples: Samples, layout: Layout) -> Sifted:
+    keep = np.ones(len(samples), bool)
+    if len(samples) < 2:
+        return Sifted(samples, keep)
+    features = torch.from_numpy(samples.features[:, layout.content or slice(None)])
+    features = features - features.mean(0)
+    z = features @ whitener(scatter_of(features), len(features))
+    # In an order of their own: the reference may have the first seeds, and must not be favoured.
+    order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
+    for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
+        keep[at[1:]] = ~_repeats(z[at])[1:].numpy()
+    return Sifted(samples, keep)
+
+
+@cache
+def _projection(width: int) -> Tensor:
+    return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
+
+
+def _repeats(z: Tensor) -> Tensor:
+    """Whether each row of `z` (m, d), after the first, nearly equals an earlier one."""
+    m, d = z.shape
+    rough = z @ _projection(d)
+    lengths, nearest = rough.square().sum(1), []
+    for start in range(0, m, BLOCK):
+        stop = min(start + BLOCK, m)
+        distances = torch.addmm(lengths[:stop], rough[start:stop], rough[:stop].T, alpha=-2)
+        distances[:, start:] += torch.full((stop - start,) * 2, torch.inf).triu()
+        nearest.append(distances.min(1).indices)
+    earlier, norms = torch.cat(nearest), z.square().sum(1)
+    # Capped, or a strong mark would make its bearers seem alike, being so far from the rest.
+    unrelated = (norms + norms[earlier]).clamp(max=2 * float(norms.median()))
+    by_chance = math.exp(-2 * math.sqrt(math.log(m) / d))
+    return (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated

@@ -1,0 +1,1 @@
+"""Proposing groups that may be poison, and growing those that turn out to be."""

@@ -1,0 +1,121 @@
+"""What a run could not tell, and what else the user should know of it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mendata_ray.engine.phases.census import Census
+from mendata_ray.engine.plan import Job
+from mendata_ray.manifest import FindingEntry
+from mendata_ray.method.evidence.shift import SHIFTED
+from mendata_ray.method.records import Round
+from mendata_ray.method.search.proposals import SMALLEST_CLASS
+
+COPIES = 0.05  # the share of near-duplicates that is worth a word
+NAMED = 5
+NO_MEANING = (
+    "The labels say nothing of what the images show, as when parts or batches are taken for classes"
+)
+
+
+def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
+    """The reason and the cure, if no test had the power to find anything."""
+    if not job.critic.weighs_evidence:
+        return "This critic acts regardless. To test for tampering, use the default preset."
+    if census.tagged:
+        return (
+            "Its images have several labels each, as tags or boxes, which cannot be judged yet. "
+            "If each also has one class, name that with `data.label`."
+        )
+    if first.reach is None or first.reach:  # format 1 did not record it
+        return None
+    sizes, unlabelled = census.counts.sum(0), census.classes.unlabelled
+    if unlabelled is not None and 2 * sizes[unlabelled] > sizes.sum():
+        lack = "Most images have no label"
+        cure = "Give labels (see `data.label`)"
+    elif np.count_nonzero(sizes) < 2:
+        lack, cure = "There is only one class", "Scan it together with the other classes"
+    elif first.meaningless_labels:
+        lack, cure = NO_MEANING, "Say where the classes are with `data.label`"
+    elif np.count_nonzero(sizes >= SMALLEST_CLASS) < 2 or np.median(sizes) < 2 * SMALLEST_CLASS:
+        lack, cure = "The classes are too small to compare", "Scan more images at once"
+    else:
+        lack = "The labels cannot be checked against the images"
+        cure = "Use the default preset, check the labels, scan more images at once"
+    if not job.trusted:
+        return f"{lack}, and there is no reference. {cure}, or give trusted images as --reference."
+    fault = "came another way" if (first.shift or 0) > SHIFTED else "is too small"
+    return (
+        f"{lack}, and the reference {fault}. {cure}, or give a reference of a hundred or more "
+        "images that came the same way as the rest."
+    )
+
+
+def warnings(
+    job: Job, census: Census, rounds: Sequence[Round], findings: Sequence[FindingEntry]
+) -> Iterator[str]:
+    first, last = rounds[0], [round for round in rounds if round.stop != "reviewed"][-1]
+    if (first.shift or 0) > SHIFTED:
+        yield (
+            "The reference differs from the whole untrusted set, as with another camera, codec "
+            "or size. That is not poison, but such a reference can confirm nothing, so the run "
+            "went on as if there were none. Use trusted images that came the same way as the rest."
+        )
+    if census.tagged:
+        yield (
+            "Images have several labels each, as tags or boxes. Those are kept as they are, but "
+            "not checked, and the set was searched as one class."
+        )
+    if first.meaningless_labels and (first.reach or any(f["acted"] for f in findings)):
+        yield f"{NO_MEANING}. If there are classes, `data.label` says where."
+    if spread := [f["untrusted"] for f in findings if f["verdict"] == "spread" and f["untrusted"]]:
+        yield (
+            f"About {max(spread):,} samples have a look of their own. It is spread over the "
+            "classes and their labels are true, as with a second source, so it teaches no "
+            "backdoor and they were left alone."
+        )
+    if (first.copies or 0) >= COPIES:
+        yield (
+            f"At least {first.copies:.0%} of the images nearly repeat another of their class, as "
+            "copies and frames of a video do. They were counted once, and none was removed for it."
+        )
+    if first.groups is not None:
+        yield from _small_classes(census)
+    yield from _poisoned_reference(findings)
+    if last.stop == "ceiling":
+        yield (
+            f"More samples were flagged than `selection.rho` ({job.config.selection.rho:g}) "
+            f"allows, so {(last.flagged or 0) - last.selected:,} were left as they are. Raise it."
+        )
+    if last.stop == "limit" and last.flagged is not None:
+        yield "The last round still found something. Raise `rounds.limit`."
+
+
+def _small_classes(census: Census) -> Iterator[str]:
+    sizes = zip(census.classes.names, census.counts.sum(0), strict=True)
+    if small := [f"`{name}`" for name, size in sizes if name and 0 < size < SMALLEST_CLASS]:
+        yield (
+            f"{len(small):,} class(es) have fewer than {SMALLEST_CLASS} images: "
+            f"{', '.join(small[:NAMED])}{', …' * (len(small) > NAMED)}. They were searched only "
+            "along with the whole set, which finds only strong marks. Look through them yourself."
+        )
+
+
+def _poisoned_reference(findings: Sequence[FindingEntry]) -> Iterator[str]:
+    for finding in findings:
+        where = f"class `{finding['label']}`" if finding["label"] else "the set"
+        if finding["acted"] and finding.get("tainted"):
+            yield (
+                f"The reference cannot be trusted: it holds about as much of {finding['id']}, in "
+                f"{where}, as the rest does. Those reference samples were selected too."
+            )
+        elif finding["acted"] and finding["reference"] and finding["separation"] >= 10:
+            yield (
+                f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
+                "They were left as they are: check those that score 1 or more."
+            )
+        elif finding["verdict"] == "shared":
+            yield (
+                f"{finding['untrusted']:,} samples of {where} stand far apart, and were left alone "
+                "since the reference has their like. If it may be poisoned, run in a new folder."
+            )

@@ -1,0 +1,124 @@
+"""From a run's outcome to its manifest."""
+
+import platform
+from collections import Counter
+from dataclasses import asdict
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import cast
+
+from mendata_ray.config import ReviewConfig
+from mendata_ray.data import output
+from mendata_ray.data.sample_table import printable
+from mendata_ray.data.sources import listed
+from mendata_ray.engine.cluster.process import UNUSED_GPU
+from mendata_ray.engine.driver import Outcome
+from mendata_ray.engine.plan import Plan
+from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
+from mendata_ray.method.records import MARGINAL, Finding, Round, group_ids
+from mendata_ray.method.remedies.base import FATES
+from mendata_ray.report import caveats
+from mendata_ray.report.tally import Tally
+from mendata_ray.version import __version__
+
+
+def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
+    """`files` and `seconds` stay empty: they are known only once the report is written."""
+    census, tally, rounds = outcome.census, outcome.tally, outcome.rounds
+    names = [printable(name) for name in census.classes.names]
+    groups = [
+        _entry(group, number, names)
+        for number, round in enumerate(rounds, 1)
+        for group in round.groups or ()
+    ]
+    findings = _findings(groups, rounds, tally, plan.job.config.review)
+    p_values: dict[str | None, float] = {}
+    for group in groups:
+        if group["p_value"] is not None and (group["round"] == 1 or group["acted"]):
+            p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
+    changed, found = tally.fates["perturbed"], any(finding["acted"] for finding in findings)
+    inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
+    untrusted, reference = census.counts.sum(1).tolist()
+    warnings = [*plan.intake.warnings, *census.warnings]
+    warnings += caveats.warnings(plan.job, census, rounds, findings)
+    warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
+    if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:
+        warnings.append(
+            "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "
+            f"neighbour's. Such keys are stored otherwise, {renamed[0]}: see each one's `note`."
+        )
+    if lessened := sum(receipt.get("lessened", 0) for receipt in outcome.receipts):
+        warnings.append(
+            f"{lessened:,} retouched image(s) could not keep all that they had: see each one's "
+            "`note`. `action=quarantine` leaves such images out instead."
+        )
+    if tally.fates["relabelled"] and len(census.restated) > 1:
+        warnings.append(
+            f"A relabelled sample got its new class's value in each place that follows from the "
+            f"class: {listed(census.restated, 8)}."
+        )
+    return Manifest(
+        tool=output.TOOL,
+        format=output.FORMAT,
+        **plan.identity(),
+        config=plan.job.config.shareable(),
+        finished=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions={"mendata_ray": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in ("ray", "torch", "numpy", "pillow")},
+        workers={"count": outcome.shape.workers, "devices": sorted(set(outcome.devices))},
+        counts={"untrusted": untrusted, "reference": reference}
+        | {fate: tally.fates[fate] for fate in FATES},
+        change_rms=(tally.squared_change / changed) ** 0.5 if changed else 0.0,
+        evidence=None if inconclusive else found,
+        inconclusive=inconclusive,
+        reach={str(kind): size for kind, size in (rounds[0].reach or {}).items()},
+        review=plan.job.config.review.model_dump(),
+        findings=findings,
+        source_shift=rounds[0].shift,
+        classes=[_class_entry(name, p_values.get(name), tally.by_class[name]) for name in names],
+        rounds=[
+            {k: v for k, v in round.to_json().items() if k not in ("groups", "pieces", "reach")}
+            for round in rounds
+        ],
+        pieces=[
+            {"source": piece.name, "start": piece.start, "images_hash": receipt["images_hash"]}
+            for piece, receipt in zip(census.pieces, outcome.receipts, strict=True)
+        ],
+        pieces_reused=census.reused,
+        resumed=resumed,
+        warnings=[printable(line) for line in dict.fromkeys(warnings)],
+        files=[],
+        seconds={},
+    )
+
+
+def _entry(finding: Finding, round: int, names: list[str]) -> FindingEntry:
+    label = None if finding.label == MARGINAL else names[finding.label]
+    entry = asdict(finding) | {"label": label, "round": round}
+    del entry["shown"]  # its id says so
+    return cast(FindingEntry, entry)
+
+
+def _findings(
+    groups: list[FindingEntry], rounds: list[Round], tally: Tally, review: ReviewConfig
+) -> list[FindingEntry]:
+    """The groups that have an id, as the review leaves them, and any second source."""
+    records = (group for round in rounds for group in round.groups or ())
+    named = [entry for entry, g in zip(groups, records, strict=True) if g.acted or g.shown]
+    for name, entry in zip(group_ids(rounds), named, strict=True):
+        entry["id"], entry["fates"] = name, dict(sorted(tally.by_group[name].items()))
+        if name in review.accept or name in review.reject:
+            entry["acted"] = name in review.accept
+            entry["review"] = "accepted" if entry["acted"] else "rejected"
+    harmless = [g for g in groups if g["verdict"] in ("shared", "spread") and g["round"] == 1]
+    return named + harmless
+
+
+def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> ClassEntry:
+    return ClassEntry(
+        name=name,
+        p_value=p_value,
+        untrusted=counts["untrusted"],
+        reference=counts["reference"],
+        selected=counts["selected"],
+    )
