@@ -14,6 +14,7 @@ test: setup-dev
 
 setup: .venv/.installed
 setup-dev: .venv/.installed-dev
+	@$(BIN)/mendata download --config thorough
 	@bash tests/get_browser.sh $(BIN)/python
 
 $(BIN)/pip:

@@ -3,6 +3,7 @@
 import copy
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -49,11 +50,12 @@ def purify(
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;
             with `review.accept` or `review.reject` set, it applies that judgement.
-        config: `"default"`, `"quick"`, `"paper"`, `"paper-lite"`, a YAML file, or a mapping.
+        config: A preset (`"default"`, `"thorough"`, `"quick"`, `"paper"` or `"paper-lite"`), a
+            YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
         workers: By default one for each GPU, or else each CPU.
         address: A Ray cluster. By default the Ray that this process has, or a private local one.
-        extractor: Your own feature extractor. It is given (n, 3, height, width) floats in [0, 1].
+        extractor: Your own network. It is given (n, 3, height, width) floats in [0, 1].
         progress: Whether to report on stderr.
 
     Raises:
@@ -128,4 +130,8 @@ def _run(
 
         module = None if extractor is None else copy.deepcopy(extractor).cpu()
         plan = make_plan(mode, intake, url, config, module)
+        if plan.job.shortfall and shown:
+            progress.say(harmless(f"Warning: {plan.job.shortfall}"))
+        elif plan.job.shortfall:
+            warnings.warn(plan.job.shortfall, stacklevel=3)
         return run(plan, Repeat.of(plan.job, untrusted, reference, address), address, progress)

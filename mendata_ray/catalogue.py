@@ -25,7 +25,7 @@ ATTACKS = {
     "tint": ("families:Tint", "wrong labels; a colour cast"),
     "wrong-labels": ("families:WrongLabels", "wrong labels on unaltered images"),
     "steered": ("informed:Steered", "adaptive; tries to make us write its labels"),
-    "hidden": ("informed:Hidden", "adaptive; a faint photograph, hidden from both views"),
+    "hidden": ("informed:Hidden", "adaptive; a faint photograph, hidden from every view"),
     "smooth": ("matching:Smooth", "adaptive; Sleeper Agent, blurred"),
     "evasive": ("matching:Evasive", "adaptive; Sleeper Agent, optimised against our score"),
     "radioactive": ("radioactive:Radioactive", "an owner's tracing marks, and their test"),

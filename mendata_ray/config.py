@@ -24,7 +24,8 @@ from mendata_ray.errors import InputError
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
 
 PRESETS = Path(__file__).parent / "presets"
-# What a setting that is left out meant in format 1.
+# What a setting that is left out meant in formats 2 and 1.
+FORMAT_2_DEFAULTS = {"seed": 0, "extractor.name": "spectrum+efficientnet-lite0"}
 FORMAT_1_DEFAULTS = {
     "action": "perturb",
     "extractor.name": "spectrum",
@@ -42,7 +43,7 @@ Name = Annotated[str, Field(coerce_numbers_to_str=True)]  # YAML reads a name su
 
 
 class ExtractorConfig(Section):
-    name: str = "spectrum+efficientnet-lite0"
+    name: str = "auto"
     weights: str | None = None
     layer: str | None = None
     size: Annotated[int, Field(ge=16, multiple_of=8)] | None = None
@@ -158,7 +159,7 @@ class StorageConfig(Section):
 
 class Config(Section):
     format: Literal[1, 2, 3] = 3
-    seed: NonNegativeInt = 0
+    seed: NonNegativeInt | None = None
     action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
     extractor: ExtractorConfig = ExtractorConfig()
@@ -232,8 +233,9 @@ def load_config(
         return validate(Config, merge(merge(base, tree), changes), origin)
 
     settings = over({})
+    defaults = FORMAT_2_DEFAULTS if settings.format < 3 else {}
     # Mendata's critic and step have no use for a content view or for a choice of remedies, and a
     # lossy codec would undo their small changes.
     if settings.format == 1 or settings.critic.kind == "neural" or settings.step.kind == "gradient":
-        return over(FORMAT_1_DEFAULTS)
-    return settings
+        defaults = defaults | FORMAT_1_DEFAULTS
+    return over(defaults) if defaults else settings

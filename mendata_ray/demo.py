@@ -25,7 +25,7 @@ ATTACKS = {
 def run(output: str) -> str:
     """Returns the story of what happened."""
     torch.set_num_threads(1)  # the model is too small to gain from more, and they stall if busy
-    recipe, config = Recipe(epochs=10, batch=64), load_config({"data.classes": CLASSES})
+    recipe, config = Recipe(epochs=10, batch=64), load_config({"data.classes": CLASSES, "seed": 0})
     clean, test = shapes(TRAIN, seed=0), shapes(TEST, seed=1)
     poisoned, poisons, story = clean, {}, [f"\nOf {TRAIN:,} pictures of shapes:"]
     for mark, (attack, source, target, labelled) in ATTACKS.items():

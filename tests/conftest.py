@@ -19,12 +19,14 @@ from in_process import in_process
 from playwright.sync_api import sync_playwright
 
 import mendata_ray
+from mendata_ray.engine import plan
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.synthetic import CLASSES, shapes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+DRAW_SEED, plan.draw_seed = plan.draw_seed, lambda: 0  # so that every test repeats
 # A background job inherits an ignored Ctrl-C, and would pass that on to the drivers we interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy machine
@@ -55,6 +57,11 @@ def ray():
 
     with connected("local"):
         yield ray
+
+
+@pytest.fixture
+def random_seeds(monkeypatch):
+    monkeypatch.setattr(plan, "draw_seed", DRAW_SEED)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parent.parent
 # The engine does the same for any method, so most of its tests take the quickest filter.
-FILTER = {"extractor.name": "spectrum", "action": "perturb"}
+FILTER = {"extractor.name": "spectrum", "action": "perturb", "seed": 0}
 FILTER_WORDS = [f"{key}={value}" for key, value in FILTER.items()]
 MENDATA = [sys.executable, "-m", "mendata_ray"]
 

@@ -66,7 +66,8 @@ def test_overrides_win_and_are_typed():
 @pytest.mark.parametrize(
     ("config", "extractor", "action"),
     [
-        (None, "spectrum+efficientnet-lite0", "auto"),
+        (None, "auto", "auto"),
+        ({"format": 2}, "spectrum+efficientnet-lite0", "auto"),
         ("quick", "spectrum", "auto"),
         ("paper", "resnet18", "perturb"),
         ({"format": 1, "action": "quarantine"}, "spectrum", "quarantine"),

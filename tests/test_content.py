@@ -12,7 +12,6 @@ from world import CLASSES, LAYOUT, N, World
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.method import views
 from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.tails import at_least
@@ -20,6 +19,7 @@ from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.remedies.new_labels import even_out
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import weights
+from mendata_ray.models.choice import settled
 from mendata_ray.synthetic import shapes
 
 
@@ -46,16 +46,6 @@ def test_wrong_labels_from_many_classes_are_put_right(mark, trusted):
     assert relabelled[poison].mean() > 0.7
     assert (found.new_label == world.true)[relabelled].mean() > 0.9
     assert not found.label_is_true.any()
-
-
-def test_a_few_misfits_are_grown_before_they_are_tested():
-    world = World()
-    poison = world.poison(world.true != 2, 200, label=2)
-    world.features[poison, LAYOUT.content] += 0.5 * world.means[2, LAYOUT.content]
-    world.judge()
-    sizes = {group.look: group.untrusted for group in world.round.groups if group.label == 2}
-    assert sizes["grown"] > 2 * sizes["misfits"]
-    assert [g.verdict for g in world.round.groups if g.look == "grown"] == ["confirmed"]
 
 
 def test_true_labels_are_believed():
@@ -110,15 +100,15 @@ def test_a_look_spread_evenly_under_true_labels_is_left_alone():
 
 
 @pytest.mark.parametrize("alike", [False, True])
-def test_pictures_of_one_thing_are_not_blatant_poison(alike):
+def test_pictures_of_one_thing_are_no_poison(alike):
     world = World()
     rows = world.poison(world.true == 2, 25, mark=25)
     if alike:
         world.features[rows, 12:] += 0.6 * (
             world.features[rows][0, 12:] - world.features[rows, 12:]
         )
-    world.judge()
-    assert [group.verdict for group in world.acted] == ["blatant"] * (not alike)
+    world.judge(trusted=False)
+    assert [group.verdict for group in world.acted] == ["enriched"] * (not alike)
 
 
 def test_a_mark_that_swamps_the_content_does_not_make_its_bearers_one_thing():
@@ -169,8 +159,9 @@ def test_the_upper_tail_is_binomial():
 
 @pytest.fixture(scope="module")
 def view():
-    config = load_config().extractor
-    return views.build(config, weights.to_tensors(weights.weights_of(config, Storage())))
+    choice = settled(load_config({"seed": 0}), None, Storage(), None)
+    assert choice.shortfall is None, "run `mendata download`"
+    return choice.module
 
 
 def test_the_views_take_any_size_and_ignore_their_batch(view):
@@ -184,7 +175,7 @@ def test_the_views_take_any_size_and_ignore_their_batch(view):
     assert torch.allclose(together, torch.cat(alone), atol=1e-2)
 
 
-def test_the_installed_network_tells_shapes_apart(view):
+def test_the_default_network_tells_shapes_apart(view):
     data = shapes(300, seed=0)
     features = extract(view, [data.images], torch.device("cpu"))
     table = table_of(features.numpy(), np.zeros(300, bool), data.labels)
@@ -192,12 +183,8 @@ def test_the_installed_network_tells_shapes_apart(view):
     assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() > 0.95
 
 
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [("_PACKAGED_SHA256", "not the published file"), ("PACKAGE", "not installed")],
-)
-def test_other_bytes_than_the_published_weights_are_never_parsed(monkeypatch, name, message):
-    monkeypatch.setattr(weights, name, "other")
+def test_other_bytes_than_the_published_weights_are_never_parsed(monkeypatch):
+    monkeypatch.setattr(weights, "_PACKAGED_SHA256", "other")
     monkeypatch.delattr(torch, "load")
-    with pytest.raises(InputError, match=f"{message}.*--config quick"):
-        weights.weights_of(load_config().extractor, Storage())
+    with pytest.raises(InputError, match=r"not the published file.*pip uninstall"):
+        weights.weights_of(load_config(format=2).extractor, Storage())

@@ -1,21 +1,24 @@
 """The group critic's evidence and the patch spectrum."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 from tables import table_of
+from world import LAYOUT, World
 
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence import TESTS
-from mendata_ray.method.evidence.base import Candidate, Context, CountingTest
+from mendata_ray.method.evidence.base import Candidate, Context, HeldOutTest
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.tails import at_most
-from mendata_ray.method.portrait import Portrait
-from mendata_ray.method.records import GROWN, MARGINAL, MISFITS, SPECTRUM
+from mendata_ray.method.records import MARGINAL, MISFITS, SPECTRUM
 from mendata_ray.method.samples.population import LocalPopulation
+from mendata_ray.method.search.proposals import Count
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.spectrum import PatchSpectrum
@@ -33,7 +36,7 @@ def world(seed=0):
 
 def judge(features, labels, reference, trusted=True, **settings):
     table = table_of(features, reference, labels)
-    brief = CriticInputs(load_config({"critic": settings}), trusted, View.layout)
+    brief = CriticInputs(load_config({"critic": settings, "seed": 0}), trusted, View.layout)
     critic, record = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
     return [g for g in record.groups if g.acted], critic.scores(table) >= 1, record
 
@@ -54,15 +57,20 @@ def test_tail_is_hypergeometric(case):
 
 @pytest.mark.parametrize("labels", [[MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]])
 def test_claims_on_the_allowed_error_never_exceed_the_whole(labels):
-    context, seen = Context(np.ones((2, 2)), True, 0.01), Portrait(50, 500, doubtful=3)
+    context = Context(np.ones((2, 2)), True, 0.01, usual_misfits=0.02, telling={SPECTRUM: 3})
+    seen, by_look = Count(50, 500, 1, 5000, 40), {SPECTRUM: 9}
     groups = [
-        Candidate(label, look, 50, 0, 5, 5, 3 + 37 * i, seen)
+        Candidate(label, look, 50, 0, 5, seen, seen, half, 9, 3 + 37 * i, by_look=by_look)
         for i, label in enumerate(labels)
-        for look in (SPECTRUM, MISFITS, GROWN)
+        for look, half in [
+            (SPECTRUM, 0),
+            (SPECTRUM, 1),
+            (SPECTRUM, -1),
+            *[(MISFITS, -1)] * (label >= 0),
+        ]
     ]
-    counting = [kind for kind in TESTS if issubclass(kind, CountingTest)]
-    claimed = sum(kind.share * kind(context, groups).claims().sum() for kind in counting)
-    assert 0.75 < claimed <= 1 + 1e-9
+    claimed = [kind(context).claims(groups).sum() for kind in TESTS]
+    assert 0.79 < min(claimed[:2]) <= max(claimed) <= 1 + 1e-9
 
 
 @pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
@@ -85,24 +93,39 @@ def test_marks_spread_over_every_class_are_found_by_the_marginal_search(labelled
 
 
 def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
-    features, labels, _ = world()
-    plant(features, labels == 1, 60, 7)
+    """The honest look is as peculiar to its class as the tests allow, and some labels are wrong."""
     smallest = []
-    for seed in range(40):
-        reference = np.random.default_rng(seed).permutation(N) < N // 10
-        groups = judge(features, labels, reference)[2].groups
-        smallest.append(min(group.p_value or 1 for group in groups))
-    assert np.mean(np.array(smallest) <= 0.1) <= 0.2
-    assert min(smallest) < 1
+    for seed in range(100):
+        honest = World(seed)
+        honest.take(np.arange(1600))
+        chance = np.where(honest.true == 1, 0.1, 0.05)
+        honest.features[honest.random.random(1600) < chance, 0] += 10
+        honest.labels[:60] = honest.random.integers(8, size=60)
+        honest.judge()
+        smallest.append(min(group.p_value or 1 for group in honest.round.groups))
+    for level in (0.01, 0.05, 0.2, 0.5):
+        assert np.mean(np.array(smallest) <= level) <= level
+    assert min(smallest) < 0.5
+
+
+def test_the_samples_that_chose_a_group_would_condemn_it(monkeypatch):
+    """In many dimensions any few wrong labels seem to share a mark. Other samples do not."""
+    honest = World()
+    honest.features = np.hstack([honest.features, honest.random.normal(size=(4000, 300))])
+    honest.labels[:400] = honest.random.integers(8, size=400)
+    layout = replace(LAYOUT, looks={"look": slice(44, 344)})
+    assert not honest.judge(False, layout).finding.any()
+    monkeypatch.setattr(HeldOutTest, "tail", lambda test, group: test.tail_of(group, group.chosen))
+    assert honest.judge(False, layout).finding.any()
 
 
 @pytest.mark.parametrize("in_reference", [0, 4])
-def test_a_blatant_group_is_acted_on_whatever_the_reference_holds(in_reference):
+def test_a_sharp_group_is_acted_on_whatever_the_reference_holds(in_reference):
     features, labels, reference = world()
-    poison = plant(features, (labels == 3) & ~reference, 15, 25)
+    poison = plant(features, (labels == 3) & ~reference, 30, 25)
     plant(features, (labels == 3) & reference, in_reference, 25)
     (group,), flagged, _ = judge(features, labels, reference)
-    assert (group.verdict, group.tainted) == ("blatant", in_reference > 0)
+    assert (group.verdict, group.tainted) == ("enriched", in_reference > 0)
     assert flagged[poison].all()
 
 
@@ -126,7 +149,7 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     plant(features, (labels == 3) & ~reference, 70, 9)
     parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
     tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
-    brief = CriticInputs(load_config({"critic.sample": 256}), True, View.layout)
+    brief = CriticInputs(load_config({"critic.sample": 256, "seed": 0}), True, View.layout)
     _, record = GroupCritic.fit(LocalPopulation(*tables), None, brief, 0)
     assert record == judge(features, labels, reference, sample=256)[2]
 

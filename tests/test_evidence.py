@@ -1,15 +1,13 @@
 """What the critic finds without a reference, what it leaves alone, and what it could have seen."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from tables import table_of
 from world import CLASSES, LAYOUT, N, World
 
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.evidence import weigh
-from mendata_ray.method.evidence.base import Candidate, Context
-from mendata_ray.method.portrait import Portrait
-from mendata_ray.method.records import SPECTRUM
 from mendata_ray.method.samples.copies import sift
 
 
@@ -19,9 +17,9 @@ def verdicts(world):
 
 def test_a_look_whose_bearers_show_another_class_is_contradicted():
     world = World()
-    poison = world.poison(world.true != 2, 18, label=2, mark=12)
+    poison = world.poison(world.true != 2, 40, label=2, mark=12)
     found = world.judge(trusted=False)
-    assert "contradicted" in [group.verdict for group in world.round.groups]
+    assert verdicts(world) == ["contradicted"]
     assert found.finding[poison].all()
     assert found.finding[~poison].astype(bool).sum() <= 5
 
@@ -34,11 +32,11 @@ def test_a_look_under_true_labels_that_only_one_class_has_is_enriched():
     assert found.label_is_true[poison].mean() > 0.95
 
 
-def test_a_few_misfits_from_many_classes_with_a_faint_mark_are_strays():
+def test_misfits_from_many_classes_with_a_faint_mark_are_contradicted():
     world = World()
-    poison = world.poison(world.true != 2, 40, label=2, mark=3.5)
+    poison = world.poison(world.true != 2, 60, label=2, mark=3.5)
     found = world.judge(trusted=False)
-    assert verdicts(world) == ["strays"]
+    assert verdicts(world) == ["contradicted"]
     assert found.finding[poison].mean() > 0.8
 
 
@@ -91,15 +89,45 @@ def test_sifting_keeps_one_of_each_picture_in_each_class():
 
 @pytest.mark.parametrize(
     ("kind", "label", "mark"),
-    [("mark_and_wrong_labels", 2, 12), ("wrong_labels", 2, 0), ("clear_mark", None, 10)],
+    [
+        ("mark_and_wrong_labels", 2, 12),
+        ("wrong_labels", 2, 0),
+        ("clear_mark", None, 12),
+        ("faint_mark", None, 5),
+    ],
 )
-def test_twice_the_stated_reach_is_found(kind, label, mark):
+def test_an_attack_of_the_stated_reach_is_found(kind, label, mark):
+    found, trusted = [], kind == "faint_mark"
+    for world in map(World, range(5)):
+        world.judge(trusted)
+        assert ("faint_mark" in world.round.reach) == trusted
+        among = world.true == 2 if label is None else world.true != 2
+        poison = world.poison(among, world.round.reach[kind], label, mark)
+        found.append((world.judge(trusted).finding[poison] > 0).mean() > 0.8)
+    assert all(found)
+
+
+@pytest.mark.parametrize("known", ["nothing more", "pixels", "the reference lacks it"])
+def test_what_may_be_an_honest_subtype_must_stay(known):
     world = World()
-    world.judge(trusted=False)
-    assert "faint_mark" not in world.round.reach
-    among = world.true == 2 if label is None else world.true != 2
-    poison = world.poison(among, 2 * world.round.reach[kind], label, mark)
-    assert (world.judge(trusted=False).finding[poison] > 0).mean() > 0.8
+    rows = world.poison(world.true == 2, 150, mark=10)
+    layout = replace(LAYOUT, white=("look",) * (known == "pixels"))
+    found = world.judge(known == "the reference lacks it", layout)
+    assert (found.finding[rows] > 0).mean() > 0.95
+    assert found.must_stay[rows].mean() == pytest.approx(float(known == "nothing more"), abs=0.05)
+    assert np.array_equal(
+        GroupCritic.from_arrays(world.critic.to_arrays()).diagnose(world.table).must_stay,
+        found.must_stay,
+    )
+
+
+@pytest.mark.parametrize(("apart", "is_found"), [(0, True), (2.5, False)])
+def test_where_looks_tell_the_classes_apart_a_subtype_is_no_evidence(apart, is_found):
+    """As with scratches in steel, which are horizontal or vertical."""
+    world = World()
+    world.features[:, 1:12] += apart * world.random.normal(size=(CLASSES, 11))[world.true]
+    world.poison(world.true == 2, 100, mark=12)
+    assert world.judge(trusted=False).finding.any() == is_found
 
 
 def test_without_labels_or_a_reference_nothing_is_within_reach_but_a_mark_is_shown():
@@ -110,14 +138,3 @@ def test_without_labels_or_a_reference_nothing_is_within_reach_but_a_mark_is_sho
     assert world.round.reach == {}
     accepted = GroupCritic.from_arrays(world.critic.to_arrays()).suspecting([1])
     assert accepted.diagnose(world.table).finding[poison].all()
-
-
-@pytest.mark.parametrize(
-    ("classes", "enrichment", "verdict"),
-    [(50, 17, "blatant"), (20_000, 17, "none"), (20_000, 800, "blatant")],
-)
-def test_among_many_classes_a_striking_group_must_be_rarer(classes, enrichment, verdict):
-    seen = Portrait(5, 25, plain=20, lookalikes=8192 // (5 * enrichment), control=8192)
-    group = Candidate(12, SPECTRUM, 5, 0, 0.0, 12.0, enrichment, seen)
-    context = Context(np.outer([25, 0], np.ones(classes, int)), False, 0.01)
-    assert [evidence.verdict for evidence in weigh([group], context)] == [verdict]

@@ -16,8 +16,8 @@ LAYOUT = Layout({"look": slice(0, 12)}, content=slice(12, 32), sketch=slice(32, 
 class World:
     """Features in which content tells the class well, the sketch roughly, and the look not."""
 
-    def __init__(self):
-        self.random = np.random.default_rng(0)
+    def __init__(self, seed=0):
+        self.random = np.random.default_rng(seed)
         self.true = np.arange(N) % CLASSES
         self.labels, self.reference = self.true.copy(), self.random.permutation(N) < N // 10
         self.means = self.random.normal(size=(CLASSES, 44)) * np.repeat([0, 1.1, 0.4], [12, 20, 12])
@@ -35,10 +35,10 @@ class World:
         for name in ("true", "labels", "reference", "features"):
             setattr(self, name, getattr(self, name)[rows])
 
-    def judge(self, trusted=True, **brief):
+    def judge(self, trusted=True, layout=LAYOUT, **inputs):
         table = table_of(self.features, self.reference, self.labels)
-        brief = CriticInputs(load_config(), trusted, LAYOUT, **brief)
-        self.critic, self.round = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
+        inputs = CriticInputs(load_config({"seed": 0}), trusted, layout, **inputs)
+        self.critic, self.round = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)
         self.acted = [group for group in self.round.groups if group.acted]
         self.table = table
         return self.critic.diagnose(table)

@@ -29,7 +29,8 @@ def read_manifest(storage: Storage, output: str) -> Manifest | None:
     return read_versioned(storage, url) if storage.exists(url) else None
 
 
-def _stored_run(storage: Storage, output: str) -> Any:
+def stored_run(storage: Storage, output: str) -> Any:
+    """The identity of the run that this folder holds, finished or not. Empty if there is none."""
     for url in (f"{output}/{MANIFEST}", f"{output}/state/plan.json"):
         if storage.exists(url):
             return read_versioned(storage, url)
@@ -40,7 +41,7 @@ def settings_format(storage: Storage, output: str) -> int:
     """The format of the settings of the run in this folder, so that its command means the same."""
     if is_on_hub(output):  # this is a run's first look at its output, and the hub need not be asked
         check_writable(output)
-    return _stored_run(storage, output).get("settings", {}).get("format", FORMAT)
+    return stored_run(storage, output).get("settings", {}).get("format", FORMAT)
 
 
 def reading_of(storage: Storage, output: str) -> int:
@@ -48,7 +49,7 @@ def reading_of(storage: Storage, output: str) -> int:
 
     Formats 1 and 2 did not record that, but only format 2 recorded layouts.
     """
-    stored = _stored_run(storage, output)
+    stored = stored_run(storage, output)
     if not (inputs := stored.get("inputs")):
         return READING
     return int(stored.get("reading", 2 if "layout" in inputs[0] else 1))

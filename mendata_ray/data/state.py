@@ -2,6 +2,7 @@
 
     plan.json                   what the run is of; a resumed run must match it
     features/ID.npz             a piece's scan; also cuts and extractor weights. Named by content
+    features/seed.json          the seed, if it was drawn
     census.json                 samples per piece, classes, and which worker holds which pieces
     picked.npz                  the rows that a detector chose as the reference
     rounds/R/critic.npz         the critic after round R
@@ -54,6 +55,9 @@ class State:
 
     def cached(self, name: str) -> str:
         return f"{self.feature_cache or self.url('features')}/{name}"
+
+    def weights(self, extractor: str) -> str:
+        return self.cached(f"extractor-{extractor}.npz")
 
     def critic(self, round: int) -> str:
         return self.url(f"rounds/{round}/critic.npz")

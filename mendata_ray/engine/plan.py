@@ -1,6 +1,7 @@
 """Everything that can be settled, or refused, before Ray starts."""
 
 import hashlib
+import secrets
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from torch import nn
 
 from mendata_ray.config import Config, ReviewConfig
 from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.output import begun_with
+from mendata_ray.data.output import begun_with, stored_run
 from mendata_ray.data.sample_table import printable
 from mendata_ray.data.sources import Source, fingerprint_of
 from mendata_ray.data.state import State
@@ -20,18 +21,21 @@ from mendata_ray.data.storage import Arrays, Storage, credentials
 from mendata_ray.data.urls import absolute
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
-from mendata_ray.method import critics, views
+from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, CriticInputs
+from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.paper.critic import NeuralCritic
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import Layout, View
-from mendata_ray.models.choice import chosen
-from mendata_ray.models.weights import to_arrays, weights_of
+from mendata_ray.models.choice import settled
+from mendata_ray.models.weights import is_lite0_installed, to_arrays, weights_of
 from mendata_ray.version import build_id
 
 Mode = Literal["purify", "scan"]
+SEED = "seed.json"  # beside the features, which depend on it: whoever shares those shares the seed
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,12 @@ class Job:
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Whose stored scans may be used: the build that began this run, and then this one.
     builds: tuple[str | None, ...] = (None,)
+    has_own_module: bool = False  # the user gave it, so no command can name it
+    shortfall: str | None = None  # a warning: the default network could not be had
 
     @property
     def critic(self) -> type[Critic]:
-        return critics.KINDS[self.config.critic.kind]
+        return GroupCritic if self.config.critic.kind == "groups" else NeuralCritic
 
     @property
     def remedies(self) -> list[Remedy]:
@@ -77,7 +83,7 @@ class Job:
         return State(Storage(self.config.storage), self.output, self.config.engine.feature_cache)
 
     def weights_url(self) -> str:
-        return self.state().cached(f"extractor-{self.extractor_id}.npz")
+        return self.state().weights(self.extractor_id)
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,7 @@ class Plan:
     job: Job
     intake: Intake
     weights: Arrays
+    has_drawn_seed: bool = False
 
     @property
     def sources(self) -> list[Source]:
@@ -99,7 +106,7 @@ class Plan:
         for entry, source in zip(inputs, self.sources, strict=True):
             if not source.layout.is_format_1:
                 entry.update({"layout": source.kind, "labels": printable(source.layout.origin)})
-        if self.weights:
+        if self.weights or job.view.weights == "lite0":
             name = "the extractor's weights"
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
         settings = job.config.decisive() | {"data.classes": self.intake.listed}
@@ -122,6 +129,8 @@ class Plan:
             storage.retrying(url, partial(copy, url, path))
         if self.weights and self.job.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
+        if self.has_drawn_seed:
+            storage.write_json(self.job.state().cached(SEED), self.job.config.seed)
 
 
 def make_plan(
@@ -132,22 +141,53 @@ def make_plan(
     if cache := config.engine.feature_cache:
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
-    module = chosen(config, module, storage)
-    weights, extractor_id = _extractor(config, module, sources, storage)
+    stored, state = stored_run(storage, output), State(storage, output, config.engine.feature_cache)
+    begun, seed = stored.get("settings", {}), config.seed
+    if seed is None:
+        seed = begun.get("seed", 0 if config.format < 3 else None)
+    if seed is None and storage.exists(state.cached(SEED)):
+        seed = int(storage.read_json(state.cached(SEED)))
+    seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
+    config, view, shortfall = settled(seeded, module, storage, begun.get("extractor.name"))
+    if view is None and (former := _former_lite0(config, stored)):
+        # The weights that it began with are in its folder, and a finished run needs none.
+        is_needed = "finished" not in stored and not storage.exists(state.weights(former))
+        weights, extractor_id = weights_of(config.extractor, storage) if is_needed else {}, former
+    else:
+        weights, extractor_id = _extractor(config, view, module, sources, storage)
     builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
-    job = Job(mode, config, output, trusted, extractor_id, module, credentials(), builds)
-    return Plan(job, intake, weights)
+    job = Job(mode, config, output, trusted, extractor_id, view, credentials(), builds)
+    job = replace(job, has_own_module=module is not None, shortfall=shortfall)
+    return Plan(job, intake, weights, has_drawn_seed=seed is None)
+
+
+def draw_seed() -> int:
+    """Beyond guessing, and small enough for JSON and for the seeds that are made from it."""
+    return secrets.randbits(46)
+
+
+def _former_lite0(config: Config, stored: Mapping[str, Any]) -> str | None:
+    """The extractor's id, if the folder's run used a package of weights that is now gone."""
+    settings = config.extractor
+    if views.kind_of(settings).weights != "lite0" or settings.weights not in (None, "imagenet"):
+        return None
+    ids = (own["fingerprint"] for own in stored.get("inputs", ()) if own["role"] == "extractor")
+    return None if is_lite0_installed() else next(ids, None)
 
 
 def _extractor(
-    config: Config, module: nn.Module | None, sources: list[Source], storage: Storage
+    config: Config,
+    view: nn.Module | None,
+    own: nn.Module | None,
+    sources: list[Source],
+    storage: Storage,
 ) -> tuple[Arrays, str]:
     """Its weights, if they can be known yet, and a name that changes with its features."""
     settings, weights = config.extractor, {}
     facts: list[Any] = [settings.model_dump(exclude={"weights"})]
-    if module is not None:
-        weights = to_arrays(module.state_dict())
-        facts.append(repr(module))
+    if view is not None:
+        weights = to_arrays(view.state_dict())
+        facts += [repr(own), *[config.seed] * isinstance(view, View)]
     elif views.kind_of(settings).weights == "trained":
         reference = [source.fingerprint for source in sources if source.role == "reference"]
         if not reference:

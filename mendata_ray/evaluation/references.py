@@ -11,6 +11,7 @@ from mendata_ray.method import views
 from mendata_ray.method.paper.detectors import by_neighbours
 from mendata_ray.method.training import Labelled
 from mendata_ray.method.views.extraction import extract
+from mendata_ray.models.choice import chosen
 from mendata_ray.models.weights import to_tensors, weights_of
 
 
@@ -36,10 +37,12 @@ def choose_reference(
     if config.detector == "random":
         return simulated(torch.zeros_like(poisoned), 1, config.r, random)
     # Format 1, so that the extractor is the spectrum unless it is named.
-    settings = load_config({"extractor": config.extractor}, format=1).extractor
-    if views.kind_of(settings).weights == "trained":
+    plain = load_config({"extractor": config.extractor, "critic.kind": "neural"}, format=1)
+    settings, module = plain.extractor, chosen(plain, None, Storage())
+    if module is None and views.kind_of(settings).weights == "trained":
         raise InputError("A detector has no reference to train on yet. Choose another `extractor`.")
-    extractor = views.build(settings, to_tensors(weights_of(settings, Storage()))).to(device)
+    weights = to_tensors(weights_of(settings, Storage())) if module is None else {}
+    extractor = views.build(settings, weights, module).to(device)
     features = extract(extractor, data.images.split(1024), torch.device(device))
     detector = DetectorConfig(method=config.detector, share=config.r, kappa=config.kappa)
     return torch.from_numpy(by_neighbours(features.numpy(), data.labels.numpy(), detector))

@@ -124,7 +124,7 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
     facts: dict[str, Any] = {}
     if isinstance(job.defence, Mendata):
         config = load_config(job.defence.settings, {"storage": store.storage.config.model_dump()})
-        after, result = purify_split(split, config, f"{store.output}/scratch")
+        after, result = purify_split(split, config, f"{store.output}/scratch", job.case.seed + 2)
         facts = {
             "evidence": result.evidence,
             "warnings": result.warnings,

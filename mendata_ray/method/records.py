@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
-# Besides groups in a view's looks, the images that do not show their label are candidates.
+# Besides groups in a view's looks: a class's misfits, and their mark. Only format 2 has DOUBTFUL.
 MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
 SPECTRUM = "spectrum"
-Evident = Literal["confirmed", "mislabelled", "contradicted", "strays", "enriched", "blatant"]
-ACTED_ON: tuple[Evident, ...] = get_args(Evident)
-Verdict = Evident | Literal["suspicious", "spread", "none", "shared"]  # the last only in format 1
+Verdict = (
+    Literal["confirmed", "contradicted", "enriched", "suspicious", "spread", "none"]
+    | Literal["mislabelled", "strays", "blatant", "shared"]  # only in formats 1 and 2
+)
 Attack = Literal["mark_and_wrong_labels", "wrong_labels", "clear_mark", "faint_mark"]
 Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit", "reviewed"]
 

@@ -1,60 +1,143 @@
-"""From `extractor.name`, and perhaps the user's module, to a network that the workers are sent."""
+"""From `extractor.name`, and perhaps the user's module, to the views that the workers are sent."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import nn
 
-from mendata_ray.config import Config
+from mendata_ray.config import FORMAT_2_DEFAULTS, Config, load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.method.views import NAMED, backbones
-from mendata_ray.method.views.lite0 import BothViews
+from mendata_ray.method.views.base import View
+from mendata_ray.method.views.joined import Joined
+from mendata_ray.method.views.lite0 import Lite0
 from mendata_ray.method.views.network import Network
+from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models import hub, pretrained
-from mendata_ray.models.weights import IMAGENET, load_weights, to_tensors
+from mendata_ray.models.pinned import AUTO, CHECKSUMS, WEIGHTLESS
+from mendata_ray.models.weights import (
+    IMAGENET,
+    is_lite0_installed,
+    load_weights,
+    to_tensors,
+    weights_of,
+)
 
-WITH_SPECTRUM = "spectrum+"
+SPECTRUM, PIXELS, LITE0 = "spectrum", "pixels", "efficientnet-lite0"
+NO_NETWORK = "No network could be had, so labels were not checked against the images"
+CURE = "Run `mendata download` where the hub can be reached, and then use a new output folder."
 
 
-def source_in(config: Config) -> str | None:
-    """The model that `extractor.name` takes from the hub or a folder, if any."""
-    name = config.extractor.name.removeprefix(WITH_SPECTRUM)
-    if name in NAMED:
-        return None
-    is_path = "/" in name or name.startswith(("~", "."))
-    if is_path or (Path(name).is_dir() and name not in backbones.torchvision_names()):
-        return name
-    return None
+class Choice(NamedTuple):
+    config: Config  # in which `auto` has given way to what it stood for
+    module: nn.Module | None  # see `chosen`
+    shortfall: str | None = None  # a warning, if `auto` had to make do with less
+
+
+def settled(
+    config: Config, module: nn.Module | None, storage: Storage, begun: str | None
+) -> Choice:
+    """`begun` is the `extractor.name` of the run that the output folder holds, if any."""
+
+    def named(name: str) -> Choice:
+        own = load_config(config, {"extractor.name": name})
+        return Choice(own, chosen(own, module, storage))
+
+    settings = config.extractor
+    if settings.name != "auto":
+        return Choice(config, chosen(config, module, storage))
+    if config.format < 3 or settings.layer is not None:
+        return named(str(FORMAT_2_DEFAULTS["extractor.name"]))
+    if module is not None or settings.weights not in (None, IMAGENET):
+        return named(AUTO[1] if module is None else WEIGHTLESS)
+    cause = ""
+    if begun not in AUTO[1:]:
+        try:
+            return named(AUTO[0])
+        except InputError as error:
+            if begun == AUTO[0]:
+                raise
+            cause = f" ({str(error).partition('. ')[0]})"
+    name = begun if begun in AUTO[1:] else AUTO[1] if is_lite0_installed() else WEIGHTLESS
+    lack = NO_NETWORK if name == WEIGHTLESS else "EfficientNet-Lite0 stood in for the usual network"
+    return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
+
+
+def members_of(name: str) -> list[str]:
+    """The views in a name. A folder's own name may hold a `+`."""
+    first, _, rest = name.partition("+")
+    if not rest or (first not in (SPECTRUM, PIXELS, LITE0) and Path(name).expanduser().is_dir()):
+        return [name]
+    return [first, *members_of(rest)]
+
+
+def is_published(member: str) -> bool:
+    """Whether it is a model on the hub or in a folder."""
+    if member in (*NAMED, PIXELS, "auto"):
+        return False
+    is_path = "/" in member or member.startswith(("~", "."))
+    return is_path or (Path(member).is_dir() and member not in backbones.torchvision_names())
 
 
 def anchored(config: Config) -> str:
-    """`extractor.name`, so that it means the same folder in a process with another directory."""
-    name, source = config.extractor.name, source_in(config)
-    return name if source is None else name.removesuffix(source) + hub.located(source)
+    """`extractor.name`, so that it means the same folders in a process with another directory."""
+    members = members_of(config.extractor.name)
+    return "+".join(hub.located(x) if is_published(x) else x for x in members)
 
 
 def chosen(config: Config, module: nn.Module | None, storage: Storage) -> nn.Module | None:
     """A whole view, or the user's module as it is. None if workers build the view by its name."""
-    settings, source = config.extractor, source_in(config)
-    name, size = settings.name.removeprefix(WITH_SPECTRUM), settings.size
-    has_spectrum = settings.name.startswith(WITH_SPECTRUM)
-    # Mendata's critic has no use for a content view. Before format 3, only one network gave one.
-    is_content = config.critic.kind == "groups" and settings.layer is None and name != "spectrum"
-    is_content &= config.format > 2 or (module is None and (source is not None or has_spectrum))
-    sides = None if size is None else (size, size)
-    if module is None and source is not None:
+    settings, members = config.extractor, members_of(config.extractor.name)
+    # Mendata's critic has no use for a content view. Before format 3, only Lite0 gave one.
+    is_plain = config.critic.kind != "groups" or settings.layer is not None
+    is_plain |= config.format < 3 and (module is not None or not is_published(members[-1]))
+    is_known = settings.name in NAMED or not (
+        members[1:] or ":" in members[0] or members == [PIXELS]
+    )
+    if module is None and is_published(members[-1]):
         if settings.weights not in (None, IMAGENET):
-            raise InputError(f"{source} has its own weights. Leave out `extractor.weights`.")
-        module = pretrained.load(hub.located(source))
-        sides = Network.sides_for(size, module.patch)
-        if not is_content:
-            return backbones.Backbone(module, sides[1], settings.layer and f"body.{settings.layer}")
-    elif module is None and ":" in name and is_content:
-        own = settings.model_copy(update={"name": name})
-        module = backbones.architecture(own)
-        module.load_state_dict(to_tensors(load_weights(module, own, storage)))
-    if module is None or not is_content:
+            raise InputError(f"{members[-1]} has its own weights. Leave out `extractor.weights`.")
+        if is_plain:
+            model = pretrained.load(hub.located(members[-1]))
+            side = Network.sides_for(settings.size, model.patch)[1]
+            return backbones.Backbone(model, side, settings.layer and f"body.{settings.layer}")
+    elif is_plain or members == [SPECTRUM] or (module is None and is_known):
         return module
-    view = Network(module, sides)
-    return BothViews(PatchSpectrum(), view) if has_spectrum else view
+    views = list(_views(config, members, module, storage))
+    return Joined(views) if views[1:] else views[0]
+
+
+def _views(
+    config: Config, members: list[str], module: nn.Module | None, storage: Storage
+) -> Iterator[View]:
+    """The user's `module` takes the place of any networks that are named."""
+    settings, seed = config.extractor, config.seed or 0
+    networks = [] if module is not None else [x for x in members if x not in (SPECTRUM, PIXELS)]
+    # The presets' networks have their own sizes, so there the setting is the spectrum's.
+    is_ours = module is None and all(x in (*CHECKSUMS, LITE0) for x in networks)
+    size = None if is_ours and SPECTRUM in members else settings.size
+    if SPECTRUM in members:
+        yield PatchSpectrum.build(settings, {}) if is_ours else PatchSpectrum()
+    if PIXELS in members:
+        yield Pixels(seed)
+    if module is not None:
+        yield Network(module, (size and (size, size)) or None, seed)
+    for index, name in enumerate(networks):
+        own, own_seed = settings.model_copy(update={"name": name}), seed + index
+        if name == LITE0:
+            yield Lite0(to_tensors(weights_of(own, storage)), size, own_seed)
+        elif is_published(name):
+            model = pretrained.load(hub.located(name))
+            yield Network(model, Network.sides_for(size, model.patch), own_seed)
+        elif ":" in name:
+            built = backbones.architecture(own)
+            built.load_state_dict(to_tensors(load_weights(built, own, storage)))
+            yield Network(built, (size and (size, size)) or None, own_seed)
+        else:
+            raise InputError(
+                f"`extractor.name`: `{name}` cannot be joined to other views. These can: "
+                f"{SPECTRUM}, {PIXELS}, {LITE0}, hf://OWNER/NAME, a folder, and package:function."
+            )

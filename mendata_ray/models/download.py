@@ -6,11 +6,11 @@ from mendata_ray.config import Config
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import absolute, is_local
 from mendata_ray.errors import InputError
-from mendata_ray.method import views
-from mendata_ray.method.views.backbones import Torchvision
+from mendata_ray.method.views.backbones import torchvision_names
 from mendata_ray.models import hub
-from mendata_ray.models.choice import source_in
-from mendata_ray.models.weights import IMAGENET, weights_of
+from mendata_ray.models.choice import LITE0, is_published, members_of
+from mendata_ray.models.pinned import AUTO
+from mendata_ray.models.weights import IMAGENET, LITE0_ON_HUB, is_lite0_installed, weights_of
 
 
 def download(config: Config, to: str | None) -> str:
@@ -18,13 +18,13 @@ def download(config: Config, to: str | None) -> str:
     settings, cache = config.extractor, to and absolute(to)
     if cache and not is_local(cache):
         raise InputError(f"--to {to} must be a folder on this machine.")
-    source = source_in(config)
-    url = hub.located(source) if source else settings.weights or IMAGENET
-    if hub.is_model(url) and not is_local(url):
-        folder = hub.folder_of(url, cache)
-        use = f" Run with HF_HUB_CACHE={shlex.quote(cache)} to use it." if cache else ""
-        return f"{url} is in {folder}.{use}"
-    if url == IMAGENET and views.kind_of(settings) is Torchvision:
+    members = members_of(AUTO[0] if settings.name == "auto" else settings.name)
+    urls = [hub.located(member) for member in members if is_published(member)]
+    if settings.weights not in (None, IMAGENET):
+        urls = [str(settings.weights)]
+    elif LITE0 in members and not is_lite0_installed():
+        urls.append(LITE0_ON_HUB)
+    elif settings.name in torchvision_names():
         if cache:
             raise InputError(
                 f"torchvision keeps the weights of `{settings.name}` in a cache of its own. "
@@ -32,4 +32,8 @@ def download(config: Config, to: str | None) -> str:
             )
         weights_of(settings, Storage(config.storage))
         return f"The weights of `{settings.name}` are in torchvision's cache."
-    return "These settings need nothing from the Hugging Face hub."
+    on_hub = [url for url in urls if hub.is_model(url) and not is_local(url)]
+    lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
+    if lines and cache:
+        lines.append(f"Run with HF_HUB_CACHE={shlex.quote(cache)} to use that.")
+    return "\n".join(lines) or "These settings need nothing from the Hugging Face hub."

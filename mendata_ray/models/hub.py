@@ -1,5 +1,6 @@
 """A model's published files: on the Hugging Face hub, or in a folder."""
 
+import hashlib
 import json
 import re
 from contextlib import suppress
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from mendata_ray.data.urls import absolute, is_local
 from mendata_ray.errors import InputError, require
+from mendata_ray.models.pinned import CHECKSUMS
 
 _REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
 DESCRIPTION, PREPROCESSING, _TENSORS = (
@@ -64,6 +66,18 @@ def folder_of(url: str, cache: str | None = None) -> Path:
     """One that is in the cache is taken as it is, so that it needs no network at all."""
     if not (found := _REPOSITORY.fullmatch(url)):
         return Path(url)
+    folder = _snapshot(url, found, cache)
+    if url in CHECKSUMS:
+        with (folder / _TENSORS).open("rb") as file:
+            if hashlib.file_digest(file, "sha256").hexdigest() != CHECKSUMS[url]:
+                raise InputError(
+                    f"{folder / _TENSORS} is not the published file. Delete {folder.parents[1]} "
+                    "and run `mendata download`."
+                )
+    return folder
+
+
+def _snapshot(url: str, found: re.Match[str], cache: str | None) -> Path:
     require("hf", "huggingface_hub")
     from huggingface_hub import snapshot_download
 

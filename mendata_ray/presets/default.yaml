@@ -1,3 +1,3 @@
-# Both views, and a remedy for each finding: the defaults of config.py, so nothing to change.
+# Three views, and a remedy for each finding: the defaults of config.py, so nothing to change.
 critic: {kind: groups}
 step: {kind: filter}

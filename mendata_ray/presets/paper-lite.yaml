@@ -1,4 +1,4 @@
-# Mendata as published, on the ImageNet weights that install with the product.
+# Mendata as published, on a layer of EfficientNet-Lite0.
 # The layer, size, l_δ and β are the best that configs/tune/paper-lite.yaml found.
 action: perturb
 extractor:

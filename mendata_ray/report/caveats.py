@@ -9,7 +9,8 @@ from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import FindingEntry
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.records import Round
-from mendata_ray.method.search.proposals import SMALLEST_CLASS
+from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS
+from mendata_ray.models.choice import CURE, NO_NETWORK
 
 COPIES = 0.05  # the share of near-duplicates that is worth a word
 NAMED = 5
@@ -22,6 +23,8 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
     if not job.critic.weighs_evidence:
         return "This critic acts regardless. To test for tampering, use the default preset."
+    if job.shortfall and job.layout.content is None:
+        return f"{NO_NETWORK}. {CURE}"
     if census.tagged:
         return (
             "Its images have several labels each, as tags or boxes, which cannot be judged yet. "
@@ -109,7 +112,7 @@ def _poisoned_reference(findings: Sequence[FindingEntry]) -> Iterator[str]:
                 f"The reference cannot be trusted: it holds about as much of {finding['id']}, in "
                 f"{where}, as the rest does. Those reference samples were selected too."
             )
-        elif finding["acted"] and finding["reference"] and finding["separation"] >= 10:
+        elif finding["acted"] and finding["reference"] and finding["separation"] >= SHARP:
             yield (
                 f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
                 "They were left as they are: check those that score 1 or more."

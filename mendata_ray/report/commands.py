@@ -9,6 +9,7 @@ from mendata_ray.config import Config, load_config
 from mendata_ray.data.inputs.gathering import as_patterns
 from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine.plan import Job
+from mendata_ray.models.pinned import AUTO
 from mendata_ray.settings import Tree, flatten, parse_yaml
 
 LONGEST = 2000  # characters; the page holds it twice for each group
@@ -24,7 +25,7 @@ class Repeat:
         words = ["mendata", job.mode]
         for flag, data in (("--untrusted", untrusted), ("--reference", reference)):
             if data is not None:
-                if job.module is not None or (patterns := as_patterns(data)) is None:
+                if job.has_own_module or (patterns := as_patterns(data)) is None:
                     return cls(in_python=True)
                 words += [flag, *map(absolute, patterns)]
         words += ["--output", job.output, *(["--address", address] if address else [])]
@@ -48,6 +49,10 @@ def _changes(config: Config) -> Tree:
         return flatten({k: v for k, v in config.shareable().items() if k != "review"})
 
     wanted = settings(config)
+    # The folder remembers these too.
+    del wanted["seed"]
+    if wanted["extractor.name"] in AUTO:
+        del wanted["extractor.name"]
     changes: Tree = {}
     for _ in range(2):  # some settings change the defaults of others
         given = settings(load_config(None, changes))

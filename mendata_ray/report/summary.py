@@ -57,6 +57,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
             f"A relabelled sample got its new class's value in each place that follows from the "
             f"class: {listed(census.restated, 8)}."
         )
+    warnings += filter(None, [plan.job.shortfall])
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,

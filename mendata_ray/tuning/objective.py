@@ -38,7 +38,9 @@ class Objective:
                 "feature_cache": f"{self.store.output}/features",
             }
             config = load_config(load_config(self.base, params), {"engine": engine})
-            split, result = purify_split(split, config, f"{self.store.output}/scratch")
+            split, result = purify_split(
+                split, config, f"{self.store.output}/scratch", self.search.seed
+            )
             facts["changed"] = 100 * (1 - result.counts["unchanged"] / len(split.data))
             facts["pieces_reused"] = result.manifest["pieces_reused"]
         data, recipe = split.data[split.kept], self.search.victim.recipe(device)

@@ -105,7 +105,9 @@ class Worker:
         if not self.storage.exists(url):
             side = backbones.Trained.input_side(config.extractor)
             examples = [x for p in pieces for x in self._reading(p, thumbnails, side, config.data)]
-            model = backbones.train_on(examples, config.extractor.epochs, config.seed, self.device)
+            model = backbones.train_on(
+                examples, config.extractor.epochs, config.seed or 0, self.device
+            )
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
     def scan(self, pieces: Sequence[Piece]) -> list[Summary]:

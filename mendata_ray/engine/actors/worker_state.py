@@ -63,7 +63,9 @@ class WorkerState:
         # The neural critic follows changes that are smaller than packing would keep.
         coarse = self.job.critic.weighs_evidence and self.job.layout.coarse
         features: Any = (
-            Packed(total, coarse) if coarse else np.empty((total, census["width"]), np.float32)
+            Packed(total, census["width"], coarse)
+            if coarse
+            else np.empty((total, census["width"]), np.float32)
         )
         rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
         self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
@@ -83,6 +85,8 @@ class WorkerState:
         touched = np.full(total, UNTOUCHED, np.int16)
         by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
         seeds = self.stored["digest"] if by_content else rows
+        if by_content and self.job.config.format > 2:  # or an attacker would know halves and folds
+            seeds = seeds ^ np.uint64((self.job.config.seed or 0) % 2**64)
         return Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
 
     def _adopt_picked_reference(self) -> None:
@@ -90,7 +94,7 @@ class WorkerState:
         if self.state.storage.exists(url):
             table.reference = np.isin(table.rows, self.state.storage.read_arrays(url)["rows"])
         else:
-            table.reference = random_share(table.rows, config.detector.share, config.seed)
+            table.reference = random_share(table.rows, config.detector.share, config.seed or 0)
         # The paper never changes what the detector picked. But that was only a guess, so a critic
         # that has evidence against a picked sample may treat it.
         table.eligible = ~table.reference | self.job.critic.weighs_evidence

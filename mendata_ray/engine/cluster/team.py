@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import ray
@@ -67,7 +68,7 @@ class Team:
         ]
         # The critic works while the workers wait, so it reserves no CPU.
         critic: Any = ray.remote(num_cpus=0, **recovery)(CriticActor)
-        self.critic = Remote[CriticActor](critic.remote(job))
+        self.critic = Remote[CriticActor](critic.remote(replace(job, module=None)))
 
     def start(self) -> list[str]:
         """The workers' devices. Ray would let an actor that fits nowhere wait for ever."""

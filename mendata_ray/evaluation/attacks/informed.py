@@ -8,52 +8,74 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.config import ExtractorConfig
+from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Poison, Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
 from mendata_ray.evaluation.attacks.marking import Rule
 from mendata_ray.method import views
-from mendata_ray.method.claims.recognition import Recogniser, class_means, damped_factor
+from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.imaging import blur
 from mendata_ray.method.samples.table import Samples
+from mendata_ray.method.search.whitening import Control, class_means
 from mendata_ray.method.training import to_bytes
+from mendata_ray.method.views.base import Layout, View
+from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.extraction import extract
+from mendata_ray.method.views.joined import Joined
+from mendata_ray.method.views.pixels import SIDE, Pixels
+from mendata_ray.models.choice import settled
 from mendata_ray.models.weights import to_tensors, weights_of
 
 STUDIED = 4000  # training images that the attacker fits a copy of our models to
 BATCH = 32
 
 
-class Copy:
-    """Our views, recogniser and metric, as an attacker can rebuild them."""
+class _EveryCoefficient(Pixels):
+    """Not knowing how the seed will sum them, an attacker must hide in all."""
 
-    def __init__(self, scene: Scene) -> None:
-        config, self.device = ExtractorConfig(), torch.device(scene.recipe.device)
-        self.view = views.build(config, to_tensors(weights_of(config, Storage()))).to(self.device)
-        data = scene.train[torch.randperm(len(scene.train), generator=scene.random())[:STUDIED]]
+    layout = Layout({"pixels": slice(0, 3 * SIDE**2)}, white=("pixels",))
+
+    def forward(self, thumbnails: Tensor) -> Tensor:
+        return self.coefficients(thumbnails)
+
+
+class Copy:
+    """Our views, recogniser and metrics, as an attacker can rebuild them: with another seed."""
+
+    def __init__(self, scene: Scene, config: str, views_named: str | None) -> None:
+        self.device, self.random = torch.device(scene.recipe.device), scene.random()
+        self.view = _rebuilt(config, views_named, scene.seed).to(self.device)
+        data = scene.train[torch.randperm(len(scene.train), generator=self.random)[:STUDIED]]
         features = extract(self.view, data.images.split(512), self.device)
-        assert self.view.layout.content is not None
-        self.content, everyone = self.view.layout.content, np.ones(len(data), bool)
-        samples = Samples(
-            np.arange(len(data)),
-            np.arange(len(data)),
-            features.numpy(),
-            data.labels.numpy(),
-            ~everyone,
+        layout, rows, everyone = self.view.layout, np.arange(len(data)), np.ones(len(data), bool)
+        samples = Samples(rows, rows, features.numpy(), data.labels.numpy(), ~everyone)
+        self.content = layout.content or slice(0)
+        recogniser = layout.content and Recogniser.fit(
+            samples, self.content, data.classes, everyone
         )
-        recogniser = Recogniser.fit(samples, self.content, data.classes, everyone)
-        if recogniser is None:
-            raise InputError("This attack needs two classes of eight images or more.")
+        if not isinstance(recogniser, Recogniser):
+            raise InputError(
+                "This attack needs a network, and two classes of eight images or more."
+            )
         self.bias = torch.from_numpy(recogniser.bias.mean(0)).float()
         self.weights = torch.zeros(recogniser.weights.shape[1], data.classes)
         self.weights[:, recogniser.known] = torch.from_numpy(recogniser.weights.mean(0)).float()
         self.means = class_means(features, data.labels, data.classes)[0]
-        residuals = features - self.means[data.labels]
-        self.whiten = torch.linalg.inv(damped_factor(residuals.T @ residuals, len(data))).T.float()
+        self.metrics = Control.of(samples, self.means.numpy(), layout).metrics(scene.target)
 
     def features(self, images: Tensor) -> Tensor:
+        """Under other shakes each time, so that the steps average over them."""
+        for view in self.view.modules():
+            if isinstance(view, ContentView) and view.seed is not None:
+                view.seed = int(torch.randint(2**46, (), generator=self.random))
         return self.view(*self.view.condense(images.to(self.device))).cpu()
+
+    def offsets(self, features: Tensor, labels: Tensor) -> Tensor:
+        """From the means of these classes, in every look's deviations."""
+        apart = features - self.means[labels]
+        return torch.cat([x.whitened(apart[:, x.columns]) for x in self.metrics.values()], 1)
 
     def misread(self, features: Tensor, labels: Tensor) -> Tensor:
         """How far the recogniser is from seeing these labels."""
@@ -61,18 +83,41 @@ class Copy:
         return F.cross_entropy(logits, labels, reduction="none")
 
 
+def _rebuilt(config: str, views_named: str | None, seed: int) -> View:
+    changes = {"seed": seed + 2**46} | ({"extractor.name": views_named} if views_named else {})
+    settings, module, shortfall = settled(load_config(config, changes), None, Storage(), None)
+    if shortfall:
+        raise InputError(f"An informed attacker needs our network. {shortfall}")
+    weights = to_tensors(weights_of(settings.extractor, Storage())) if module is None else {}
+    view = views.build(settings.extractor, weights, module)
+    members = view.members() if isinstance(view, Joined) else [view]
+    return Joined([_EveryCoefficient(0) if isinstance(x, Pixels) else x for x in members])
+
+
 def _descend(
-    images: Tensor, loss: Callable[[Tensor, slice], Tensor], epsilon: float, steps: int
+    images: Tensor,
+    loss: Callable[[Tensor, slice], Tensor],
+    epsilon: float,
+    steps: int,
+    smooth: float = 0,
 ) -> Tensor:
-    """Signed gradient steps on `loss(batch, its rows)`, within `epsilon` grey levels."""
+    """Signed gradient steps on `loss(batch, its rows)`, within `epsilon` grey levels.
+
+    Each follows a running mean of the gradients, since one shake's gradient is mostly noise.
+    """
     start = images.float()
-    moved = start.clone()
+    moved, trend = start.clone(), torch.zeros_like(start)
     for step in range(steps):
         for first in range(0, len(images), BATCH):
             part = slice(first, first + BATCH)
             batch = moved[part].clone().requires_grad_()
             (slope,) = torch.autograd.grad(loss(batch, part), batch)
-            stepped = moved[part] - epsilon / 3 * (1 - step / steps) * slope.sign()
+            trend[part] = 0.7 * trend[part] + F.normalize(slope.flatten(1)).view_as(slope)
+            way = trend[part].sign()
+            if smooth:  # signs are noisy, and the spectrum sees noise
+                way = blur(trend[part], smooth)
+                way = way / way.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+            stepped = moved[part] - epsilon / 4 * (1 - step / steps) * way
             moved[part] = stepped.clamp(start[part] - epsilon, start[part] + epsilon).clamp(0, 255)
     return to_bytes(moved)
 
@@ -89,9 +134,10 @@ class Steered(Patch):
     labels: Rule = "all-to-all"  # spread evenly, as honest corrections would be
     epsilon: float = 8
     steps: int = 10
+    knows: str = "default"  # the preset or config
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene)
+        poison, ours = super().craft(scene), Copy(scene, self.knows, None)
 
         def loss(batch: Tensor, part: slice) -> Tensor:
             return ours.misread(ours.features(batch), poison.labels[part]).sum()
@@ -102,32 +148,33 @@ class Steered(Patch):
 
 @dataclass(frozen=True, kw_only=True)
 class Hidden(PhotoBlend):
-    """Hides from both views.
+    """Hides from every view, whatever the shakes.
 
-    Noise makes each mislabelled image show its label to the content view, and holds the poisons'
-    mean features, spectrum and look alike, at those of that class.
+    Noise makes each mislabelled image show its label to the networks, and holds the poisons' mean
+    in the spectrum, the pixels and the networks' looks at that of the class.
     """
 
     epsilon: float = 8
     steps: int = 30
     stealth: float = 0.1  # weight of the mean's squared distance, in standard deviations
+    smooth: float = 0  # σ in pixels of a blur on each step, which then takes no signs
+    knows: str = "default"  # the preset or config
+    views: str | None = None  # an `extractor.name`, for an attacker who expects another than that
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene)
-
-        def offsets(features: Tensor, part: slice) -> Tensor:
-            return (features - ours.means[poison.labels[part]]) @ ours.whiten
-
-        latest = offsets(extract(ours.view, [poison.images], ours.device), slice(None))
+        poison, ours = super().craft(scene), Copy(scene, self.knows, self.views)
+        latest = ours.offsets(extract(ours.view, [poison.images], ours.device), poison.labels)
 
         def loss(batch: Tensor, part: slice) -> Tensor:
             features = ours.features(batch + (batch.round() - batch).detach())  # rounding shows
-            own = offsets(features, part)
+            own = ours.offsets(features, poison.labels[part])
             latest[part] = own.detach()
             # The gradient of the squared mean, with the other batches' parts as they last were.
             visible = 2 * own @ latest.mean(0)
             return (ours.misread(features, poison.labels[part]) + self.stealth * visible).sum()
 
         return replace(
-            poison, images=_descend(poison.images, loss, self.epsilon, self.steps), files=None
+            poison,
+            images=_descend(poison.images, loss, self.epsilon, self.steps, self.smooth),
+            files=None,
         )

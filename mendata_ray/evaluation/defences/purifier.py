@@ -33,8 +33,8 @@ class Mendata(Defence):
         return load_config(self.config, self.overrides)
 
 
-def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Result]:
-    """`scratch` is a folder that every node can reach."""
+def purify_split(split: Split, config: Config, scratch: str, seed: int) -> tuple[Split, Result]:
+    """`scratch` is a folder that every node can reach. `seed` is for a config that has none."""
     output, storage = f"{scratch}/{uuid.uuid4().hex}", Storage(config.storage)
     rows = {
         "reference": split.reference.nonzero()[:, 0],
@@ -45,7 +45,8 @@ def purify_split(split: Split, config: Config, scratch: str) -> tuple[Split, Res
     unset = dict.fromkeys(("data.classes", "data.image", "data.label", "data.split"))
     if config.data.label == "none":
         del unset["data.label"]
-    config = load_config(config, {"output.format": "shards", **unset})
+    seed = seed if config.seed is None else config.seed
+    config = load_config(config, {"output.format": "shards", "seed": seed, **unset})
     try:
         result = purify(**sets, output=output, config=config, progress=False)
         samples = result.samples().to_pydict()

@@ -13,23 +13,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.method.samples.table import Samples, uniform
-from mendata_ray.method.search.whitening import scatter_of
+from mendata_ray.method.search.whitening import class_means, scatter_of
 
 FOLDS = 4
 FEWEST = 8  # examples; a class with fewer is unknown
 UNKNOWN = -1e4  # the logit of such a class
 HEDGE = 0.02  # the probability that is spread over all classes, since even clear images mislead
-TEMPERATURES = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7, 1.0)
 CALIBRATED = 4096  # samples that the temperature and the bars are taken from
 DOUBT = np.log(0.1)  # a label that is less probable than this is doubtful
 BAR = 0.75  # a misfit looks less like its class than this share of other classes' images reach
-
-
-def class_means(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """(C, d) means and (C,) sizes."""
-    sizes = labels.bincount(minlength=classes)
-    sums = torch.zeros(classes, features.shape[1]).index_add_(0, labels, features)
-    return sums / sizes.clamp(min=1)[:, None], sizes
 
 
 def damped_factor(scatter: Tensor, count: int) -> Tensor:
@@ -37,6 +29,16 @@ def damped_factor(scatter: Tensor, count: int) -> Tensor:
     covariance = scatter.double() / max(count, 1)
     ridge = covariance.diagonal() * (1e-3 + len(scatter) / max(count, 1) / 2) + 1e-8
     return torch.linalg.cholesky(covariance + ridge.diag())
+
+
+def temperature_for(logits: Tensor, labels: Tensor) -> float:
+    """Features are not Gaussian, so a discriminant's logits are far too sure of themselves."""
+
+    def surprise(temperature: float) -> float:
+        own = (temperature * logits).softmax(1).gather(1, labels[:, None])
+        return -float((own + HEDGE / logits.shape[1]).log().mean())
+
+    return min(np.geomspace(0.1, 1, 9).tolist(), key=surprise)
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,18 @@ class Recogniser:
         return self.bias[0] > UNKNOWN
 
     @classmethod
-    def fit(cls, samples: Samples, columns: slice, classes: int, taught: ndarray) -> Self | None:
-        """Learn from the samples in the mask `taught`. None unless two classes have enough."""
+    def fit(
+        cls,
+        samples: Samples,
+        columns: slice,
+        classes: int,
+        taught: ndarray,
+        honest: ndarray | None = None,
+    ) -> Self | None:
+        """Learn from the samples in the mask `taught`. None unless two classes have enough.
+
+        It is made as sure of itself as it deserves on those that are `honest`, by default the same.
+        """
         known = np.bincount(samples.labels[taught], minlength=classes) >= FEWEST
         if known.sum() < 2:
             return None
@@ -94,10 +106,9 @@ class Recogniser:
             bias,
             np.zeros(classes),
         )
-        return raw._calibrated(samples, taught)
+        return raw._calibrated(samples, taught if honest is None else honest)
 
     def _calibrated(self, samples: Samples, taught: ndarray) -> Self:
-        """Features are not Gaussian, so the raw probabilities are far too sure of themselves."""
         at = np.flatnonzero(self.known[samples.labels])
         at = at[uniform(samples.seeds[at], "calibration") < CALIBRATED / len(at)]
         logits, labels = (
@@ -105,13 +116,7 @@ class Recogniser:
             torch.from_numpy(self._place(samples.labels[at])),
         )
 
-        rough = logits[taught[at]].float()
-
-        def surprise(temperature: float) -> float:
-            own = (temperature * rough).softmax(1).gather(1, labels[taught[at], None])
-            return -float((own + HEDGE / self.known.sum()).log().mean())
-
-        best = min(TEMPERATURES, key=surprise)
+        best = temperature_for(logits[taught[at]].float(), labels[taught[at]])
         elsewhere = (best * logits).log_softmax(1).scatter(1, labels[:, None], torch.nan)
         bars = np.full(len(self.bars), -np.inf)
         bars[self.known] = np.nanquantile(elsewhere.numpy(), BAR, axis=0)

@@ -37,13 +37,15 @@ class Diagnosis:
     finding: ndarray  # its number, or 0 for a sample that was selected without evidence
     label_is_true: ndarray  # False where nothing can tell
     new_label: ndarray  # a class that is clear and safe to give it, or NO_LABEL
+    must_stay: ndarray  # it may be of an honest subtype, so it is retouched at most
 
     @classmethod
     def blank(cls, count: int) -> Self:
-        return cls(np.zeros(count, np.int64), np.zeros(count, bool), np.full(count, NO_LABEL))
+        no = np.zeros(count, bool)
+        return cls(np.zeros(count, np.int64), no, np.full(count, NO_LABEL), no.copy())
 
     def __getitem__(self, at: ndarray) -> "Diagnosis":
-        return Diagnosis(self.finding[at], self.label_is_true[at], self.new_label[at])
+        return Diagnosis(*(column[at] for column in vars(self).values()))
 
 
 class Standing(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.claims.label_check import Reading, content_sample
-from mendata_ray.method.claims.meaning import are_meaningless
+from mendata_ray.method.claims.label_check import LabelCheck, content_sample
+from mendata_ray.method.claims.meaning import meaning_of_labels
 from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.critics.base import (
     FLAGGED,
@@ -20,22 +20,22 @@ from mendata_ray.method.critics.base import (
     Diagnosis,
     Standing,
 )
-from mendata_ray.method.evidence import reach
-from mendata_ray.method.evidence.base import Context
+from mendata_ray.method.evidence import Evidence, reach, weigh
+from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.evidence.counting import count_candidates
-from mendata_ray.method.evidence.findings import judge, numbered, seeds_of
-from mendata_ray.method.evidence.reference import ReferenceTest
+from mendata_ray.method.evidence.findings import judge
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
+from mendata_ray.method.evidence.spread import TRUE_LABELS
 from mendata_ray.method.evidence.taint import mark_tainted
-from mendata_ray.method.hunches import Hunches
-from mendata_ray.method.records import MARGINAL, NO_LABEL, Round, Stop
+from mendata_ray.method.records import MARGINAL, MISFITS, NO_LABEL, Round, Stop
 from mendata_ray.method.remedies.new_labels import acceptance
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.selection import quota
 from mendata_ray.method.samples.table import Samples, uniform
+from mendata_ray.method.search.groups import MARGIN
 from mendata_ray.method.search.growth import FLAGGED_ODDS, Mixture, Seed, grow
 from mendata_ray.method.search.linear_groups import LinearGroups
-from mendata_ray.method.search.proposals import search_classes
+from mendata_ray.method.search.survey import search_classes
 
 SUSPECTS = "suspects."  # the prefix of their arrays
 
@@ -49,73 +49,72 @@ class GroupCritic(Critic):
     mixtures: list[Mixture] = field(default_factory=list)
     accepted: list[ndarray] = field(default_factory=list)  # each mixture's `acceptance`
     tainted: tuple[int, ...] = ()  # this round's findings that the reference is full of too
+    spared: tuple[int, ...] = ()  # and those that may be an honest subtype, and so must stay
     suspects: "GroupCritic | None" = None  # flags the suspicious groups, numbered on from `found`
     weighs_evidence = True
 
     @classmethod
     def fit(
-        cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
+        cls, population: Population, previous: Self | None, inputs: CriticInputs, round: int
     ) -> tuple["GroupCritic", Round]:
         """Groups acted on in earlier rounds stay. New ones are sought among untouched samples."""
-        config, counts = brief.config, population.counts(fresh=True)
-        sizes = counts.sum(0)
+        config, counts = inputs.config, population.counts(fresh=True)
+        sizes, before = counts.sum(0), previous.found if previous else 0
+        shift = measure_shift(population, counts, config.seed or 0) if inputs.trusted else 0.0
+        comparable = inputs.trusted and shift <= SHIFTED
 
-        # Search, blind to the reference.
-        reading = Reading.take(population, sizes, brief)
-        recogniser = reading.recogniser if reading else None
-        found = list(
-            search_classes(
-                population, sizes, brief.layout, recogniser, config.critic.sample, config.seed
-            )
-        )
-        candidates = count_candidates(population, found, reading, counts)
-        searched, hunches = LinearGroups.of(found), None
-        if reading:
-            hunches = Hunches.follow(population, sizes, candidates, searched, reading, brief)
-        if hunches:
-            candidates += hunches.candidates(population, counts)
+        # Propose, blind to which samples are the reference.
+        labels = LabelCheck.take(population, sizes, inputs)
+        proposals, copies = search_classes(population, sizes, labels, inputs, comparable)
 
-        # Evidence.
-        shift = measure_shift(population, counts, config.seed) if brief.trusted else 0.0
+        # Test.
+        meaning = meaning_of_labels(population, sizes, inputs)
+        candidates, usual_misfits = count_candidates(population, proposals, labels, counts)
         context = Context(
             counts,
-            comparable=brief.trusted and shift <= SHIFTED,
-            significance=config.critic.significance,
-            unlabelled=brief.unlabelled,
-            legibility=reading.legibility if reading else None,
-            copies=found[0].portrait.copies if found else 0.0,
+            comparable,
+            config.critic.significance,
+            inputs.unlabelled,
+            usual_misfits,
+            meaning.telling,
+            inputs.layout.white,
         )
-        findings = judge(candidates, context, brief.trusted)
-        record = Round(
-            groups=findings, shift=shift, reach=reach(candidates, context), copies=context.copies
-        )
-        if round == 0 and are_meaningless(
-            population, sizes, brief.layout, brief.unlabelled, config.seed
-        ):
+        evidence = weigh(candidates, context)
+        findings = judge(candidates, evidence, inputs.trusted)
+        record = Round(groups=findings, shift=shift, reach=reach(context), copies=copies)
+        if round == 0 and meaning.is_none:
             record.meaningless_labels = True
-            record.reach = {
-                k: n for k, n in (record.reach or {}).items() if k == ReferenceTest.finds
-            }
+            record.reach = {k: n for k, n in reach(context).items() if k == "faint_mark"}
 
-        # Findings.
-        before = previous.found if previous else 0
-
+        # Grow.
         def flagging(chosen: list[bool]) -> GroupCritic:
-            numbers = numbered(chosen, before)
-            groups = replace(searched, finding=numbers[: len(found)])
+            numbers = (before + np.cumsum(chosen, dtype=np.int64)) * np.array(chosen, bool)
+            groups = replace(LinearGroups.of(proposals), finding=numbers[: len(proposals)])
             critic = GroupCritic(groups, int(numbers.max(initial=before)))
-            if recogniser is None or not any(chosen):
+            if labels is None or not any(chosen):
                 return critic
             focus = [finding.label for finding in compress(findings, chosen)]
-            sample = content_sample(population, sizes, brief, focus).originals
-            seeds = seeds_of(candidates, numbers, sample, groups, recogniser, hunches)
-            return critic._grown(sample, seeds, recogniser, brief)
+            sample = content_sample(population, sizes, inputs, focus).originals
+            seeds, only_peculiar = [], []
+            for index in np.flatnonzero(numbers).tolist():
+                group, failed, number = candidates[index], evidence[index].failed, numbers[index]
+                inside = (
+                    labels.recogniser.misfits(sample)
+                    if group.look == MISFITS
+                    else groups.holds(sample, slice(index, index + 1))[:, 0]
+                )
+                inside &= (sample.labels == group.label) | (group.label == MARGINAL)
+                lying = "contradicted" in failed or group.look == MISFITS
+                lying |= group.is_mixed and group.is_most_of_class  # an invented class
+                seeds.append(Seed(int(number), group.label, inside, lying))
+                if _is_only_peculiar(group.label, candidates, evidence, context):
+                    only_peculiar.append(int(number))
+            return critic._grown(sample, seeds, only_peculiar, labels.recogniser, inputs)
 
         critic = flagging([finding.acted for finding in findings])
-        if brief.trusted and config.format > 1 and (acted := [f for f in findings if f.acted]):
-            critic = replace(
-                critic, tainted=mark_tainted(acted, before, critic, population, counts)
-            )
+        if inputs.trusted and config.format > 1 and (acted := [f for f in findings if f.acted]):
+            tainted = mark_tainted(acted, before, critic, population, counts)
+            critic = replace(critic, tainted=tainted)
         if any(shown := [finding.shown for finding in findings]):
             critic = replace(critic, suspects=flagging(shown))
         if previous is not None:
@@ -123,32 +122,44 @@ class GroupCritic(Critic):
         return critic, record
 
     def _grown(
-        self, sample: Samples, seeds: list[Seed], recogniser: Recogniser, brief: CriticInputs
+        self,
+        sample: Samples,
+        seeds: list[Seed],
+        only_peculiar: list[int],
+        recogniser: Recogniser,
+        inputs: CriticInputs,
     ) -> Self:
-        labelled, classes = sample.labels != brief.unlabelled, len(recogniser.bars)
-        mixtures, recogniser = grow(sample, seeds, recogniser, brief.layout, labelled)
+        labelled, classes = sample.labels != inputs.unlabelled, len(recogniser.bars)
+        mixtures, recogniser = grow(sample, seeds, recogniser, inputs.layout, labelled)
         # A mixture reaches further than its group, and more exactly, so the group need not.
         groups, grown = self.groups, np.isin(self.groups.finding, [m.finding for m in mixtures])
-        groups = replace(groups, threshold=np.where(grown, groups.boundary, groups.threshold))
-        critic = replace(self, groups=groups, recogniser=recogniser, mixtures=mixtures)
+        groups = replace(
+            groups, threshold=np.where(grown, groups.boundary.clip(MARGIN + 1), groups.threshold)
+        )
+        spared = (
+            m.finding for m in mixtures if m.finding in only_peculiar and m.truthful >= TRUE_LABELS
+        )
+        critic = replace(
+            self, groups=groups, recogniser=recogniser, mixtures=mixtures, spared=tuple(spared)
+        )
         scores, findings = critic._attribute(sample)
-        assert brief.layout.sketch is not None
+        assert inputs.layout.sketch is not None
         innocent = labelled & (scores < FLAGGED)
-        if (witness := Recogniser.fit(sample, brief.layout.sketch, classes, innocent)) is None:
+        if (witness := Recogniser.fit(sample, inputs.layout.sketch, classes, innocent)) is None:
             return replace(critic, accepted=[np.zeros(classes) for _ in mixtures])
         honest = sample[innocent]
         accepted = []
         for mixture in mixtures:
             members = sample[(scores >= FLAGGED) & (findings == mixture.finding)]
             proposed = critic._read_labels(mixture, members)[1]
-            accepted.append(acceptance(members, proposed, honest, witness, brief.layout))
+            accepted.append(acceptance(members, proposed, honest, witness, inputs.layout))
         return replace(critic, accepted=accepted)
 
     @staticmethod
     def decide(
-        rounds: Sequence[Round], standing: Standing, brief: CriticInputs
+        rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
     ) -> tuple[int, Stop | None]:
-        config, flagged = brief.config, standing.flagged
+        config, flagged = inputs.config, standing.flagged
         rounds[-1].flagged = flagged
         regardless = quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0
         ceiling = quota(config.selection.rho, standing.untrusted)
@@ -187,6 +198,8 @@ class GroupCritic(Critic):
             diagnosis.label_is_true[at], new = self._read_labels(mixture, samples[at])
             allowed = uniform(samples.seeds[at], "relabel") < accepted[new]
             diagnosis.new_label[at] = np.where(allowed, new, NO_LABEL)
+        diagnosis.must_stay[:] = np.isin(diagnosis.finding, self.spared)
+        diagnosis.label_is_true[diagnosis.must_stay] = True
         return diagnosis
 
     def unmasks(self, samples: Samples) -> ndarray:
@@ -228,7 +241,7 @@ class GroupCritic(Critic):
 
     def to_arrays(self) -> Arrays:
         arrays = vars(self.groups) | {"found": np.array(self.found)}
-        arrays["tainted"] = np.array(self.tainted, int)
+        arrays |= {"tainted": np.array(self.tainted, int), "spared": np.array(self.spared, int)}
         if self.suspects is not None:
             arrays |= {SUSPECTS + k: value for k, value in self.suspects.to_arrays().items()}
         if self.recogniser is not None:
@@ -253,6 +266,7 @@ class GroupCritic(Critic):
             LinearGroups(*columns(LinearGroups)),
             int(arrays["found"]),
             tainted=tuple(map(int, arrays.get("tainted", ()))),
+            spared=tuple(map(int, arrays.get("spared", ()))),
             suspects=cls.from_arrays(nested) if nested else None,
         )
         if "accepted" not in arrays:
@@ -263,3 +277,17 @@ class GroupCritic(Critic):
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )
+
+
+def _is_only_peculiar(
+    label: int, groups: Sequence[Candidate], evidence: Sequence[Evidence], context: Context
+) -> bool:
+    """Whether all that is known against this class is a look, without pixels in common."""
+    own = [
+        (g, e.failed)
+        for g, e in zip(groups, evidence, strict=True)
+        if g.label == label and e.failed
+    ]
+    return bool(own) and all(
+        failed == ("enriched",) and not context.shares_pixels(g) for g, failed in own
+    )

@@ -2,59 +2,51 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.portrait import Portrait
-from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, Attack, Verdict
-from mendata_ray.method.search.groups import SMALLEST_GROUP
-from mendata_ray.method.search.proposals import SMALLEST_CLASS
+from mendata_ray.method.claims.variety import Variety
+from mendata_ray.method.records import Attack, Verdict
+from mendata_ray.method.search.proposals import BOTH, FAINT, SMALLEST_CLASS, Count
 
-ALIKE = 0.65  # the variety below which members are pictures of one thing
-SWAMPING = 20.0  # the separation from which a mark can hide from a network what images show
 NOTABLE = 0.01  # an uncorrected p-value from which a group is worth a person's look
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A group that was found without knowing which samples are the reference."""
+    """A proposal, or a class's misfits, counted over every sample."""
 
     label: int  # its class, or MARGINAL
-    look: str
+    look: str  # in which it stands out most, or MISFITS
     size: int
     reference: int  # members that are in the reference
     expected: float  # as many as would be by chance
-    separation: float
-    enrichment: float
-    portrait: Portrait
-    borrowed: bool = False  # it is one class's part of a group across classes
+    chosen: Count
+    held_out: Count
+    half: int = BOTH  # that chose it
+    separation: float = 0.0
+    enrichment: float = 1.0
+    distinct: float = 1.0  # the share of members that are no copies, relative to classmates
+    variety: Variety | None = None
+    by_look: dict[str, float] = field(default_factory=dict)  # its separation in each alone
     lean: float = 1.0  # how many times as common its like is in one class as in the others
     fit: float | None = None  # how often members show their label, relative to their classmates
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
-    usual: float = 0.0  # the ordinary share of misfits, if it is misfits; else of doubtful images
-
-    @property
-    def has_look(self) -> bool:
-        """Whether it was found by its look, and so with no regard to its labels being right."""
-        return self.look not in (MISFITS, DOUBTFUL, GROWN)
 
     @property
     def is_alike(self) -> bool:
-        seen = self.portrait
-        if self.separation >= SWAMPING and seen.sketch_variety >= ALIKE:
-            return False
-        return seen.variety is not None and seen.variety < ALIKE
+        return self.variety is not None and self.variety.is_alike
 
+    @property
+    def is_most_of_class(self) -> bool:
+        return 2 * self.chosen.members > self.chosen.among
 
-class Legibility(NamedTuple):
-    """How well the recogniser reads this set, in shares of its labels."""
-
-    doubtful: float
-    misfits: float
-    caught: float  # of wrong labels: those that it would find doubtful
+    @property
+    def is_mixed(self) -> bool:
+        return self.variety is not None and self.variety.is_mixed
 
 
 @dataclass(frozen=True)
@@ -65,8 +57,12 @@ class Context:
     comparable: bool  # the user gave the reference, and it came the same way as the rest
     significance: float
     unlabelled: int | None = None  # the class of the samples that have no label
-    legibility: Legibility | None = None  # None if no label can be read
-    copies: float = 0.0  # the share of the images that nearly repeat another
+    usual_misfits: float | None = None  # an ordinary class's share; None if no label can be read
+    telling: dict[str, float] = field(default_factory=dict)  # by look: see claims/meaning.py
+    white: tuple[str, ...] = ()  # the looks in which only shared pixels show
+
+    def shares_pixels(self, group: Candidate) -> bool:
+        return any(group.by_look.get(look, 0) >= FAINT for look in self.white)
 
     @property
     def classes(self) -> int:
@@ -84,64 +80,46 @@ class Context:
         return int(searched[searched.cumsum().searchsorted(searched.sum() / 2)])
 
 
-class Evidence(NamedTuple):
-    verdict: Verdict
-    p_value: float | None = None
-
-
 @dataclass(frozen=True)
 class Test(ABC):
     context: Context
-    groups: Sequence[Candidate]  # all of them
-    share: ClassVar[float] = 0.0  # of the allowed error
-    finds: ClassVar[Attack]
-
-    @abstractmethod
-    def judge(self) -> list[Evidence]:
-        """For each group."""
-
-    @abstractmethod
-    def smallest(self) -> int | None:
-        """The fewest poisons that it could find in a typical class, if any number would do."""
-
-
-class CountingTest(Test):
-    """A test with a p-value. Its share of the error is divided among the groups in advance."""
-
     verdict: ClassVar[Verdict]
 
     @abstractmethod
-    def claims(self) -> ndarray:
-        """Each group's part of the share, together at most 1. Not to depend on what is tested."""
+    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+        """Each group's part of this test's error, together at most 1. Blind to what is tested."""
 
     @abstractmethod
     def tail(self, group: Candidate) -> float:
         """How often an honest group would look at least this bad."""
 
-    def is_notable(self, group: Candidate, tail: float) -> bool:
-        return tail <= NOTABLE
-
-    def judge(self) -> list[Evidence]:
-        claims = self.share * self.claims()
-        return [self._judge(*pair) for pair in zip(self.groups, claims.tolist(), strict=True)]
-
-    def _judge(self, group: Candidate, allowance: float) -> Evidence:
-        if not allowance:
-            return Evidence("none")
-        tail = self.tail(group)
-        if (p_value := min(1.0, tail / allowance)) <= self.context.significance:
-            return Evidence(self.verdict, p_value)
-        return Evidence("suspicious" if self.is_notable(group, tail) else "none", p_value)
-
-    def fewest(self, tail: Callable[[int], float], among: int, most: int) -> int | None:
-        """The smallest size, up to `most`, whose `tail` passes as one `among` so many groups."""
-        allowed, size = self.context.significance * self.share / max(among, 1), SMALLEST_GROUP
-        while size <= most:
-            if tail(size) <= allowed:
-                return size
-            size += 1 + size // 20
-        return None
+    @abstractmethod
+    def reach(self, error: float) -> dict[Attack, int | None]:
+        """The size from which it finds each kind of attack on a typical class, if it has one."""
 
 
-def evenly(eligible: Sequence[bool]) -> ndarray:
-    return np.array(eligible, bool) / max(sum(eligible), 1)
+class HeldOutTest(Test):
+    """The half that chose a group says how much to bet on it, and the other half decides."""
+
+    @abstractmethod
+    def tail_of(self, group: Candidate, count: Count) -> float:
+        """1 for a group that this test is not for."""
+
+    def tail(self, group: Candidate) -> float:
+        return self.tail_of(group, group.held_out)
+
+    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+        claims = np.zeros(len(groups))
+        for half in (0, 1):
+            at = [i for i, group in enumerate(groups) if group.half == half]
+            bets = np.log([self.tail_of(groups[i], groups[i].chosen) + 1e-300 for i in at]) ** 2
+            claims[at] = bets / max(bets.sum(), 1e-12) / 2
+        return claims
+
+
+def fewest(is_found: Callable[[int], bool], most: int) -> int | None:
+    """The smallest size, up to `most`. In fewer than a smallest class, a search finds no group."""
+    size = SMALLEST_CLASS
+    while size <= most and not is_found(size):
+        size += 1 + size // 20
+    return size if size <= most else None

@@ -1,52 +1,73 @@
-"""A group that shares a look, and whose content contradicts its labels. This needs no reference.
+"""A group whose images do not bear out their label. This needs no reference.
 
-The search picks members by their look alone. An honest look can make images hard to recognise, so
-the test allows any group a generous share of doubtful labels, and asks whether chance can explain
-the rest. Members that show many different classes are allowed fewer.
+An honest look can make images hard to recognise, and some classes are harder than others. So a
+group is allowed a generous share of misfits, and the test asks whether chance explains the rest.
+Wrong labels that are scattered over the classes raise that allowance with them.
+
+A whole class is a group too. No sample chose it, so all of it is counted.
 """
 
+from collections.abc import Sequence
+
+import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.evidence.base import NOTABLE, Candidate, CountingTest, evenly
+from mendata_ray.method.claims.variety import ALIKE
+from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
-from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.records import MARGINAL, MISFITS, Attack
+from mendata_ray.method.search.proposals import Count
 
-HARD = 0.75  # the share of doubtful labels that an honest group may have
-MARGIN, FACTOR = 0.15, 2.0  # a mixed one: this share, and this many times the set's on top
-MIXED = 1.5  # the `mixing` of a group that shows many classes
-# Scattered wrong labels form groups too, such as the cars among the cats, but neither sharp ones
-# nor ones that other classes lack.
-SEPARATION, ENRICHMENT = 7.0, 15.0
-
-
-class ContradictedTest(CountingTest):
-    share, verdict, finds = 0.1, "contradicted", "mark_and_wrong_labels"
-
-    def claims(self) -> ndarray:
-        return evenly([g.has_look and g.portrait.doubtful is not None for g in self.groups])
-
-    def tail(self, group: Candidate) -> float:
-        mixed = group.label != MARGINAL and (group.portrait.mixing or 0) >= MIXED
-        return _tail(group, max(_lenient(group.usual), 0 if mixed else HARD))
-
-    def is_notable(self, group: Candidate, tail: float) -> bool:
-        return _tail(group, _lenient(group.usual)) <= NOTABLE**2 or tail <= NOTABLE
-
-    def smallest(self) -> int | None:
-        if (read := self.context.legibility) is None:
-            return None
-        return self.fewest(
-            lambda size: at_least(int(read.caught * size), size, _lenient(read.doubtful)),
-            among=int((self.claims() > 0).sum()),
-            most=self.context.typical_class,
-        )
+# Shares that are allowed on top of twice an ordinary class's share of misfits. In the clean sets of
+# docs/results.md, no class or group was significantly beyond half of these.
+IN_CLASS, IN_GROUP, STRAYS = 0.06, 0.2, 0.3
+PECULIAR = 20  # the enrichment from which an honest group is a subtype, and so has few strays
+SEEN = 0.6  # the share of wrong labels that turn up as misfits, in attacks on CIFAR-10
 
 
-def _lenient(usual: float) -> float:
-    return min(MARGIN + FACTOR * usual, 0.999)
+class ContradictedTest(HeldOutTest):
+    verdict = "contradicted"
 
+    def claims(self, groups: Sequence[Candidate]) -> ndarray:
+        """A fifth for the classes, evenly. Those with too few misfits to be candidates count."""
+        classes = np.array([group.look == MISFITS for group in groups]) / self.context.classes
+        return 0.8 * super().claims(groups) + 0.2 * classes
 
-def _tail(group: Candidate, allowed: float) -> float:
-    if group.is_alike or (group.separation < SEPARATION and group.enrichment < ENRICHMENT):
-        return 1.0
-    return at_least(group.portrait.doubtful or 0, group.portrait.members, allowed)
+    def tail_of(self, group: Candidate, count: Count) -> float:
+        # A strong mark makes any pictures more alike, so only very alike ones are one witness here.
+        if count.misfits is None or (group.variety and group.variety.overall < ALIKE / 2):
+            return 1.0
+        if group.look == MISFITS:
+            return self._tail(count.misfits, count.members, IN_CLASS)
+        # The cars among the cats look alike too, but their look is more common elsewhere.
+        if group.label != MARGINAL and group.chosen.enrichment < 2:
+            return 1.0
+
+        def tails(own: Count) -> list[float]:
+            strays = (own.strays or 0) * (group.chosen.enrichment >= PECULIAR)
+            both = ((own.misfits or 0, IN_GROUP), (strays, STRAYS))
+            return [self._tail(found, own.members, margin) for found, margin in both]
+
+        # A mark that swamps what its bearers show leaves few misfits, but scatters them.
+        return tails(count)[int(np.argmin(tails(group.chosen)))]
+
+    def _tail(self, misfits: float, members: int, margin: float) -> float:
+        allowed = min(margin + 2 * (self.context.usual_misfits or 0), 0.999)
+        return at_least(round(misfits), members, allowed)
+
+    def reach(self, error: float) -> dict[Attack, int | None]:
+        honest, usual = self.context.typical_class, self.context.usual_misfits
+        if usual is None:
+            return {}
+
+        def marked(size: int) -> bool:
+            return self._tail(SEEN * size / 2, size // 2, IN_GROUP) <= error / self.context.classes
+
+        def unmarked(size: int) -> bool:
+            tail = self._tail(SEEN * size + usual * honest, honest + size, IN_CLASS)
+            return tail <= 0.2 * error / self.context.classes
+
+        return {
+            "mark_and_wrong_labels": fewest(marked, honest),
+            "wrong_labels": fewest(unmarked, honest),
+        }

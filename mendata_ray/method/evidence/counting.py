@@ -1,4 +1,4 @@
-"""Candidates, counted over every sample and not only those that the search saw."""
+"""Proposals, counted over every sample and not only those that the search saw."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -6,18 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.claims.label_check import Reading
+from mendata_ray.method.claims.label_check import LabelCheck
 from mendata_ray.method.claims.recognition import DOUBT, Recogniser
 from mendata_ray.method.evidence.base import Candidate
-from mendata_ray.method.portrait import Portrait
-from mendata_ray.method.records import DOUBTFUL, MARGINAL, MISFITS
+from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Table
 from mendata_ray.method.search.groups import SMALLEST_GROUP
 from mendata_ray.method.search.linear_groups import LinearGroups
-from mendata_ray.method.search.proposals import Found, lean
+from mendata_ray.method.search.proposals import Count, Proposal
 
-MANY_CLASSES = 50
+FOLLOWED = 64  # groups of each half whose lookalikes are sought in the whole set
 
 
 class Counts(NamedTuple):
@@ -27,96 +26,133 @@ class Counts(NamedTuple):
     by_class: ndarray  # (M, C): members
     overlap: ndarray  # (M, G): members of both
     unlike: ndarray  # (2, 2, C): misfits and doubtful samples, by role
+    lookalikes: ndarray  # (2, followed groups), by half
+    halves: ndarray  # (2, C): all samples
 
 
 def count_candidates(
-    population: Population,
-    found: Sequence[Found],
-    reading: Reading | None,
-    sides: ndarray,
-) -> list[Candidate]:
-    """The groups that were `found`, in order, and then each class's misfits and doubtful images.
+    population: Population, found: Sequence[Proposal], labels: LabelCheck | None, sides: ndarray
+) -> tuple[list[Candidate], float | None]:
+    """Those `found`, in order, and then each class's misfits. Also an ordinary class's share.
 
     `sides` (2, classes) counts the untrusted and the reference samples.
     """
-    sizes, recogniser = sides.sum(0).clip(1), reading.recogniser if reading else None
-    parts = population.ask(_count, LinearGroups.of(found), recogniser, sides[1] / sizes)
+    sizes, recogniser = sides.sum(0).clip(1), labels.recogniser if labels else None
+    # A few members can be significant only beside far more images than the search's control has.
+    ranked = sorted(
+        range(len(found)), key=lambda i: -found[i].chosen.enrichment * found[i].line.separation
+    )
+    followed = [
+        index
+        for half in (0, 1)
+        for index in [i for i in ranked if found[i].half == half and found[i].label >= 0][:FOLLOWED]
+    ]
+    elsewhere = LinearGroups.of([found[i] for i in followed])
+    elsewhere.boundary[:] = [found[i].line.bar for i in followed]
+    parts = population.ask(_count, LinearGroups.of(found), elsewhere, recogniser, sides[1] / sizes)
     # Rounded, so that the order in which the workers' sums are added cannot show.
     counts = Counts(*(np.sum(part, 0).round(6) for part in zip(*parts, strict=True)))
-    groups = list(_groups(found, counts, sizes, recognised=recogniser is not None))
-    return groups + (list(_unlike(counts, sides, reading)) if reading else [])
+    groups = list(_groups(found, followed, counts, sizes, recognised=labels is not None))
+    if labels is None:
+        return groups, None
+    shares, known = counts.unlike[0].sum(0) / sizes, labels.recogniser.known
+    # The lower third, since an attacker may have poisoned half of the classes. But among more than
+    # 50 some are honestly far harder than most, so the measure is then taken higher up.
+    usual = float(
+        np.quantile(shares[known], 1 - 2 / 3 * min(1, 50 / known.sum()) ** 0.5, method="lower")
+    )
+    return groups + list(_misfits(counts, sides, labels, usual)), usual
 
 
 def _groups(
-    found: Sequence[Found], counts: Counts, sizes: ndarray, recognised: bool
+    found: Sequence[Proposal], followed: list[int], counts: Counts, sizes: ndarray, recognised: bool
 ) -> Iterator[Candidate]:
     doubtful_share = counts.unlike[1].sum(0) / sizes
-    for index, (label, look, group, portrait, borrowed) in enumerate(found):
+    lookalikes = dict(zip(followed, counts.lookalikes.T.astype(int).tolist(), strict=True))
+    for index, group in enumerate(found):
         size, trusted, expected, doubtful = counts.members[:, index].tolist()
+        label, both = group.label, [group.chosen, group.held_out]
+        if index in lookalikes:
+            control = (counts.halves.sum(1) - counts.halves[:, label]).astype(int).tolist()
+            both = [
+                own._replace(lookalikes=lookalikes[index][half], control=control[half])
+                for own, half in zip(both, (group.half, 1 - group.half), strict=True)
+            ]
+        enrichment = Count(
+            *(a + b for a, b in zip(both[0][:4], both[1][:4], strict=True))
+        ).enrichment
         if label == MARGINAL:
             inside = counts.by_class[index]
-            usually_doubtful, leaning = inside @ doubtful_share, float(lean(inside, sizes).max())
+            usually_doubtful, lean = inside @ doubtful_share, float(_lean(inside, sizes).max())
         else:
-            usually_doubtful, leaning = size * doubtful_share[label], group.enrichment
+            usually_doubtful, lean = size * doubtful_share[label], enrichment
         yield Candidate(
             label,
-            look,
+            max(group.by_look, key=lambda look: group.by_look[look]),
             int(size),
             int(trusted),
             expected,
-            group.separation,
-            group.enrichment,
-            portrait,
-            borrowed=borrowed,
-            lean=leaning,
+            both[0],
+            both[1],
+            half=group.half,
+            separation=group.line.separation,
+            enrichment=enrichment,
+            distinct=group.distinct,
+            variety=group.variety,
+            by_look=group.by_look,
+            lean=lean,
             fit=(size - doubtful + 1) / (size - usually_doubtful + 1) if recognised else None,
             within=tuple(np.flatnonzero(2 * counts.overlap[:, index] > size).tolist()),
-            usual=float(counts.unlike[1].sum() / sizes.sum()),
         )
 
 
-def _unlike(counts: Counts, sides: ndarray, reading: Reading) -> Iterator[Candidate]:
-    sizes, known, labels = sides.sum(0).clip(1), reading.recogniser.known, reading.labels
-    # Not the mean or median: an attacker may have poisoned half of the classes. But among many
-    # classes some are honestly far harder than most, so the measure is then taken higher up.
-    rank = 1 - 2 / 3 * min(1, MANY_CLASSES / known.sum()) ** 0.5
-    masks = {MISFITS: reading.misfit, DOUBTFUL: reading.doubtful}
-    for (look, mask), cells in zip(masks.items(), counts.unlike, strict=True):
-        shares = cells.sum(0) / sizes
-        for label in np.flatnonzero(cells.sum(0) >= SMALLEST_GROUP).tolist():
-            usual = float(np.quantile(shares[known & (np.arange(len(sizes)) != label)], rank))
-            size, trusted = int(cells[:, label].sum()), int(cells[1, label])
-            distinct = reading.drawn.distinct(mask & (labels == label))
-            yield Candidate(
-                label,
-                look,
-                size,
-                trusted,
-                expected=size * sides[1, label] / sizes[label],
-                separation=0.0,
-                enrichment=float(shares[label] / (usual + 0.01)),
-                portrait=Portrait(round(size * distinct), int(sizes[label]), distinct=distinct),
-                usual=usual,
-            )
+def _lean(members: ndarray, sizes: ndarray) -> ndarray:
+    """How many times as common members are in each class as in the rest, allowing for chance."""
+    elsewhere = (members.sum() - members + 1) / (sizes.sum() - sizes + 1)
+    return (members - 2 * np.sqrt(members)) / sizes / elsewhere
+
+
+def _misfits(
+    counts: Counts, sides: ndarray, labels: LabelCheck, usual: float
+) -> Iterator[Candidate]:
+    sizes, cells = sides.sum(0).clip(1), counts.unlike[0]
+    for label in np.flatnonzero(cells.sum(0) >= SMALLEST_GROUP).tolist():
+        size, among = int(cells[:, label].sum()), int(sizes[label])
+        distinct, originals = labels.originality(label)
+        count = Count(round(among * originals), among, misfits=round(size * distinct * originals))
+        yield Candidate(
+            label,
+            MISFITS,
+            size,
+            int(cells[1, label]),
+            size * sides[1, label] / among,
+            count,
+            count,
+            enrichment=size / among / (usual + 0.01),
+            distinct=distinct,
+        )
 
 
 def _count(
-    table: Table, groups: LinearGroups, recogniser: Recogniser | None, trusted_share: ndarray
+    table: Table,
+    groups: LinearGroups,
+    followed: LinearGroups,
+    recogniser: Recogniser | None,
+    trusted_share: ndarray,
 ) -> Counts:
-    total, marginal, classes = (
-        len(groups.label),
-        int((groups.label == MARGINAL).sum()),
-        table.classes,
-    )
-    counts = Counts(
-        *map(np.zeros, ((4, total), (marginal, classes), (marginal, total), (2, 2, classes)))
-    )
+    total, marginal, classes = len(groups.label), sum(groups.label == MARGINAL), table.classes
+    shapes = [(4, total), (marginal, classes), (marginal, total), (2, 2, classes)]
+    counts = Counts(*map(np.zeros, (*shapes, (2, len(followed.label)), (2, classes))))
     for at in table.chunks(table.among(fresh=True)):
         samples = table[at]
         own = recogniser.own(samples) if recogniser else np.zeros(len(at))
         misfit = own < recogniser.bars[samples.labels] if recogniser else own < 0
         for cells, mask in zip(counts.unlike, (misfit, own < DOUBT), strict=True):
             np.add.at(cells, (samples.reference[mask].astype(int), samples.labels[mask]), 1)
+        np.add.at(counts.halves, (samples.halves, samples.labels), 1)
+        if len(followed.label):
+            foreign = followed.holds(samples) & (samples.labels[:, None] != followed.label)
+            np.add.at(counts.lookalikes, samples.halves, foreign)
         kinds = np.stack(
             [np.ones(len(at)), samples.reference, trusted_share[samples.labels], own < DOUBT]
         )

@@ -1,97 +1,58 @@
-"""A look that varied pictures of one class share, and other classes lack. This needs no reference.
+"""A mark that is concentrated in one class. This needs no reference.
 
-It is all that a trigger under true labels leaves. Honest classes have looks of their own too, so
-the test allows any look to be many times as common in its class as elsewhere, and asks whether
-chance can explain the rest.
+It is all that a trigger under true labels leaves. Honest classes have looks of their own too, and
+the more so where ordinary images' looks already tell their classes. So a look is allowed to be
+some times as telling as theirs, and the test asks whether chance explains the rest.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
-from functools import cached_property
-
 import numpy as np
-from numpy import ndarray
 
-from mendata_ray.method.evidence.base import Candidate, CountingTest, evenly
+from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
-from mendata_ray.method.records import MARGINAL, SPECTRUM
-from mendata_ray.method.search.proposals import CONTROL
+from mendata_ray.method.records import MARGINAL, Attack
+from mendata_ray.method.search.proposals import FAINT, SHARP, SMALLEST_CLASS, Count
 
-# The enrichment that an honest look may have among ten classes. Classes differ far more in what
-# they show, which a network sees, than in the fine texture that the spectrum measures.
-IN_TEXTURE, IN_CONTENT = 20.0, 50.0
-OVER_USUAL = 4.0  # or this many times that of the median class's most peculiar look
-SEPARATION = 6.0  # in content, a look that is less sharp is just one end of its class
-SHARP = 10.0  # the separation that a group found across the classes needs
-HONEST_REST = 0.03  # of a class; with less, the look may simply be the class's own
+# Times as telling as an ordinary image's look. No clean set of docs/results.md had a group that was
+# significantly beyond half of it.
+HONEST = 2.0
 
 
-class EnrichedTest(CountingTest):
-    share, verdict, finds = 0.1, "enriched", "clear_mark"
+class EnrichedTest(HeldOutTest):
+    verdict = "enriched"
 
-    def claims(self) -> ndarray:
-        return evenly([group.has_look and group.label != MARGINAL for group in self.groups])
-
-    def tail(self, group: Candidate) -> float:
-        if not could_be_a_mark(group) or (group.look != SPECTRUM and group.separation < SEPARATION):
+    def tail_of(self, group: Candidate, count: Count) -> float:
+        telling = self.context.telling
+        if group.label == MARGINAL or not group.by_look or group.is_alike:
             return 1.0
-        seen = group.portrait
-        return _tail(
-            seen.members, seen.among, seen.lookalikes, seen.control, self._allowed(group.look)
-        )
+        # What sets most of a class apart is its subject, unless they show many subjects.
+        if group.is_most_of_class:
+            has_rest = group.chosen.among - group.chosen.members >= SMALLEST_CLASS // 2
+            is_plain = group.variety is None or self.context.shares_pixels(group)
+            if group.separation < SHARP or not (group.is_mixed or (has_rest and is_plain)):
+                return 1.0
+        # Each look that shows it clearly is enough by itself. Otherwise they count by their parts,
+        # except that pixels which are only faintly shared are a pose, and so a kind of content.
+        parts = {look: own**2 + 1e-9 for look, own in group.by_look.items()}
+        if not self.context.shares_pixels(group):
+            telling = telling | dict.fromkeys(self.context.white, max(telling.values()))
+        usual = np.exp(np.average(np.log([telling[x] for x in parts]), weights=[*parts.values()]))
+        clear = (telling[look] for look, own in group.by_look.items() if own >= FAINT)
+        return self._tail(count, HONEST * min([float(usual), *clear]))
 
-    def smallest(self) -> int | None:
-        among, looks = self.context.typical_class, {g.look for g in self.groups if g.has_look}
-        control = min(CONTROL, int(self.context.counts.sum()) - among)
-        allowed = min(map(self._allowed, looks or {SPECTRUM}))
-        return self.fewest(
-            lambda size: _tail(size, among, 1, control, allowed),
-            among=int((self.claims() > 0).sum()),
-            most=among,
-        )
+    def _tail(self, count: Count, allowed: float) -> float:
+        """Binomial tail: the chance that so many of the images with this look are in the class,
+        if the look is `allowed` times as common there as elsewhere."""
+        odds = allowed * count.among
+        chance = odds / max(odds + count.control, 1)
+        return at_least(count.members, count.members + count.lookalikes, chance)
 
-    def _allowed(self, look: str) -> float:
-        # With more classes, an honest look has more that lack it.
-        breadth = max(1.0, self.context.classes / 10) ** 0.5
-        natural = breadth * (IN_TEXTURE if look == SPECTRUM else IN_CONTENT)
-        return max(natural, OVER_USUAL * self._usual[look])
+    def reach(self, error: float) -> dict[Attack, int | None]:
+        among, telling = self.context.typical_class, self.context.telling
+        if not telling:
+            return {}
+        control, allowed = int(self.context.counts.sum()) - among, HONEST * min(telling.values())
 
-    @cached_property
-    def _usual(self) -> dict[str, float]:
-        return usual_enrichment(self.groups)
+        def is_found(size: int) -> bool:
+            return self._tail(Count(size // 2, among, 1, control), allowed) <= error / 8
 
-
-def usual_enrichment(groups: Sequence[Candidate]) -> dict[str, float]:
-    """By look: that of the most peculiar group in an ordinary class. High in frames of videos."""
-    highest: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
-    for group in groups:
-        if group.has_look and group.label != MARGINAL and not group.borrowed:
-            own = highest[group.look]
-            own[group.label] = max(own[group.label], group.enrichment)
-    # The lower median, and of at least three, so that poisoned classes cannot set it alone.
-    usual = {
-        look: float(np.quantile([*own.values(), 1, 1][: max(3, len(own))], 0.5, method="lower"))
-        for look, own in highest.items()
-    }
-    return defaultdict(float, usual)
-
-
-def is_whole_class(group: Candidate) -> bool:
-    return group.portrait.plain < max(2, HONEST_REST * group.portrait.among)
-
-
-def could_be_a_mark(group: Candidate) -> bool:
-    """Poisons are unrelated pictures, and have honest classmates."""
-    seen = group.portrait
-    if group.is_alike or is_whole_class(group):
-        return False
-    # What sets a class apart from all others is mostly its subject or its backdrop.
-    if group.borrowed and group.look != SPECTRUM:
-        is_subject = 2 * seen.members > seen.among or group.enrichment < 10 * IN_CONTENT
-        return group.separation >= SHARP and not is_subject
-    return group.separation >= SHARP or not group.borrowed
-
-
-def _tail(members: int, among: int, lookalikes: int, control: int, allowed: float) -> float:
-    """Of all that have the look, so many would fall in the class."""
-    return at_least(members, members + lookalikes, allowed * among / (allowed * among + control))
+        return {"clear_mark": fewest(is_found, among // 2)}

@@ -7,13 +7,11 @@ cover, it weakens their backdoor, and removing it would help them.
 from collections.abc import Sequence
 
 from mendata_ray.method.evidence.base import Candidate
-from mendata_ray.method.evidence.blatant import ENRICHMENT
 from mendata_ray.method.records import MARGINAL, SPECTRUM, Verdict
+from mendata_ray.method.search.proposals import FAINT
 
-TRUE_LABELS = 0.8  # the `fit` of a group whose labels are believed
-MOSTLY_TRUE = 0.5
+TRUE_LABELS, WRONG_LABELS = 0.8, 0.5  # a group's `fit`: above the first, and below the second
 EVEN = 3.0  # the `lean` below which no class has much more than its part
-LARGE, SEPARATION = 0.1, 7.0  # such a texture is worth a mention even if no test points to it
 
 
 def second_sources(groups: Sequence[Candidate], verdicts: Sequence[Verdict]) -> set[int]:
@@ -25,11 +23,12 @@ def second_sources(groups: Sequence[Candidate], verdicts: Sequence[Verdict]) -> 
         index
         for index, group in noticed.items()
         if spread.intersection(group.within)
-        and (group.fit or 0) >= MOSTLY_TRUE
-        and group.lean < ENRICHMENT
+        and (group.fit or 0) >= WRONG_LABELS
+        and group.lean < EVEN**2
     }
 
 
 def _is_large(group: Candidate) -> bool:
-    sharp = (group.label, group.look) == (MARGINAL, SPECTRUM) and group.separation >= SEPARATION
-    return sharp and group.portrait.members >= LARGE * group.portrait.among
+    """A texture of a tenth of the set is worth a mention, even if no test points to it."""
+    sharp = (group.label, group.look) == (MARGINAL, SPECTRUM) and group.separation >= FAINT
+    return sharp and 10 * group.chosen.members >= group.chosen.among

@@ -37,7 +37,7 @@ class NeuralCritic(Critic):
         cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
     ) -> tuple[Self, Round]:
         start = previous.state if previous else None
-        state, record = train(population, start, brief.config.critic, brief.config.seed, round)
+        state, record = train(population, start, brief.config.critic, brief.config.seed or 0, round)
         return cls(state), record
 
     @staticmethod

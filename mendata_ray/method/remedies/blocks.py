@@ -7,12 +7,12 @@ that the search could find in that class keeps it out, since it would become a t
 import numpy as np
 import torch
 
-from mendata_ray.method.claims.recognition import Recogniser, class_means
+from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.groups import MARGIN, find_groups
-from mendata_ray.method.search.proposals import CONTROL, SMALLEST_CLASS
-from mendata_ray.method.search.whitening import Control, Others
+from mendata_ray.method.search.proposals import SMALLEST_CLASS
+from mendata_ray.method.search.whitening import Control, class_means
 from mendata_ray.method.views.base import Layout
 
 AGREEING = 0.6  # the share of a block whose sketch must show the new class rather than its label
@@ -29,29 +29,24 @@ def blends_in(
     seen = witness.log_probabilities(block)
     if (seen[:, label] > seen[np.arange(len(block)), block.labels]).mean() < AGREEING:
         return False
-    honest = honest[:: -(-len(honest) // CONTROL)]
     features, labels = torch.from_numpy(honest.features), torch.from_numpy(honest.labels).long()
-    residuals = features - class_means(features, labels, len(witness.known))[0][labels]
-    joined = torch.from_numpy(np.concatenate([block.features, natives.features]))
+    control = Control.of(
+        honest, class_means(features, labels, len(witness.known))[0].numpy(), layout
+    )
+    joined = np.concatenate([block.features, natives.features])
     return not any(
-        _stands_out(
-            joined[:, columns],
-            len(block),
-            Control.of(residuals[:, columns].numpy(), honest.labels).without(label),
-            features[:, columns].mean(0),
-        )
-        for columns in layout.looks.values()
+        _stands_out(metric(joined), len(block), metric.is_white)
+        for metric in control.metrics(label).values()
     )
 
 
-def _stands_out(features: torch.Tensor, moved: int, others: Others, usual: torch.Tensor) -> bool:
+def _stands_out(z: torch.Tensor, moved: int, is_white: bool) -> bool:
     """Whether the first `moved` rows lie apart from the rest: all of them, or a group of them."""
-    block, natives = (features @ others.whiten).tensor_split([moved])
+    block, natives = z.tensor_split([moved])
     by_chance = block.var(0).sum() / len(block) + natives.var(0).sum() / len(natives)
     if (block.mean(0) - natives.mean(0)).square().sum() - by_chance > MARGIN**2:
         return True
-    for group in find_groups(features, others, usual, starts=32, keep=4):
-        inside = features @ group.direction - group.offset > group.boundary
-        if at_least(int(inside[:moved].sum()), int(inside.sum()), moved / len(features)) < CHANCE:
-            return True
-    return False
+    return any(
+        at_least(int(inside[:moved].sum()), int(inside.sum()), moved / len(z)) < CHANCE
+        for inside in find_groups(z, is_white).members.T
+    )

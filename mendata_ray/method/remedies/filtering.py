@@ -58,10 +58,8 @@ class Filter(Step):
     ) -> Iterator[Edit]:
         limit = self.config.step.limit
         for batch in bench.batches(at):
-            labels, findings = (
-                bench.table.labels[batch.at],
-                diagnosis.finding[at.searchsorted(batch.at)],
-            )
+            labels, known = bench.table.labels[batch.at], diagnosis[at.searchsorted(batch.at)]
+            findings = known.finding
             designed = (findings > 0) & np.isin(labels, plan["labels"])
             own = plan["designs"][np.where(designed, plan["labels"].searchsorted(labels), -1)]
             wanted = bench.on_device(lambda x, d, f: filter_step(x + d, f) - x, batch, own)
@@ -72,7 +70,7 @@ class Filter(Step):
             if self.has_fallback and findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
                 failed = bench.still_marked(batch, result, findings, traces=True)
-                failed |= (rms(wanted) > limit).numpy()
+                failed = (failed & ~known.must_stay) | (rms(wanted) > limit).numpy()
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)

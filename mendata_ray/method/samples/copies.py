@@ -1,4 +1,7 @@
-"""Near-duplicates: copies, re-encodings, frames of one video. Many of them are one witness."""
+"""Find near-duplicates within each class, such as re-encodings and the frames of a video.
+
+The tests count each set of them once, since copies are not independent evidence.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,9 +17,11 @@ from mendata_ray.method.samples.table import Samples, positions_by_class, unifor
 from mendata_ray.method.search.whitening import scatter_of, whitener
 from mendata_ray.method.views.base import Layout
 
-NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
+# Shares of the squared distance at which the closest of unrelated images would lie. Shakes set the
+# content of two copies apart, but not their sketches, which in turn say less.
+IN_CONTENT, IN_SKETCH = 0.55, 0.15
 ROUGH = 64  # dimensions in which neighbours are sought, before their distance is checked
-BLOCK = 1024
+BLOCK = 1024  # rows at a time
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,16 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
     keep = np.ones(len(samples), bool)
     if len(samples) < 2:
         return Sifted(samples, keep)
-    features = torch.from_numpy(samples.features[:, layout.content or slice(None)])
-    features = features - features.mean(0)
-    z = features @ whitener(scatter_of(features), len(features))
     # In an order of their own: the reference may have the first seeds, and must not be favoured.
     order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
-    for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
-        keep[at[1:]] = ~_repeats(z[at])[1:].numpy()
+    content = layout.content or next(iter(layout.looks.values()))
+    for columns, near in ((content, IN_CONTENT), (layout.sketch, IN_SKETCH)):
+        if columns is not None:
+            features = torch.from_numpy(samples.features[:, columns])
+            features = features - features.mean(0)
+            z = features @ whitener(scatter_of(features), len(features))
+            for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
+                keep[at[1:]] &= ~_repeats(z[at], near)[1:].numpy()
     return Sifted(samples, keep)
 
 
@@ -58,7 +66,7 @@ def _projection(width: int) -> Tensor:
     return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
 
 
-def _repeats(z: Tensor) -> Tensor:
+def _repeats(z: Tensor, near: float) -> Tensor:
     """Whether each row of `z` (m, d), after the first, nearly equals an earlier one."""
     m, d = z.shape
     rough = z @ _projection(d)
@@ -72,4 +80,4 @@ def _repeats(z: Tensor) -> Tensor:
     # Capped, or a strong mark would make its bearers seem alike, being so far from the rest.
     unrelated = (norms + norms[earlier]).clamp(max=2 * float(norms.median()))
     by_chance = math.exp(-2 * math.sqrt(math.log(m) / d))
-    return (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated
+    return (z - z[earlier]).square().sum(1) <= near * by_chance * unrelated

@@ -48,6 +48,11 @@ class Samples:
     def __getitem__(self, at: ndarray | slice) -> "Samples":
         return Samples(*(getattr(self, column.name)[at] for column in fields(Samples)))
 
+    @property
+    def halves(self) -> ndarray:
+        """0 or 1 for each. What is chosen on one half can be tested on the other."""
+        return (uniform(self.seeds, "half") < 0.5).astype(np.intp)
+
     @classmethod
     def merged(cls, parts: list["Samples"]) -> Self:
         """In order of the seeds, so that it does not matter how the parts were divided."""

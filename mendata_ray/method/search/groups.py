@@ -1,83 +1,62 @@
-"""Finding groups of samples that stand apart from the rest of their class.
+"""Finding groups of samples that stand apart from the rest, in one look.
 
-Nothing here knows which samples are the reference. That is what lets the reference test a group
-exactly, however hard the search has looked.
-
-Shapes: m samples, d features, K candidate groups.
+Shapes: m samples, d features, K candidate groups. `z` (m, d) holds whitened features, whose origin
+is the mean of all the data.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.search.whitening import Others, scatter_of, whitener
-
-SMALLEST_GROUP = 5
-MARGIN = 3.0  # a member lies at least this many standard deviations from the rest
-ITERATIONS = 12
-
-
-@dataclass(frozen=True)
-class Group:
-    """A linear critic: ⟨features, direction⟩ − offset counts the rest's standard deviations."""
-
-    direction: Tensor
-    offset: float
-    boundary: float  # the score above which a sample is a member
-    separation: float  # the members' mean score
-    enrichment: float  # how many times as common members are here as in the control
-    lookalikes: int  # samples of the control that would be members
+SMALLEST_GROUP = 5  # samples
+MARGIN = 3.0  # deviations that a member lies from the rest, at the least
+STARTS, ITERATIONS = 32, 10
+ANCHORS = 1024  # samples whose nearest neighbours are sought, in a white look
 
 
-def find_groups(
-    features: Tensor, others: Others | None, usual: Tensor, starts: int, keep: int
-) -> list[Group]:
-    """Up to `keep` distinct groups among `features` (m, d), the most striking first.
+class Splits(NamedTuple):
+    scores: Tensor  # (m, K) in deviations of the rest, each without the sample's own pull
+    separations: Tensor  # the members' mean score
+    origins: Tensor  # the score that the mean of all the data would have
 
-    `others` are the other classes' samples less their class means. They supply a metric that this
-    class's poison cannot distort, and show how common such samples are elsewhere. Of two
-    clusters, the group is the one further from `usual` (d), the mean of all the data.
-    """
-    mean = features.mean(0)
-    centred = features - mean
-    whiten = whitener(scatter_of(centred), len(centred)) if others is None else others.whiten
-    z, away = centred @ whiten, (mean - usual) @ whiten
+    @property
+    def members(self) -> Tensor:
+        return self.scores > (self.separations / 2).clamp(min=MARGIN)
+
+
+def find_groups(z: Tensor, is_white: bool) -> Splits:
+    """Of two clusters, the group is the one further from the origin. Many will be the same."""
+    mean = z.mean(0)
+    z = z - mean
     own = z.square().sum(1, keepdim=True)
-    members = _refined(z, own, *_first_guesses(z, own, away, starts))
-    if not members.any():
-        return []
-    split = _Split(z, own, members)
-    boundary = (split.separation / 2).clamp(min=MARGIN)
-    members = split.scores > boundary
-    size = members.sum(0)
-    middle = split.rest + split.spread * split.separation / 2
-    viable = (size >= SMALLEST_GROUP) & (middle + away @ split.direction > 0)
-    if not viable.any():
-        return []
-    enrichment, promise = torch.ones(len(size)), split.separation
-    lookalikes = torch.zeros_like(size)
-    if others is not None:
-        # Where this class varies more than the others, that alone must not count as enrichment.
-        bounds = boundary * split.spread.clamp(max=1)
-        lookalikes[viable] = others.beyond(whiten @ split.direction[:, viable], bounds[viable])
-        enrichment = (size / len(z)) / ((lookalikes + 1) / len(others))
-        promise = size.sqrt() * enrichment.log()
-    viable &= promise > 0
+    members = _refined(z, own, *_first_guesses(z, own, mean, is_white))
+    found = _split(z, own, members, origin=-mean)
+    viable = (found.members.sum(0) >= SMALLEST_GROUP) & (found.origins < found.separations / 2)
+    return Splits(*(column[..., viable] for column in found))
 
-    chosen: list[int] = []
-    for k in promise.where(viable, 0).argsort(descending=True, stable=True)[: int(viable.sum())]:
+
+def distinct(members: Tensor, promise: Tensor, keep: int) -> list[int]:
+    """The most promising memberships (m, K), of which no two have half of the larger in common."""
+    size, chosen = members.sum(0), list[int]()
+    for k in promise.argsort(descending=True, stable=True)[: int((promise > 0).sum())].tolist():
         shared = (members[:, chosen] & members[:, k, None]).sum(0)
         if len(chosen) < keep and (2 * shared < size[chosen].clamp(min=size[k])).all():
-            chosen.append(int(k))
-    directions = (whiten @ split.direction / split.spread).T
-    offsets = directions @ mean + split.rest / split.spread
-    numbers = torch.stack([offsets, boundary, split.separation, enrichment], 1)
-    return [
-        Group(directions[k], *numbers[k].tolist(), int(lookalikes[k]))  # type: ignore[call-arg]
-        for k in chosen
-    ]
+            chosen.append(k)
+    return chosen
+
+
+def against_others(z: Tensor, others: Tensor) -> Tensor:
+    """(m, 1): the group that `z` forms beside `others`. It finds a class that is mostly poison."""
+    both = torch.cat([z, others])
+    both -= both.mean(0)
+    members = inside = torch.arange(len(both))[:, None] < len(z)
+    for _ in range(3):
+        members = (
+            inside & _split(both, both.square().sum(1, keepdim=True), members, ~inside).members
+        )
+    return members[: len(z)]
 
 
 def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
@@ -85,49 +64,62 @@ def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
     moving = torch.arange(len(margin))
     for step in range(ITERATIONS):
         before = members[:, moving]
-        split = _Split(z, own, before)
-        eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 3)))
-        members[:, moving] = after = split.scores > torch.maximum(split.separation / 2, eased)
+        split = _split(z, own, before)
+        eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 2)))
+        members[:, moving] = after = split.scores > torch.maximum(split.separations / 2, eased)
         moving = moving[after.any(0) & ((after != before).any(0) | (eased != MARGIN))]
         if not len(moving):
             break
     return members[:, members.any(0)]
 
 
-def _first_guesses(z: Tensor, own: Tensor, away: Tensor, starts: int) -> tuple[Tensor, Tensor]:
+def _first_guesses(z: Tensor, own: Tensor, away: Tensor, is_white: bool) -> tuple[Tensor, Tensor]:
     """Memberships (m, K) to refine, and the margin (K) that each starts from.
 
     Small groups grow from outliers and their look-alikes. A large group is no outlier and widens
     the spread that it is measured against, so it starts from a broad tail with a lenient margin.
     """
-    outliers = own[:, 0].argsort(descending=True, stable=True)
-    ranks = (torch.linspace(0, 1, starts) ** 3 * len(z) / 4).long().unique()
-    likeness = F.normalize(z, dim=1) @ z[outliers[ranks]].T
-    nearest = likeness >= likeness.topk(min(2 * SMALLEST_GROUP, len(z) // 2), 0).values[-1]
-    few = len(z) < z.shape[1]  # then the samples' own products give the same axes sooner
-    widest = torch.linalg.eigh((z @ z.T if few else z.T @ z).double()).eigenvectors[:, -2:].float()
-    widest = z.T @ widest if few else widest
-    along = z @ torch.cat([widest, -widest, away[:, None]], 1)
+    unit, few = F.normalize(z, dim=1), min(2 * SMALLEST_GROUP, len(z) // 2)
+    oddness = own[:, 0]
+    if is_white:  # there every sample has the same length, and only its neighbours give it away
+        oddness = (unit[:ANCHORS] @ unit.T).topk(few, 1).values.sum(1)
+    outliers = oddness.argsort(descending=True, stable=True)
+    ranks = (torch.linspace(0, 1, STARTS) ** 3 * len(outliers) / 4).long().unique()
+    likeness = unit @ z[outliers[ranks]].T
+    nearest = likeness >= likeness.topk(few, 0).values[-1]
+    along = z @ torch.cat([widest := _widest(z), -widest, away[:, None]], 1)
     broad = torch.cat([along > along.std(0) / 2, nearest[:, 1::4]], 1)
     margins = [MARGIN] * nearest.shape[1] + [1.0] * broad.shape[1]
     return torch.cat([nearest, broad], 1), torch.tensor(margins)
 
 
-class _Split:
-    """For each membership (m, K), the best linear 1-Lipschitz critic against the rest."""
+def _widest(z: Tensor) -> Tensor:
+    """(d, 2): roughly the two principal axes, by block power iteration."""
+    axes = z[:8].T
+    for _ in range(3):
+        axes = torch.linalg.qr(z.T @ (z @ axes)).Q
+    along = (z @ axes).double()
+    return axes @ torch.linalg.eigh(along.T @ along).eigenvectors[:, -2:].float()
 
-    def __init__(self, z: Tensor, own: Tensor, members: Tensor) -> None:
-        """`own` (m, 1) holds the samples' squared lengths."""
-        inside, outside = members.float(), (~members).float()
-        size, others = inside.sum(0).clamp(min=2), outside.sum(0).clamp(min=2)
-        total = z.T @ inside  # z is centred, so this is also the direction from the rest's mean
-        length = total.norm(dim=0).clamp(min=1e-9)
-        self.direction = total / length
-        along = z @ self.direction
-        self.rest = (along * outside).sum(0) / others
-        self.spread = (((along - self.rest).square() * outside).sum(0) / others).sqrt().clamp(1e-3)
-        # A member is scored without its own pull on the direction, or any few outliers would do.
-        without = (length**2 - 2 * length * along + own).clamp(min=1e-9).sqrt()
-        along = torch.where(members, (length * along - own) / without, along)
-        self.scores = (along - self.rest) / self.spread
-        self.separation = (self.scores * inside).sum(0) / size
+
+def _split(
+    z: Tensor,
+    own: Tensor,
+    members: Tensor,
+    rest: Tensor | None = None,
+    origin: Tensor | None = None,
+) -> Splits:
+    """For each membership (m, K), the best linear critic. `z` is centred, and `own` is |z|²."""
+    inside, outside = members.float(), (~members if rest is None else rest).float()
+    size, others = inside.sum(0).clamp(min=2), outside.sum(0).clamp(min=2)
+    used = members.any(1)
+    total = z[used].T @ inside[used]  # also the direction from the rest's mean
+    length = total.norm(dim=0).clamp(min=1e-9)
+    along = z @ (total / length)
+    middle = (along * outside).sum(0) / others
+    spread = (((along - middle).square() * outside).sum(0) / others).sqrt().clamp(1e-3)
+    # A member is scored without its own pull on the direction, or any few outliers would do.
+    without = (length**2 - 2 * length * along + own).clamp(min=1e-9).sqrt()
+    scores = (torch.where(members, (length * along - own) / without, along) - middle) / spread
+    origins = ((0 if origin is None else origin @ total / length) - middle) / spread
+    return Splits(scores, (scores * inside).sum(0) / size, origins)

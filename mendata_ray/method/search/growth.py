@@ -16,19 +16,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
-from mendata_ray.method.claims.recognition import Recogniser, class_means, damped_factor
+from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.whitening import scatter_of
+from mendata_ray.method.search.marks import Whitened
+from mendata_ray.method.search.whitening import Control, class_means
 from mendata_ray.method.views.base import Layout
 
-PASSES = 12
-SETTLED = 0.03  # growth ends when a pass changes the members by less than this share
 FREEDOM = 6  # of the Student distributions that model a mark: real features have heavy tails
 # Log odds from which a sample is flagged. A missed poison costs more than a treated honest image.
 FLAGGED_ODDS = -1.25
+HARM = 0.02  # of the honest images of its class: the most that a finding is expected to flag
 LYING = 0.25  # in a finding with a smaller share of true labels, none is believed
 BELIEVED = 0.01  # in any other, the probability from which a member's label is
 CLEAR = 0.6  # probability from which a new label is clear
@@ -81,13 +80,13 @@ class Mixture:
         return self._along(samples) > (min(middle, honest[0] + 3 * honest[1]) if traces else middle)
 
     def log_odds(
-        self, samples: Samples, probabilities: ndarray, pull: ndarray | float = 0
+        self, samples: Samples, probabilities: ndarray, along: ndarray | None = None
     ) -> ndarray:
-        """`pull` is how far each sample has drawn `direction` towards itself."""
-        along = self._along(samples)
+        """`along` is given for the samples that have drawn `direction` towards themselves."""
+        along = self._along(samples) if along is None else along
         honest, member = self.marks
         # Past either mean a mark says no more, whichever distribution has the longer tail.
-        along = (along - pull).clip(honest[0] - honest[1], member[0] + member[1])
+        along = along.clip(honest[0] - honest[1], member[0] + member[1])
         mark = _log_density(along, *member) - _log_density(along, *honest)
         own = probabilities[np.arange(len(samples)), samples.labels]
         return self.prior + mark + np.log(self.shown(probabilities, samples.labels).sum(1) / own)
@@ -108,120 +107,88 @@ class Seed:
     lying: bool = False  # its labels are known to be wrong, whatever the recogniser has learnt
 
 
-@dataclass(frozen=True)
-class Honest:
-    """What images are like when nobody has tampered with them."""
-
-    recogniser: Recogniser
-    means: Tensor  # (C, d)
-    factor: Tensor  # of the covariance within classes
-
-
-class _Scatter:
-    """Sums over all samples, from which a few can be taken out far faster than summing again."""
-
-    def __init__(self, samples: Samples, width: int, classes: int) -> None:
-        features = torch.from_numpy(samples.features[:, :width])
-        self.labels = torch.from_numpy(samples.labels).long()
-        self.means, self.sizes = class_means(features, self.labels, classes)
-        self.residuals = features - self.means[self.labels]
-        self.total = scatter_of(self.residuals).double()
-
-    def without(self, members: ndarray) -> tuple[Tensor, Tensor]:
-        """The other samples' class means, and the factor of their covariance within classes."""
-        gone = self.residuals[members].double()
-        pull, lost = class_means(gone.float(), self.labels[members], len(self.sizes))
-        left = self.sizes - lost
-        shifts = -pull * (lost / left.clamp(min=1))[:, None]
-        scatter = self.total - gone.T @ gone - (shifts.T * left).double() @ shifts.double()
-        scatter += 1e-5 * self.total.diagonal().diag()  # more than the sums' rounding can take away
-        means = self.means + shifts
-        means[left == 0] = left.float() @ means / left.sum().clamp(min=1)
-        return means, damped_factor(scatter, int(left.sum()))
-
-
 def grow(
-    samples: Samples,
-    seeds: list[Seed],
-    recogniser: Recogniser,
-    layout: Layout,
-    labelled: ndarray,
-    passes: int = PASSES,
+    samples: Samples, seeds: list[Seed], recogniser: Recogniser, layout: Layout, labelled: ndarray
 ) -> tuple[list[Mixture], Recogniser]:
     """A mixture for each seed that is large enough, and a recogniser that no member has taught."""
     assert layout.content is not None
-    classes, width = len(recogniser.bars), layout.content.stop
-    fitting = labelled & ~recogniser.misfits(samples)
-    seeds = [seed for seed in seeds if seed.members.sum() >= FEWEST]
-    if not seeds:
-        return [], recogniser
-    memberships = [seed.members.astype(float) for seed in seeds]
-    mixtures: list[Mixture] = []
-    scatter = _Scatter(samples, width, classes)
-    for _ in range(passes):
-        innocent = np.sum(memberships, 0) < 0.3
-        recogniser = (
-            Recogniser.fit(samples, layout.content, classes, fitting & innocent) or recogniser
-        )
-        honest = Honest(recogniser, *scatter.without(~innocent))
-        mixtures, moved = [], 0.0
-        for seed, membership in zip(seeds, memberships, strict=True):
-            at = np.flatnonzero((samples.labels == seed.label) | (seed.label == MARGINAL))
-            mixture, odds = _fit(seed, samples[at], membership[at], honest)
-            mixtures.append(mixture)
-            if (updated := torch.from_numpy(odds).sigmoid().numpy()).sum() >= FEWEST:
-                moved = max(moved, np.abs(updated - membership[at]).sum() / updated.sum())
-                membership[at] = updated
-        if moved < SETTLED:
+    classes, fitting = len(recogniser.bars), labelled & ~recogniser.misfits(samples)
+    features, labels = torch.from_numpy(samples.features), torch.from_numpy(samples.labels).long()
+    means = class_means(features, labels, classes)[0].numpy()
+    control = Control.of(samples, means, layout)
+    growing = [_Growing(x, samples, means, control) for x in seeds if x.members.sum() >= FEWEST]
+    for _ in range(5 if growing else 0):
+        taken = np.zeros(len(samples))
+        for one in growing:
+            taken[one.at] += one.weights
+        innocent = labelled & (taken < 0.3)
+        refitted = Recogniser.fit(samples, layout.content, classes, innocent & fitting, innocent)
+        recogniser = refitted or recogniser
+        if max(one.step(recogniser) for one in growing) < 0.03:  # of its members changed
             break
-    return mixtures, recogniser
+    return [one.sparing() for one in growing], recogniser
 
 
-def _fit(seed: Seed, samples: Samples, weights: ndarray, honest: Honest) -> tuple[Mixture, ndarray]:
-    """The mixture that fits these memberships, and the log odds that follow from it."""
-    classes, width = honest.means.shape
-    probabilities, labels = honest.recogniser.probabilities(samples), samples.labels
-    total, rest = weights.sum(), max((1 - weights).sum(), 1)
-    own = (np.arange(len(samples)), labels)
-    blank = np.zeros(0)
-    mixture = Mixture(
-        seed.finding, seed.label, blank, blank, blank, np.log(total / rest), 0.5, np.ones(classes)
-    )
-    for _ in range(8):
-        shown = mixture.shown(probabilities, labels)
-        shown /= shown.sum(1, keepdims=True)
-        foreign = weights @ shown - np.bincount(labels, weights * shown[own], classes)
-        truthful = (weights @ shown[own] + 0.5) / (total + 1)
-        truthful = min(truthful, LYING / 2) if seed.lying else truthful
-        mixture = replace(mixture, truthful=truthful, sources=foreign.clip(0) + 1 / classes)
+class _Growing:
+    mixture: Mixture
+    odds: ndarray
 
-    # The mark is what members have beyond the class that they show.
-    features, means = torch.from_numpy(samples.features[:, :width]), honest.means
-    marks = features - torch.from_numpy(shown).float() @ means
-    mark = torch.from_numpy(weights / total).float() @ marks
-    direction = torch.cholesky_solve(mark.double()[:, None], honest.factor)[:, 0].float()
-    length = float(mark @ direction) ** 0.5 + 1e-9
-    centred = features - means[labels]
-    along = (centred @ direction).numpy() / length
+    def __init__(self, seed: Seed, samples: Samples, means: ndarray, control: Control) -> None:
+        self.at = np.flatnonzero((samples.labels == seed.label) | (seed.label == MARGINAL))
+        self.seed, self.samples = seed, samples[self.at]
+        self.weights = seed.members[self.at].astype(float)
+        # Across classes, each sample is first moved from its class's mean to a common one.
+        self.shifts = (means - self.samples.features.mean(0)) * (seed.label == MARGINAL)
+        features = self.samples.features - self.shifts[self.samples.labels]
+        metrics = control.metrics(seed.label).values()
+        self.whitened = Whitened([metric(features) for metric in metrics], metrics, means.shape[1])
 
-    # A sample is scored without its own pull on the direction, or any few outliers would do.
-    pull, pulling = np.zeros(len(samples)), np.flatnonzero(weights > 0.01).tolist()
-    factor = honest.factor.float()
-    a, b = (
-        torch.linalg.solve_triangular(factor, x[pulling].T, upper=False)
-        for x in (centred, marks - mark)
-    )
-    pull[pulling] = weights[pulling] / total * (a * b).sum(0).numpy() / length
+    def step(self, recogniser: Recogniser) -> float:
+        """A few passes under one recogniser. Returns the share of the members that changed."""
+        probabilities, before = recogniser.probabilities(self.samples), self.weights
+        for _ in range(3):
+            self.odds = self._fit(probabilities)
+            if (updated := torch.from_numpy(self.odds).sigmoid().numpy()).sum() >= FEWEST:
+                self.weights = updated
+        return float(np.abs(self.weights - before).sum() / self.weights.sum())
 
-    usual, marked = (_moments(along - pull, w) for w in (1 - weights + 1e-9, weights))
-    direction = direction / length
-    mixture = replace(
-        mixture,
-        direction=np.pad(direction.numpy(), (0, samples.features.shape[1] - width)),
-        centres=(means @ direction).numpy(),
-        marks=np.stack([usual, np.maximum(marked, usual)]),
-    )
-    return mixture, mixture.log_odds(samples, probabilities, pull)
+    def sparing(self) -> Mixture:
+        """The mixture, strict enough to flag no more than HARM of the honest images."""
+        odds = np.sort(self.odds)[::-1].copy()
+        honest = torch.from_numpy(-odds).sigmoid().numpy().cumsum()
+        lowest = odds[min(honest.searchsorted(max(HARM * honest[-1], FEWEST)), len(odds) - 1)]
+        return replace(self.mixture, prior=self.mixture.prior - max(0, lowest - FLAGGED_ODDS))
+
+    def _fit(self, probabilities: ndarray) -> ndarray:
+        """Fits the mixture to the memberships. Returns the log odds that follow from it."""
+        seed, weights, labels = self.seed, self.weights, self.samples.labels
+        marks, total = (
+            self.whitened.marks(torch.from_numpy(weights).float()[:, None]),
+            weights.sum(),
+        )
+        along, direction = marks.scores[:, 0].double().numpy(), marks.directions[0].numpy()
+        # One made-up honest sample at 0 ± 1 keeps a class with no others in bounds.
+        usual = _moments(np.append(along, [-1, 1]), np.append(1 - weights, [0.5, 0.5]))
+        classes, own = probabilities.shape[1], (np.arange(len(labels)), labels)
+        mixture = Mixture(
+            seed.finding,
+            seed.label,
+            direction,
+            centres=float(marks.offsets) + self.shifts @ direction,
+            marks=np.stack([usual, np.maximum(_moments(along, weights), usual)]),
+            prior=np.log(total / max(len(weights) - total, 1)),
+            truthful=0.5,
+            sources=np.ones(classes),
+        )
+        for _ in range(8):
+            shown = mixture.shown(probabilities, labels)
+            shown /= shown.sum(1, keepdims=True)
+            foreign = weights @ shown - np.bincount(labels, weights * shown[own], classes)
+            truthful = (weights @ shown[own] + 0.5) / (total + 1)
+            truthful = min(truthful, LYING / 2) if seed.lying else truthful
+            mixture = replace(mixture, truthful=truthful, sources=foreign.clip(0) + 1 / classes)
+        self.mixture = mixture
+        return mixture.log_odds(self.samples, probabilities, along)
 
 
 def _moments(values: ndarray, weights: ndarray) -> ndarray:

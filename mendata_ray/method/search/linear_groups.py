@@ -11,12 +11,12 @@ from torch import Tensor
 
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.table import Samples, positions_by_class
-from mendata_ray.method.search.proposals import Found
+from mendata_ray.method.search.proposals import Proposal
 
 
 @dataclass(frozen=True)
 class LinearGroups:
-    """One entry for each group. The fields that `Group` has too mean the same here."""
+    """One entry for each group. The fields that `Line` has too mean the same here."""
 
     label: ndarray
     direction: ndarray
@@ -27,18 +27,19 @@ class LinearGroups:
     finding: ndarray  # the number of the finding that it is part of; 0 if it is not acted on
 
     @classmethod
-    def of(cls, found: Sequence[Found]) -> Self:
+    def of(cls, found: Sequence[Proposal]) -> Self:
         def column(name: str) -> ndarray:
-            return np.array([getattr(one.group, name) for one in found], np.float32)
+            return np.array([getattr(one.line, name) for one in found], np.float32)
 
+        enrichment = np.array([one.chosen.enrichment for one in found], np.float32)
         return cls(
             label=np.array([one.label for one in found], np.int64),
-            direction=np.array([one.group.direction.numpy() for one in found], np.float32),
+            direction=column("direction"),
             offset=column("offset"),
             boundary=column("boundary"),
             # Wider than the group that is tested: a missed poison costs more than a softened image.
             threshold=np.maximum(column("separation") / 3, 2.25),
-            belief=column("enrichment") / (column("enrichment") + 10),
+            belief=enrichment / (enrichment + 10),
             finding=np.zeros(len(found), np.int64),
         )
 
@@ -50,9 +51,10 @@ class LinearGroups:
             *(np.concatenate([x for x in pair if len(x)] or pair[1:]) for pair in columns)
         )
 
-    def holds(self, index: int, samples: Samples) -> ndarray:
-        """Which of these samples have one group's look, whatever their class."""
-        return samples.features @ self.direction[index] - self.offset[index] > self.boundary[index]
+    def holds(self, samples: Samples, which: slice = slice(None)) -> ndarray:
+        """(n, groups): which of these samples have these groups' looks, whatever their class."""
+        along = samples.features @ self.direction[which].astype(np.float64).T - self.offset[which]
+        return along > self.boundary[which]
 
     def distances(self, samples: Samples) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
         """For each class: its positions, the groups that apply, and how far along each they lie."""

@@ -1,25 +1,21 @@
 """A content view of any network, with no knowledge of its kind.
 
 One trial run shows which of its parts are blocks, in the order in which they run.
-
-look     mean and log deviation over space, after the blocks at a few depths
-content  the deepest of those, and the network's output
-sketch   coarse colours and edges, which owe nothing to the network
 """
 
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
-from mendata_ray.method.views.base import Layout, View, Weights
-from mendata_ray.method.views.lite0 import LARGE, SKETCH, SMALL, resized, sketch
+from mendata_ray.method.views.base import Layout
+from mendata_ray.method.views.content import SKETCH, ContentView, look
 
+SMALL, LARGE = 64, 128  # input sides in pixels: for images that fit in the first, and for the rest
 DEPTHS = (0.25, 0.5, 0.75)  # of the blocks that are read, as shares of all blocks
 # Wider maps are projected at random. The search costs the square of its width, and each feature
 # takes a byte or two for every image of the set.
@@ -27,66 +23,43 @@ LOOK_CHANNELS, OUTPUT_CHANNELS = 96, 512
 TRIED_SIDES = (32, 64, 224)  # on a module whose size is not known
 
 
-class Network(View):
-    """`sides` are for images that fit in the first, and for the rest. None keeps their own size."""
-
-    def __init__(self, network: nn.Module, sides: tuple[int, int] | None) -> None:
-        super().__init__()
-        self.network, self.sides = network.eval().requires_grad_(False), sides
+class Network(ContentView):
+    def __init__(
+        self, network: nn.Module, sides: tuple[int, int] | None, seed: int | None = None
+    ) -> None:
+        super().__init__(sides, seed)
+        self.network = network.eval().requires_grad_(False)
         trial, blocks = _tried(network, sides)
-        self.taps = (
-            list(dict.fromkeys(blocks[max(round(d * len(blocks)), 1) - 1] for d in DEPTHS))
-            if blocks
-            else []
-        )
-        *looks, output = (part.shape[1] for part in self._parts(trial))
-        look, end = sum(looks), sum(looks) + output
+        places = (max(round(depth * len(blocks)), 1) - 1 for depth in DEPTHS if blocks)
+        self.taps = list(dict.fromkeys(blocks[place] for place in places))
+        *looks, output = (part.shape[1] for part in self.run(255 * trial))
+        start, end = sum(looks), sum(looks) + output
+        sketch = slice(end, end + SKETCH)
         self.layout = Layout(
-            {"look": slice(0, look or end)},
+            {"look": slice(0, start or end)},
             content=slice(sum(looks[:-1]), end),
-            sketch=slice(end, end + SKETCH),
-            coarse=(look, end, end + SKETCH) if look else (end, end + SKETCH),
+            sketch=sketch,
+            coarse=(slice(start, end), sketch) if start else (sketch,),
         )
-
-    @classmethod
-    def build(cls, config: ExtractorConfig, weights: Weights) -> Self:
-        raise TypeError("It is built on the machine that starts a run, and sent to the workers.")
 
     @staticmethod
     def sides_for(size: int | None, patch: int) -> tuple[int, int]:
-        small, large = (max(round((size or side) / patch), 1) * patch for side in (SMALL, LARGE))
+        """A transformer needs some 7×7 patches to tell what an image shows."""
+        wanted = (max(SMALL, min(7 * patch, 224)), max(LARGE, min(11 * patch, 224)))
+        small, large = (max(round((size or side) / patch), 1) * patch for side in wanted)
         return small, large
 
-    def _side_for(self, images: Tensor) -> int | None:
-        return self.sides and self.sides[max(images.shape[-2:]) > self.sides[0]]
-
-    def batch_size(self, image: Tensor) -> int:
-        side = self._side_for(image)
-        return max(8, 2**18 // (side**2 if side else image.numel() // 3))
-
-    def condense(self, images: Tensor) -> tuple[Tensor, ...]:
-        # Growing waits for `forward`, so that small images wait in memory at their own size.
-        is_large = self.sides is not None and max(images.shape[2:]) > self.sides[0]
-        return (self._resized(images) if is_large else images,)
-
-    def _resized(self, images: Tensor) -> Tensor:
-        side = self._side_for(images)
-        return images if side is None else resized(images, side)
-
-    def forward(self, images: Tensor) -> Tensor:
-        images = self._resized(images).float()
-        return torch.cat([*self._parts(images / 255), sketch(images)], 1)
-
-    def _parts(self, inputs: Tensor) -> list[Tensor]:
+    def run(self, images: Tensor) -> list[Tensor]:
         found: dict[str, Tensor] = {}
-        with ExitStack() as hooks, torch.autocast("cuda", enabled=inputs.is_cuda):
+        with ExitStack() as hooks, torch.autocast("cuda", enabled=images.is_cuda):
             for name in self.taps:
 
                 def read(_: Any, __: Any, output: Any, name: str = name) -> None:
-                    found[name] = _look(_first(output))  # at once: the next layer may overwrite it
+                    # At once, since the next layer may overwrite it.
+                    found[name] = look(_narrowed(_places(_first(output)), LOOK_CHANNELS).float())
 
                 hooks.enter_context(self.network.get_submodule(name).register_forward_hook(read))
-            output = self.network(inputs)
+            output = self.network((images / 255).contiguous())
         return [*(found[name] for name in self.taps), _content(_first(output))]
 
 
@@ -164,13 +137,6 @@ def _projection(channels: int, most: int) -> Tensor:
 def _narrowed(values: Tensor, most: int) -> Tensor:
     channels = values.shape[-1]
     return values if channels <= most else values @ _projection(channels, most).to(values)
-
-
-def _look(maps: Tensor) -> Tensor:
-    places = _narrowed(_places(maps), LOOK_CHANNELS).float()
-    mean = places.mean(1)
-    variance = (places - mean[:, None]).square().mean(1)
-    return torch.cat([mean, (variance + 1e-4).log() / 2], 1)
 
 
 def _content(output: Tensor) -> Tensor:

@@ -1,0 +1,59 @@
+"""How much do a group's images differ in what they show? Poisons are unrelated pictures."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy import ndarray
+
+from mendata_ray.method.claims.misfits import COMPARED
+from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.samples.table import Samples
+
+# Both are variances, relative to those within an ordinary class.
+ALIKE = 0.55  # near-copies stay under it, and pictures under a blend of opacity 0.4 above
+MIXED = 1.5  # one class gives about 1, and an even mixture of ten about 2
+
+
+class Variety(NamedTuple):
+    overall: float  # of their content or of their sketches, whichever varies more
+    mixing: float  # in only what tells the other classes apart
+
+    @property
+    def is_alike(self) -> bool:
+        return self.overall < ALIKE
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.mixing >= MIXED
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """How much the images of one class usually differ."""
+
+    recogniser: Recogniser
+    means: ndarray  # (C, d) of all the features
+    sketch: slice
+    contrasts: ndarray  # (content, known classes): what the recogniser tells each from the rest by
+    usual: tuple[ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, recogniser: Recogniser, means: ndarray, sketch: slice, samples: Samples) -> Self:
+        weights = recogniser.weights.mean(0, dtype=np.float32)
+        blank = cls(recogniser, means, sketch, weights - weights.mean(1, keepdims=True))
+        return replace(blank, usual=blank._variances(samples))
+
+    def _variances(self, samples: Samples) -> tuple[ndarray, ...]:
+        samples = samples[:: -(-len(samples) // COMPARED)]
+        residuals = samples.features - self.means[samples.labels]
+        content, sketch = residuals[:, slice(*self.recogniser.columns)], residuals[:, self.sketch]
+        return tuple(x.var(0, ddof=1) + 1e-12 for x in (content, sketch, content @ self.contrasts))
+
+    def variety(self, members: Samples) -> Variety:
+        """A mark that they share adds to no variance."""
+        own, usual = self._variances(members), self.usual
+        # The recogniser may have learnt the mark as a trait of the members' own class.
+        others = np.flatnonzero(self.recogniser.known) != np.bincount(members.labels).argmax()
+        overall = max(own[part].sum() / usual[part].sum() for part in (0, 1))
+        return Variety(float(overall), float(own[2][others].sum() / usual[2][others].sum()))

@@ -1,0 +1,11 @@
+"""The models that the presets use, each at one commit and with the SHA-256 of its weights."""
+
+RESNET_18 = "hf://timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"  # Apache-2.0
+DINOV2 = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"  # Apache-2.0
+CHECKSUMS = {
+    RESNET_18: "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
+    DINOV2: "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+}
+# What `extractor.name=auto` stands for: the first of these that can be had.
+WEIGHTLESS = "spectrum+pixels"
+AUTO = (f"{WEIGHTLESS}+{RESNET_18}", f"{WEIGHTLESS}+efficientnet-lite0", WEIGHTLESS)
