@@ -5,8 +5,10 @@ Ray's own calls is the product's. Arguments and answers are pickled, as they wou
 """
 
 import os
+import pkgutil
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from types import SimpleNamespace
 from unittest import mock
 
@@ -14,9 +16,11 @@ import pytest
 import torch
 from ray import cloudpickle
 
-from mendata_ray.engine.actors import critic
-from mendata_ray.engine.cluster import connection, process, remote, shape, tasks, team
+from mendata_ray import engine
 
+# By their last names, since earlier releases run under this too, and have other folders.
+FOUND = pkgutil.walk_packages(engine.__path__, f"{engine.__name__}.")
+MODULES = {found.name.rpartition(".")[2]: import_module(found.name) for found in FOUND}
 NODE = {"CPU": 2.0}
 ACTORS = {}  # by id, so that a copy of a handle reaches the same actor
 
@@ -73,10 +77,11 @@ RAY = SimpleNamespace(
 @contextmanager
 def in_process():
     with pytest.MonkeyPatch.context() as patch, mock.patch.dict(os.environ):
-        for module in (connection, critic, process, remote, shape, tasks, team):
-            patch.setattr(module, "ray", RAY)
-        patch.setattr(shape, "free_nodes", lambda: [NODE])
-        patch.setattr(shape, "get_current_placement_group", lambda: None)
+        for module in MODULES.values():
+            if hasattr(module, "ray"):
+                patch.setattr(module, "ray", RAY)
+        patch.setattr(MODULES["shape"], "free_nodes", lambda: [NODE])
+        patch.setattr(MODULES["shape"], "get_current_placement_group", lambda: None)
         # What a worker sets up for its own process must not outlast the test.
         patch.setattr("PIL.Image.MAX_IMAGE_PIXELS", None)
         patch.setattr(torch, "set_num_threads", lambda _: None)

@@ -5,12 +5,13 @@ from types import SimpleNamespace
 
 import pytest
 from annotated import Shape, contents
-from format_2 import purify
+from format_2 import purify, with_default
 from helpers import keys_with
 from layouts import files, lay, parquet, zipped
 from releases import run_release, stored
 
 from mendata_ray import Result
+from mendata_ray.models import weights
 
 pytestmark = pytest.mark.usefixtures("team")
 ITEMS = Shape.drawn(0)[1]
@@ -56,3 +57,25 @@ def test_a_run_is_returned_or_resumed_with_the_reading_that_it_began_with(old, t
 
     shutil.rmtree(output / "state")
     assert purify(source, tmp_path).manifest == Result.load(output).manifest == resumed.manifest
+
+
+@pytest.mark.parametrize("has_package", [True, False])
+@pytest.mark.parametrize("lost", ["rounds/1.json", "rounds", "features/scan-*"])
+def test_a_default_run_keeps_its_network_and_seed(old, tmp_path, monkeypatch, has_package, lost):
+    if not has_package:
+        monkeypatch.setattr(weights, "PACKAGE", "absent")
+    output = shutil.copytree(old.folder / "default", tmp_path / "default")
+    before, finished = stored(output), with_default(tmp_path)
+    assert stored(output) == before
+    assert finished.counts["relabelled"] > 70
+    assert "Evidence of tampering" in str(finished)
+
+    for path in (output / "manifest.json", output / "state/written", *output.glob(f"state/{lost}")):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    resumed = with_default(tmp_path)
+    for key in ("seed", "extractor"):
+        assert resumed.manifest["config"][key] == finished.manifest["config"][key]
+    then, now = (
+        keys_with(result, "relabelled") for result in (Result.load(old.folder / "default"), resumed)
+    )
+    assert len(then ^ now) <= (20 if lost == "rounds" else 0)

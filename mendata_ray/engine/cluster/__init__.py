@@ -1,1 +1,5 @@
 """Ray itself: joining it, fitting a team of actors to it, and calling them."""
+
+from mendata_ray.engine.cluster.connection import connected
+
+__all__ = ["connected"]

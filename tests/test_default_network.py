@@ -1,0 +1,106 @@
+"""What `default` does about its network and its seed, when the user names neither."""
+
+import shutil
+
+import huggingface_hub
+import pytest
+import torch
+from helpers import keys_with, read_members
+
+import mendata_ray
+from mendata_ray import InputError, cli
+from mendata_ray.models import hub, weights
+from mendata_ray.models.pinned import AUTO, RESNET_18
+from mendata_ray.synthetic import shapes
+
+pytestmark = pytest.mark.usefixtures("team")
+CLEAN = shapes(240, seed=3)
+
+
+def scan(output, data=CLEAN, **options):
+    return mendata_ray.scan((data.images, data.labels), output=output, workers=1, **options)
+
+
+@pytest.fixture
+def no_hub(tmp_path, monkeypatch):
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "empty"))
+
+
+def test_the_run_records_the_pinned_network(treated):
+    assert treated.manifest["config"]["extractor"]["name"] == AUTO[0]
+
+
+@pytest.mark.parametrize("has_lite0", [True, False])
+def test_offline_it_makes_do_and_says_so_first_and_last(
+    no_hub, tmp_path, monkeypatch, capsys, has_lite0
+):
+    if not has_lite0:
+        monkeypatch.setattr(weights, "PACKAGE", "absent")
+    result = scan(tmp_path / "out")
+    said = capsys.readouterr().err
+    assert said.index("mendata download") < said.index("Running")
+    assert "mendata download" in result.warnings[-1]
+    assert result.manifest["config"]["extractor"]["name"] == AUTO[1 if has_lite0 else 2]
+    assert result.evidence is (False if has_lite0 else None)
+
+    monkeypatch.delattr(hub, "folder_of")  # it goes on as it began, even if the hub is back
+    (tmp_path / "out/manifest.json").unlink()
+    with pytest.warns(UserWarning, match="mendata download"):
+        resumed = scan(tmp_path / "out", progress=False)
+    assert (resumed.evidence, resumed.manifest["pieces_reused"]) == (result.evidence, 1)
+
+
+def test_with_no_weights_at_all_shared_pixels_are_still_found(no_hub, tmp_path, monkeypatch):
+    monkeypatch.setattr(weights, "PACKAGE", "absent")
+    data = shapes(800, seed=4)
+    rows = (data.labels == 1).nonzero()[:60, 0]
+    blended = data.images[rows].float().lerp(shapes(1, seed=9).images.float(), 0.4)
+    result = scan(tmp_path / "out", data.replacing(rows, blended))
+    assert keys_with(result, "flagged") >= {f"untrusted-{row:08d}" for row in rows.tolist()}
+
+
+@pytest.mark.parametrize("config", [{"extractor.name": AUTO[0]}, "thorough"])
+def test_a_network_that_was_named_is_never_replaced(no_hub, tmp_path, config):
+    with pytest.raises(InputError, match="could not be downloaded"):
+        scan(tmp_path / "out", config=config)
+
+
+def test_other_weights_than_the_pinned_ones_are_refused(tmp_path, monkeypatch, capsys):
+    snapshot = hub.folder_of(RESNET_18)
+    copy = shutil.copytree(snapshot, tmp_path.joinpath(*snapshot.parts[-3:]))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+    assert cli.main(["download"]) == 0
+    assert str(copy) in capsys.readouterr().out
+    with (copy / "model.safetensors").open("r+b") as file:
+        file.seek(-4, 2)
+        file.write(b"else")
+    assert cli.main(["download"]) == 2
+    assert "is not the published file" in capsys.readouterr().err
+
+
+def test_a_seed_that_was_drawn_is_recorded_and_resumed(random_seeds, tmp_path):
+    data = shapes(400, seed=5)
+    rows = (data.labels != 2).nonzero()[:60, 0]
+    patched = data.images[rows]
+    patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
+    data = data.replacing(rows, patched, torch.full_like(rows, 2))
+
+    def purify(name, **settings):
+        sets = (data.images, data.labels)
+        result = mendata_ray.purify(sets, output=tmp_path / name, config=settings, workers=1)
+        scores = result.samples()["score"].to_pylist()
+        return result.manifest["config"]["seed"], scores, read_members(*result.shards)
+
+    first, other = purify("a"), purify("b")
+    assert (first[0] != other[0], first[1] != other[1]) == (True, True)
+    assert purify("given", seed=first[0]) == first
+    (tmp_path / "a/manifest.json").unlink()
+    for name in ("features", "rounds", "written"):
+        shutil.rmtree(tmp_path / "a/state" / name)
+    assert purify("a") == first
+
+
+def test_runs_that_share_their_features_share_their_seed(random_seeds, tmp_path):
+    config = {"extractor.name": "pixels", "engine.feature_cache": str(tmp_path / "cache")}
+    first, second = (scan(tmp_path / name, config=config).manifest for name in "ab")
+    assert (second["config"]["seed"], second["pieces_reused"]) == (first["config"]["seed"], 1)
