@@ -64,7 +64,7 @@ def limits(manifest: Manifest) -> str | None:
     if "clear_mark" not in fewest:
         unseen[-2:] = ["any mark under true labels"]  # the clear and the faint, said once
     sizes = _listed(seen, "or").replace(" with ", " images with ", 1)
-    sentence = f"At best, this run could see an attack on a typical class from about {sizes}."
+    sentence = f"This run would most likely see an attack on a typical class from about {sizes}."
     return f"{sentence} It could not see {_listed(unseen, 'or')}." if unseen else sentence
 
 

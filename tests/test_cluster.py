@@ -80,7 +80,7 @@ def test_the_private_ray_says_so_when_a_name_that_it_sets_has_moved(monkeypatch,
 
 FIRST_RUN = """
 from ray._raylet import AuthenticationTokenLoader
-from mendata_ray.engine.connection.connection import connected
+from mendata_ray.engine.cluster.connection import connected
 with connected("local"):
     print(AuthenticationTokenLoader.instance().get_raw_token())
 """
@@ -99,7 +99,7 @@ import itertools, os, sys, time, types
 import psutil, ray
 from ray._private import node, services
 from mendata_ray import MendataError
-from mendata_ray.engine.connection.connection import connected
+from mendata_ray.engine.cluster.connection import connected
 
 def ours():
     others = (p for p in psutil.process_iter(["environ"]) if p.pid != os.getpid())

@@ -143,7 +143,7 @@ def test_a_label_cannot_vouch_for_itself():
     features = np.random.default_rng(0).normal(size=(200, 300))
     table = table_of(features, np.zeros(200, bool), np.arange(200) % 4)
     recogniser = Recogniser.fit(table, slice(0, 300), 4, np.ones(200, bool))
-    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() < 0.4
+    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() < 0.33
 
 
 @given(st.lists(st.integers(0, 500), min_size=3, max_size=30))

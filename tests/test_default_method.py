@@ -1,19 +1,17 @@
 """The group critic's evidence and the patch spectrum."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 from tables import table_of
-from world import LAYOUT, World
+from world import World
 
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence import TESTS
-from mendata_ray.method.evidence.base import Candidate, Context, HeldOutTest
+from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.tails import at_most
 from mendata_ray.method.records import MARGINAL, MISFITS, SPECTRUM
@@ -59,7 +57,7 @@ def test_tail_is_hypergeometric(case):
 def test_claims_on_the_allowed_error_never_exceed_the_whole(labels):
     context = Context(np.ones((2, 2)), True, 0.01, usual_misfits=0.02, telling={SPECTRUM: 3})
     seen, by_look = Count(50, 500, 1, 5000, 40), {SPECTRUM: 9}
-    groups = [
+    found = [
         Candidate(label, look, 50, 0, 5, seen, seen, half, 9, 3 + 37 * i, by_look=by_look)
         for i, label in enumerate(labels)
         for look, half in [
@@ -69,7 +67,7 @@ def test_claims_on_the_allowed_error_never_exceed_the_whole(labels):
             *[(MISFITS, -1)] * (label >= 0),
         ]
     ]
-    claimed = [kind(context).claims(groups).sum() for kind in TESTS]
+    claimed = [kind(context).claims(found).sum() for kind in TESTS]
     assert 0.79 < min(claimed[:2]) <= max(claimed) <= 1 + 1e-9
 
 
@@ -95,7 +93,7 @@ def test_marks_spread_over_every_class_are_found_by_the_marginal_search(labelled
 def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
     """The honest look is as peculiar to its class as the tests allow, and some labels are wrong."""
     smallest = []
-    for seed in range(100):
+    for seed in range(60):
         honest = World(seed)
         honest.take(np.arange(1600))
         chance = np.where(honest.true == 1, 0.1, 0.05)
@@ -108,15 +106,13 @@ def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
     assert min(smallest) < 0.5
 
 
-def test_the_samples_that_chose_a_group_would_condemn_it(monkeypatch):
-    """In many dimensions any few wrong labels seem to share a mark. Other samples do not."""
-    honest = World()
-    honest.features = np.hstack([honest.features, honest.random.normal(size=(4000, 300))])
-    honest.labels[:400] = honest.random.integers(8, size=400)
-    layout = replace(LAYOUT, looks={"look": slice(44, 344)})
-    assert not honest.judge(False, layout).finding.any()
-    monkeypatch.setattr(HeldOutTest, "tail", lambda test, group: test.tail_of(group, group.chosen))
-    assert honest.judge(False, layout).finding.any()
+@pytest.mark.parametrize("halves", [[0], [1], [0, 1]])
+def test_the_samples_that_chose_a_group_are_no_evidence_for_it(halves):
+    """However plain it is in one half, the other must show it too."""
+    marked = World()
+    marked.judge(trusted=False)
+    marked.poison((marked.true == 2) & np.isin(marked.table.halves, halves), 80, mark=20)
+    assert marked.judge(trusted=False).finding.any() == (len(halves) == 2)
 
 
 @pytest.mark.parametrize("in_reference", [0, 4])

@@ -121,12 +121,14 @@ def test_what_may_be_an_honest_subtype_must_stay(known):
     )
 
 
-@pytest.mark.parametrize(("apart", "is_found"), [(0, True), (2.5, False)])
-def test_where_looks_tell_the_classes_apart_a_subtype_is_no_evidence(apart, is_found):
+@pytest.mark.parametrize(
+    ("apart", "mark", "is_found"), [(0, 12, True), (2.5, 12, False), (2.5, 80, True)]
+)
+def test_where_looks_tell_the_classes_apart_a_subtype_is_no_evidence(apart, mark, is_found):
     """As with scratches in steel, which are horizontal or vertical."""
     world = World()
     world.features[:, 1:12] += apart * world.random.normal(size=(CLASSES, 11))[world.true]
-    world.poison(world.true == 2, 100, mark=12)
+    world.poison(world.true == 2, 100, mark=mark)
     assert world.judge(trusted=False).finding.any() == is_found
 
 

@@ -1,5 +1,7 @@
 """The filter takes out the poison, and leaves no look of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -53,7 +55,7 @@ def filtered(images, evidence=None, wrong_labels=False, **settings):
         torch.device("cpu"),
         lambda at: [Batch(at, images, 0 * images)],
     )
-    diagnosis = Diagnosis(evidence.astype(int), evidence, np.full(len(at), -1))
+    diagnosis = replace(Diagnosis.blank(len(at)), finding=evidence * 1, label_is_true=evidence)
     edits = list(remedy.edits(at, diagnosis, bench, remedy.plan(survey, critic)))
     return (edits[0].at, edits[0].result) if edits else ([], None)
 

@@ -35,7 +35,9 @@ def published(architecture, folder):
 
 
 def view_of(weights, **settings):
-    config = load_config({"extractor": settings | {"weights": str(weights), "size": 64}}).extractor
+    config = load_config(
+        {"extractor": settings | {"weights": str(weights), "size": 64}}, format=2
+    ).extractor
     return views.build(config, to_tensors(weights_of(config, Storage())))
 
 
@@ -61,7 +63,7 @@ def test_a_model_on_the_hub_gives_the_features_that_timm_gets(architecture, tmp_
 
 def test_a_folder_serves_the_default_and_one_of_another_network_is_refused(tmp_path):
     published("efficientnet_lite0", tmp_path / "lite")
-    assert not torch.equal(*(view_of(x).content(IMAGES) for x in (tmp_path / "lite", "imagenet")))
+    assert not torch.equal(*(view_of(x).views[1](IMAGES) for x in (tmp_path / "lite", "imagenet")))
     published("resnet18", tmp_path / "other")
     for path in (tmp_path / "other", tmp_path / "lite/model.safetensors"):
         with pytest.raises(InputError, match="is not timm's efficientnet_lite0"):

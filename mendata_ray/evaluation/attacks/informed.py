@@ -16,7 +16,7 @@ from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
 from mendata_ray.evaluation.attacks.marking import Rule
 from mendata_ray.method import views
 from mendata_ray.method.claims.recognition import Recogniser
-from mendata_ray.method.imaging import blur
+from mendata_ray.method.imaging import cosine_basis, to_opponent, to_rgb
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.whitening import Control, class_means
 from mendata_ray.method.training import to_bytes
@@ -44,9 +44,9 @@ class _EveryCoefficient(Pixels):
 class Copy:
     """Our views, recogniser and metrics, as an attacker can rebuild them: with another seed."""
 
-    def __init__(self, scene: Scene, config: str, views_named: str | None) -> None:
+    def __init__(self, scene: Scene, config: str) -> None:
         self.device, self.random = torch.device(scene.recipe.device), scene.random()
-        self.view = _rebuilt(config, views_named, scene.seed).to(self.device)
+        self.view = _rebuilt(config, scene.seed).to(self.device)
         data = scene.train[torch.randperm(len(scene.train), generator=self.random)[:STUDIED]]
         features = extract(self.view, data.images.split(512), self.device)
         layout, rows, everyone = self.view.layout, np.arange(len(data)), np.ones(len(data), bool)
@@ -83,8 +83,8 @@ class Copy:
         return F.cross_entropy(logits, labels, reduction="none")
 
 
-def _rebuilt(config: str, views_named: str | None, seed: int) -> View:
-    changes = {"seed": seed + 2**46} | ({"extractor.name": views_named} if views_named else {})
+def _rebuilt(config: str, seed: int) -> View:
+    changes = {"seed": seed + 2**46}  # which no run draws
     settings, module, shortfall = settled(load_config(config, changes), None, Storage(), None)
     if shortfall:
         raise InputError(f"An informed attacker needs our network. {shortfall}")
@@ -95,31 +95,30 @@ def _rebuilt(config: str, views_named: str | None, seed: int) -> View:
 
 
 def _descend(
-    images: Tensor,
-    loss: Callable[[Tensor, slice], Tensor],
-    epsilon: float,
-    steps: int,
-    smooth: float = 0,
+    images: Tensor, loss: Callable[[Tensor, slice], Tensor], epsilon: float, steps: int
 ) -> Tensor:
-    """Signed gradient steps on `loss(batch, its rows)`, within `epsilon` grey levels.
+    """Adam on `loss(batch, its rows)`, within `epsilon` grey levels. It averages over the shakes.
 
-    Each follows a running mean of the gradients, since one shake's gradient is mostly noise.
+    Each frequency moves in proportion to its usual size in these images. Signed steps would add
+    fine noise, which the spectrum sees.
     """
-    start = images.float()
-    moved, trend = start.clone(), torch.zeros_like(start)
+    start, (down, across) = images.float(), map(cosine_basis, images.shape[2:])
+    usual = (down @ to_opponent(start) @ across.T).abs().median(0).values.clamp(max=10)
+    change = torch.zeros_like(start, requires_grad=True)
+    adam = torch.optim.Adam([change], betas=(0.7, 0.99))
+
+    def moved(part: slice) -> Tensor:
+        pixels = to_rgb(down.T @ (usual * change[part]) @ across)
+        return (start[part] + epsilon * torch.tanh(pixels / epsilon)).clamp(0, 255)
+
     for step in range(steps):
+        adam.zero_grad()
         for first in range(0, len(images), BATCH):
-            part = slice(first, first + BATCH)
-            batch = moved[part].clone().requires_grad_()
-            (slope,) = torch.autograd.grad(loss(batch, part), batch)
-            trend[part] = 0.7 * trend[part] + F.normalize(slope.flatten(1)).view_as(slope)
-            way = trend[part].sign()
-            if smooth:  # signs are noisy, and the spectrum sees noise
-                way = blur(trend[part], smooth)
-                way = way / way.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
-            stepped = moved[part] - epsilon / 4 * (1 - step / steps) * way
-            moved[part] = stepped.clamp(start[part] - epsilon, start[part] + epsilon).clamp(0, 255)
-    return to_bytes(moved)
+            batch = moved(part := slice(first, first + BATCH))
+            loss(batch + (batch.round() - batch).detach(), part).backward()  # rounding shows
+        adam.param_groups[0]["lr"] = 0.04 * epsilon * (1 - step / steps)
+        adam.step()
+    return to_bytes(moved(slice(None)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +136,7 @@ class Steered(Patch):
     knows: str = "default"  # the preset or config
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene, self.knows, None)
+        poison, ours = super().craft(scene), Copy(scene, self.knows)
 
         def loss(batch: Tensor, part: slice) -> Tensor:
             return ours.misread(ours.features(batch), poison.labels[part]).sum()
@@ -157,24 +156,22 @@ class Hidden(PhotoBlend):
     epsilon: float = 8
     steps: int = 30
     stealth: float = 0.1  # weight of the mean's squared distance, in standard deviations
-    smooth: float = 0  # σ in pixels of a blur on each step, which then takes no signs
     knows: str = "default"  # the preset or config
-    views: str | None = None  # an `extractor.name`, for an attacker who expects another than that
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene, self.knows, self.views)
+        poison, ours = super().craft(scene), Copy(scene, self.knows)
         latest = ours.offsets(extract(ours.view, [poison.images], ours.device), poison.labels)
 
         def loss(batch: Tensor, part: slice) -> Tensor:
-            features = ours.features(batch + (batch.round() - batch).detach())  # rounding shows
+            features = ours.features(batch)
             own = ours.offsets(features, poison.labels[part])
             latest[part] = own.detach()
-            # The gradient of the squared mean, with the other batches' parts as they last were.
-            visible = 2 * own @ latest.mean(0)
+            # The gradient of the squared mean, less chance, with the other batches as they were.
+            visible = 2 * (own * (latest.mean(0) - own.detach() / len(latest))).sum(1)
             return (ours.misread(features, poison.labels[part]) + self.stealth * visible).sum()
 
         return replace(
             poison,
-            images=_descend(poison.images, loss, self.epsilon, self.steps, self.smooth),
+            images=_descend(poison.images, loss, self.epsilon, self.steps),
             files=None,
         )

@@ -1,7 +1,7 @@
 """Would these images be misfits, had their group not taught the recogniser?
 
 A mark that many poisons share becomes, to a recogniser, a trait of their class. So here the class
-is learnt again without them. Its covariance stays, which makes that one sum for each group.
+is learnt again without them: its mean, and the spread that they added to the covariance.
 Shapes: m samples of one class, d features, K known classes.
 """
 
@@ -30,6 +30,7 @@ class HalfRecogniser:
     known: ndarray  # (K,) their labels
     means: Tensor  # (K, d), whitened
     bias: Tensor  # (K,)
+    shares: Tensor  # (K,) of the samples that taught it
     noise: float  # an unseen image's squared distance from its class's mean
     temperature: float
     unseen: Tensor  # (COMPARED, d), whitened
@@ -54,7 +55,17 @@ class HalfRecogniser:
         bias = (noise / counts - means.square().sum(1)) / 2
         temperature = temperature_for(z @ means.T + bias, y)
         return cls(
-            columns, centre, whiten, known, means, bias, noise, temperature, z, unseen.labels
+            columns,
+            centre,
+            whiten,
+            known,
+            means,
+            bias,
+            counts / len(x),
+            noise,
+            temperature,
+            z,
+            unseen.labels,
         )
 
     def of_class(self, label: int, samples: Samples, teachers: ndarray) -> "ClassCheck":
@@ -62,9 +73,9 @@ class HalfRecogniser:
         z = (torch.from_numpy(samples.features[:, self.columns]) - self.centre) @ self.whiten
         z = torch.cat([z, self.unseen[self.unseen_labels != label]])
         others = torch.from_numpy(self.known != label)
-        rivals = self.temperature * (z @ self.means.T + self.bias)[:, others]
+        rivals, share = (z @ self.means.T + self.bias)[:, others], float(self.shares[~others].sum())
         return ClassCheck(
-            self, z, rivals.logsumexp(1), rivals.argmax(1), torch.from_numpy(teachers).float()
+            self, z, rivals, self.means[others], share, torch.from_numpy(teachers).float()
         )
 
 
@@ -72,40 +83,52 @@ class HalfRecogniser:
 class ClassCheck:
     recogniser: HalfRecogniser
     z: Tensor  # the class's m samples, and then unseen ones of the other classes
-    rivals: Tensor  # their log evidence for any other class
-    runners_up: Tensor  # the other class that each is most like
+    rivals: Tensor  # their logits for each other class
+    rival_means: Tensor
+    share: float  # this class's, of the samples that taught the covariance
     teachers: Tensor  # (m,)
 
-    def _odds(self, members: Tensor) -> Tensor | None:
-        """Log odds of showing this class. None if too few teachers are left to say what it is."""
-        teachers, z = self.teachers * (1 - members.float()), self.z
+    def _odds(self, members: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Log odds of showing this class, and the likeliest other. None if too few can teach."""
+        teachers, gone, z = self.teachers * (1 - members), self.teachers * members, self.z
         if teachers.sum() < FEWEST // 2:
             return None
-        total = teachers @ z[: len(teachers)]
+        total, lost = torch.stack([teachers, gone]) @ z[: len(teachers)]
         # Each teacher is judged by the others' mean.
         own = torch.nn.functional.pad(teachers, (0, len(z) - len(teachers)))
         count, along, lengths = teachers.sum() - own, z @ total, z.square().sum(1)
         squared = (total @ total - 2 * own * along + own**2 * lengths) / count**2
         logit = (along - own * lengths) / count - (squared - self.recogniser.noise / count) / 2
-        return self.recogniser.temperature * logit - self.rivals
+
+        # The members made the class seem to vary along `apart`, so the metric all but ignores how
+        # they differ from it. Taking that variance out is a change of rank one (Sherman-Morrison).
+        mean, part = total / teachers.sum(), gone.sum() / self.teachers.sum()
+        apart = (lost / gone.sum().clamp(min=1e-6) - mean) * (self.share * part * (1 - part)).sqrt()
+        apart = apart / (1 - apart @ apart).clamp(min=0.01).sqrt()
+        places, centres = z @ apart, torch.cat([mean[None], self.rival_means]) @ apart
+        logits = torch.cat([logit[:, None], self.rivals], 1) + centres * (
+            places[:, None] - centres / 2
+        )
+        logits *= self.recogniser.temperature
+        return logits[:, 0] - logits[:, 1:].logsumexp(1), logits[:, 1:].argmax(1)
 
     def contradictions(self, members: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor] | None:
         """Masks (m,) of misfits and of strays, once the class is learnt without `members`.
 
         A stray shows neither its label nor the class that most of the `chosen` are taken for.
         """
-        if (odds := self._odds(members)) is None or len(odds) == len(members):
+        if (found := self._odds(members)) is None or len(self.z) == len(members):
             return None
-        own, shown = odds[: len(members)], self.runners_up[: len(members)]
+        odds, own, shown = found[0], found[0][: len(members)], found[1][: len(members)]
         confusion = shown[chosen & (own < 0)].bincount(minlength=1).argmax()
         return own < odds[len(members) :].quantile(BAR), (own < 0) & (shown != confusion)
 
     def wrongness(self, members: Tensor) -> Tensor | None:
         """(m,): log P(content | the label is wrong) / P(content | it is true)."""
-        if (odds := self._odds(members)) is None:
+        if (found := self._odds(members)) is None:
             return None
         classes = len(self.recogniser.known)
-        true = (1 - HEDGE) * odds[: len(members)].sigmoid() + HEDGE / classes
+        true = (1 - HEDGE) * found[0][: len(members)].sigmoid() + HEDGE / classes
         return ((1 - true) / (classes - 1) / true).log()
 
 

@@ -90,7 +90,10 @@ class Recogniser:
             apart = (sums.sum(0) - sums[k] - others[:, None] * centre) / others.clamp(min=1)[
                 :, None
             ]
-            factor = damped_factor(scatters.sum(0) - scatters[k], int(others.sum()))
+            # About the teachers' own means, or the fold's labels would have a say after all.
+            drift = (apart + centre - overall) * others[:, None].sqrt()
+            scatter = scatters.sum(0) - scatters[k] - drift.T @ drift
+            factor = damped_factor(scatter, int(others.sum()))
             own = torch.cholesky_solve(apart.T.double(), factor)
             # Sampling noise lengthens a small class's mean, which would count against the class.
             noise = (residuals[k][:64].double().T).contiguous()

@@ -12,16 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.claims.variety import ALIKE
+from mendata_ray.method.claims.variety import ALIKE, MIXED
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, MISFITS, Attack
 from mendata_ray.method.search.proposals import Count
 
-# Shares that are allowed on top of twice an ordinary class's share of misfits. In the clean sets of
-# docs/results.md, no class or group was significantly beyond half of these.
-IN_CLASS, IN_GROUP, STRAYS = 0.06, 0.2, 0.3
-PECULIAR = 20  # the enrichment from which an honest group is a subtype, and so has few strays
+# Shares that are allowed on top of twice an ordinary class's share of misfits. They were set well
+# above what the clean sets of docs/results.md had.
+IN_CLASS, IN_GROUP, STRAYS = 0.06, 0.2, 0.5
 SEEN = 0.6  # the share of wrong labels that turn up as misfits, in attacks on CIFAR-10
 
 
@@ -44,7 +43,7 @@ class ContradictedTest(HeldOutTest):
             return 1.0
 
         def tails(own: Count) -> list[float]:
-            strays = (own.strays or 0) * (group.chosen.enrichment >= PECULIAR)
+            strays = (own.strays or 0) * _could_scatter(group)
             both = ((own.misfits or 0, IN_GROUP), (strays, STRAYS))
             return [self._tail(found, own.members, margin) for found, margin in both]
 
@@ -71,3 +70,10 @@ class ContradictedTest(HeldOutTest):
             "mark_and_wrong_labels": fewest(marked, honest),
             "wrong_labels": fewest(unmarked, honest),
         }
+
+
+def _could_scatter(group: Candidate) -> bool:
+    """Images that are just hard to recognise are strays too, but every class has those. So are a
+    subtype that the class was learnt without, but they vary far less than a class does."""
+    is_varied = group.variety is not None and group.variety.mixing >= MIXED / 2
+    return is_varied and group.chosen.enrichment >= 20 and not group.is_most_of_class

@@ -12,8 +12,8 @@ from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, Attack
 from mendata_ray.method.search.proposals import FAINT, SHARP, SMALLEST_CLASS, Count
 
-# Times as telling as an ordinary image's look. No clean set of docs/results.md had a group that was
-# significantly beyond half of it.
+# Times as telling as an ordinary image's look. In the clean sets of docs/results.md, the most peculiar
+# groups were about as telling as that.
 HONEST = 2.0
 
 
@@ -27,7 +27,7 @@ class EnrichedTest(HeldOutTest):
         # What sets most of a class apart is its subject, unless they show many subjects.
         if group.is_most_of_class:
             has_rest = group.chosen.among - group.chosen.members >= SMALLEST_CLASS // 2
-            is_plain = group.variety is None or self.context.shares_pixels(group)
+            is_plain = group.variety is None or group.look in self.context.white
             if group.separation < SHARP or not (group.is_mixed or (has_rest and is_plain)):
                 return 1.0
         # Each look that shows it clearly is enough by itself. Otherwise they count by their parts,
@@ -37,7 +37,9 @@ class EnrichedTest(HeldOutTest):
             telling = telling | dict.fromkeys(self.context.white, max(telling.values()))
         usual = np.exp(np.average(np.log([telling[x] for x in parts]), weights=[*parts.values()]))
         clear = (telling[look] for look, own in group.by_look.items() if own >= FAINT)
-        return self._tail(count, HONEST * min([float(usual), *clear]))
+        # Honest groups seldom lie beyond twice SHARP. There, what ordinary images tell counts ever less.
+        nearness = min(1.0, 2 * SHARP / max(group.separation, 1))
+        return self._tail(count, HONEST * min([float(usual), *clear]) ** nearness)
 
     def _tail(self, count: Count, allowed: float) -> float:
         """Binomial tail: the chance that so many of the images with this look are in the class,
@@ -50,9 +52,13 @@ class EnrichedTest(HeldOutTest):
         among, telling = self.context.typical_class, self.context.telling
         if not telling:
             return {}
-        control, allowed = int(self.context.counts.sum()) - among, HONEST * min(telling.values())
+        control = int(self.context.counts.sum()) - among
 
-        def is_found(size: int) -> bool:
-            return self._tail(Count(size // 2, among, 1, control), allowed) <= error / 8
+        def size_for(usual: float) -> int | None:
+            def is_found(size: int) -> bool:
+                return self._tail(Count(size // 2, among, 1, control), HONEST * usual) <= error / 8
 
-        return {"clear_mark": fewest(is_found, among // 2)}
+            return fewest(is_found, among // 2)
+
+        # Where every look tells the classes apart, a clear mark is one of four times SHARP.
+        return {"clear_mark": size_for(least := min(telling.values())) or size_for(least**0.5)}

@@ -27,7 +27,7 @@ from mendata_ray.method.views.base import Layout
 FREEDOM = 6  # of the Student distributions that model a mark: real features have heavy tails
 # Log odds from which a sample is flagged. A missed poison costs more than a treated honest image.
 FLAGGED_ODDS = -1.25
-HARM = 0.02  # of the honest images of its class: the most that a finding is expected to flag
+HARM = 0.015  # of the honest images of its class: the most that a finding is expected to flag
 LYING = 0.25  # in a finding with a smaller share of true labels, none is believed
 BELIEVED = 0.01  # in any other, the probability from which a member's label is
 CLEAR = 0.6  # probability from which a new label is clear

@@ -181,6 +181,8 @@ class _Half:
         self, marks: Marks, separations: Tensor, keep: int, untaught: Tensor | None = None
     ) -> Iterator[Proposal]:
         """The most promising of these marks."""
+        if not len(separations):
+            return
         # (3, K). The lowest that lets few lookalikes in is taken.
         boundaries = (torch.tensor([[0.5], [0.65], [0.8]]) * separations).clamp(min=MARGIN - 1)
         bars, lookalikes = boundaries, torch.zeros(2, *boundaries.shape, dtype=torch.long)

@@ -81,7 +81,9 @@ class _Spread:
         whiten, total = self.metric.whiten, len(own)
         if self.metric.is_white or not own.any() or own.all():
             return self.metric
-        if len(gone := self.rows[own]) <= total / 256:
+        # The last row moves the centre to the others' mean, which this class had pulled its way.
+        gone = torch.cat([self.rows[own], self.rows[own].sum(0)[None] / (~own).sum().sqrt()])
+        if len(gone) <= total / 256:
             # Whitened, the rest is I − zᵀz / M, which differs from I along few directions.
             z = (gone @ whiten).double()
             lengths, vectors = torch.linalg.eigh(z @ z.T)
@@ -91,7 +93,7 @@ class _Spread:
         elif 4 * len(gone) < total:
             left = self.scatter - gone.double().T @ gone.double()
             whiten = whitener(left, total - len(gone), self.scale)
-        else:  # this class has moved the others' centre, and a difference would be mostly rounding
+        else:  # the difference would be mostly rounding
             rest = self.rows[~own].double()
             whiten = whitener(scatter_of(rest - rest.mean(0)), len(rest), self.scale)
         return Metric(self.metric.columns, self.metric.centre, whiten)
@@ -117,7 +119,7 @@ class Control:
                 spreads[name] = _Spread(Metric(columns, centre, whiten), rows, rows, scale)
                 continue
             rows = within + BETWEEN**0.5 * (own - centre)
-            scatter = scatter_of(rows.double())
+            scatter = scatter_of(rows.sub_(rows.mean(0)).double())
             whiten = whitener(scatter, len(rows), scale)
             spreads[name] = _Spread(Metric(columns, centre, whiten), rows, scatter, scale)
         return cls(samples, spreads)

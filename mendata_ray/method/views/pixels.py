@@ -16,11 +16,13 @@ SIDE = 32  # of the thumbnail, in pixels
 NEIGHBOURS = 4.0  # σ, in steps of frequency
 ROUNDING = 0.3  # grey levels RMS that storing an image in bytes adds
 CLIP = 3.0  # usual sizes, so that no one edge of a picture outweighs the rest
-_ALL = slice(0, SIDE**2)
+# Slow coefficients are kept apart: a mark there is too large for a little noise to cancel.
+SLOW = 384
+_ALL = slice(0, SLOW + (3 * SIDE**2 - SLOW) // 3)
 
 
 class Pixels(View):
-    """Coefficients are summed in threes, as the seed draws them. That keeps inner products."""
+    """The fast coefficients are summed in threes, as the seed draws them, to save memory."""
 
     layout = Layout({"pixels": _ALL}, coarse=(_ALL,), white=("pixels",))
     cosines: Tensor
@@ -32,10 +34,14 @@ class Pixels(View):
         super().__init__()
         random, steps = torch.Generator().manual_seed(seed), torch.arange(SIDE)
         window = torch.softmax(-(((steps[:, None] - steps) / NEIGHBOURS) ** 2) / 2, 1)
+        # Colour has less fine detail than brightness.
+        frequency = torch.tensor([4, 9, 9]).view(3, 1, 1) * (steps[:, None] ** 2 + steps**2)
+        order = frequency.flatten().argsort(stable=True)
+        order[SLOW:] = order[SLOW:][torch.randperm(len(order) - SLOW, generator=random)]
         for name, value in {
             "cosines": cosine_basis(SIDE),
             "window": window,
-            "order": torch.randperm(3 * SIDE**2, generator=random),
+            "order": order,
             "signs": torch.randint(2, (3 * SIDE**2,), generator=random) * 2.0 - 1,
         }.items():
             self.register_buffer(name, value, persistent=False)
@@ -53,4 +59,5 @@ class Pixels(View):
 
     def forward(self, thumbnails: Tensor) -> Tensor:
         shuffled = self.coefficients(thumbnails)[:, self.order] * self.signs
-        return shuffled.view(len(shuffled), 3, -1).sum(1) / 3**0.5
+        fast = shuffled[:, SLOW:].unflatten(1, (3, -1)).sum(1) / 3**0.5
+        return torch.cat([shuffled[:, :SLOW], fast], 1)
