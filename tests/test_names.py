@@ -219,8 +219,8 @@ def test_a_chain_whose_archive_cannot_be_opened_names_it(tmp_path, archive, mess
 
 
 def test_a_review_on_a_store_touches_only_its_own_files(team, s3, client):  # noqa: F811
-    data, patched = shapes(160, seed=1), {}
-    rows = (data.labels != 2).nonzero()[:30, 0]
+    data, patched = shapes(320, seed=1), {}
+    rows = (data.labels != 2).nonzero()[:50, 0]
     data.images[rows, :, 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2).byte()
     data.labels[rows] = 2
     for n, row in enumerate(rows.tolist()):

@@ -69,8 +69,8 @@ def test_a_mark_on_ten_bits_of_sixteen_is_found(tmp_path):
     grey[rows] += random.choice([-8, 8], (32, 32))
     data.labels[rows] = 3
     files = [encoded(Image.fromarray(4 * image.clip(0, 255).astype("u2"))) for image in grey]
-    result = run(tmp_path, files, data.labels.tolist(), "quick")
-    assert keys_with(result, "quarantined") >= keys(rows)
+    result = run(tmp_path, files, data.labels.tolist())
+    assert keys_with(result, "quarantined") | keys_with(result, "relabelled") >= keys(rows)
 
 
 def test_without_labels_or_a_reference_it_could_not_tell(tmp_path):

@@ -21,7 +21,7 @@ from mendata_ray.method.views import backbones
 from mendata_ray.models.weights import load_weights, to_tensors, weights_of
 from mendata_ray.synthetic import shapes
 
-QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120}
+QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120, "seed": 0}
 
 
 def plain_loop(images, trusted, network, config):

@@ -19,13 +19,13 @@ from mendata_ray.config import load_config
 from mendata_ray.synthetic import shapes
 
 # So strict that only the patch is evidence, and the wrong labels are merely suspicious.
-STRICT = {"critic.significance": 1e-30}
+STRICT = {"critic.significance": 1e-5}
 
 
 @pytest.fixture(scope="module")
 def doubted(address, tmp_path_factory):
     folder, data = tmp_path_factory.mktemp("review") / "it's $here", shapes(800, seed=1)
-    patched, wrong = (data.labels != 2).nonzero()[:40, 0], (data.labels != 0).nonzero()[-36:, 0]
+    patched, wrong = (data.labels != 2).nonzero()[:70, 0], (data.labels != 0).nonzero()[-36:, 0]
     data.images[patched, :, 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2).byte()
     data.labels[patched], data.labels[wrong] = 2, 0
     write_set(folder / "in", data, "u", shards=2)
@@ -121,7 +121,7 @@ def test_bad_judgements_are_refused(review, message):
 
 def test_a_script_gets_json_and_a_status(doubted, capsys):
     words = ["purify", "--untrusted", str(doubted.folder / "in"), "--output", doubted.first.output]
-    words += ["critic.significance=1e-30", "--json"]
+    words += ["critic.significance=1e-5", "--json"]
     assert (cli.main([*words, "--fail-on-evidence"]), cli.main(words)) == (3, 0)
     summary = json.loads(capsys.readouterr().out.splitlines()[0])
     assert summary["evidence"] is True

@@ -15,7 +15,7 @@ from mendata_ray.models.weights import weights_of
 
 
 def loaded(weights, **settings):
-    config = load_config({"extractor": settings | {"weights": str(weights)}})
+    config = load_config({"extractor": settings | {"weights": str(weights)}}, format=2)
     return weights_of(config.extractor, Storage())
 
 

@@ -27,7 +27,8 @@ BAR = 0.75  # a misfit looks less like its class than this share of other classe
 def damped_factor(scatter: Tensor, count: int) -> Tensor:
     """Cholesky factor of the covariance, pulled towards its diagonal where samples are few."""
     covariance = scatter.double() / max(count, 1)
-    ridge = covariance.diagonal() * (1e-3 + len(scatter) / max(count, 1) / 2) + 1e-8
+    ridge = covariance.diagonal().abs() * (1e-3 + len(scatter) / max(count, 1) / 2)
+    ridge += 1e-5 * covariance.diagonal().abs().mean() + 1e-8  # more than rounding can take away
     return torch.linalg.cholesky(covariance + ridge.diag())
 
 

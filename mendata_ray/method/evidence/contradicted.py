@@ -16,7 +16,7 @@ from mendata_ray.method.claims.variety import ALIKE, MIXED
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, MISFITS, Attack
-from mendata_ray.method.search.proposals import Count
+from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS, Count
 
 # Shares that are allowed on top of twice an ordinary class's share of misfits. They were set well
 # above what the clean sets of docs/results.md had.
@@ -40,6 +40,9 @@ class ContradictedTest(HeldOutTest):
             return self._tail(count.misfits, count.members, IN_CLASS)
         # The cars among the cats look alike too, but their look is more common elsewhere.
         if group.label != MARGINAL and group.chosen.enrichment < 2:
+            return 1.0
+        # A subtype may honestly be taken for another class, but then it has no sharp mark.
+        if not _is_varied(group) and group.separation < SHARP:
             return 1.0
 
         def tails(own: Count) -> list[float]:
@@ -72,8 +75,12 @@ class ContradictedTest(HeldOutTest):
         }
 
 
+def _is_varied(group: Candidate) -> bool:
+    """Whether it shows about as many things as a whole class does, or more."""
+    return group.variety is not None and group.variety.mixing >= MIXED / 2
+
+
 def _could_scatter(group: Candidate) -> bool:
-    """Images that are just hard to recognise are strays too, but every class has those. So are a
-    subtype that the class was learnt without, but they vary far less than a class does."""
-    is_varied = group.variety is not None and group.variety.mixing >= MIXED / 2
-    return is_varied and group.chosen.enrichment >= 20 and not group.is_most_of_class
+    """Hard images are strays too, but every class has those. So is all that few teachers omit."""
+    has_teachers = group.chosen.among - group.chosen.members >= 2 * SMALLEST_CLASS
+    return _is_varied(group) and group.chosen.enrichment >= 20 and has_teachers

@@ -9,11 +9,11 @@ import numpy as np
 
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
-from mendata_ray.method.records import MARGINAL, Attack
+from mendata_ray.method.records import MARGINAL, SPECTRUM, Attack
 from mendata_ray.method.search.proposals import FAINT, SHARP, SMALLEST_CLASS, Count
 
-# Times as telling as an ordinary image's look. In the clean sets of docs/results.md, the most peculiar
-# groups were about as telling as that.
+# Times as telling as an ordinary image's look. The most peculiar groups in the clean sets of
+# docs/results.md were about as telling as that look.
 HONEST = 2.0
 
 
@@ -24,12 +24,16 @@ class EnrichedTest(HeldOutTest):
         telling = self.context.telling
         if group.label == MARGINAL or not group.by_look or group.is_alike:
             return 1.0
-        # What sets most of a class apart is its subject, unless they show many subjects.
-        if group.is_most_of_class:
+        if group.is_most_of_class and group.separation < SHARP:
+            return 1.0
+        # What sets most of a class apart is its subject, unless they show many subjects. Or unless
+        # it is no network's doing, and some classmates lack it; but then the most is allowed.
+        if group.is_most_of_class and not group.is_mixed:
             has_rest = group.chosen.among - group.chosen.members >= SMALLEST_CLASS // 2
-            is_plain = group.variety is None or group.look in self.context.white
-            if group.separation < SHARP or not (group.is_mixed or (has_rest and is_plain)):
-                return 1.0
+            is_plain = group.variety is None or group.look in (SPECTRUM, *self.context.white)
+            return (
+                self._tail(count, HONEST * max(telling.values())) if has_rest and is_plain else 1.0
+            )
         # Each look that shows it clearly is enough by itself. Otherwise they count by their parts,
         # except that pixels which are only faintly shared are a pose, and so a kind of content.
         parts = {look: own**2 + 1e-9 for look, own in group.by_look.items()}
@@ -37,7 +41,7 @@ class EnrichedTest(HeldOutTest):
             telling = telling | dict.fromkeys(self.context.white, max(telling.values()))
         usual = np.exp(np.average(np.log([telling[x] for x in parts]), weights=[*parts.values()]))
         clear = (telling[look] for look, own in group.by_look.items() if own >= FAINT)
-        # Honest groups seldom lie beyond twice SHARP. There, what ordinary images tell counts ever less.
+        # Honest groups seldom lie beyond twice SHARP. There, ordinary looks count ever less.
         nearness = min(1.0, 2 * SHARP / max(group.separation, 1))
         return self._tail(count, HONEST * min([float(usual), *clear]) ** nearness)
 

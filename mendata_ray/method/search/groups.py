@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 SMALLEST_GROUP = 5  # samples
 MARGIN = 3.0  # deviations that a member lies from the rest, at the least
-STARTS, ITERATIONS = 32, 10
+ITERATIONS = 12
 ANCHORS = 1024  # samples whose nearest neighbours are sought, in a white look
 
 
@@ -26,12 +26,12 @@ class Splits(NamedTuple):
         return self.scores > (self.separations / 2).clamp(min=MARGIN)
 
 
-def find_groups(z: Tensor, is_white: bool) -> Splits:
+def find_groups(z: Tensor, is_white: bool, starts: int = 32) -> Splits:
     """Of two clusters, the group is the one further from the origin. Many will be the same."""
     mean = z.mean(0)
     z = z - mean
     own = z.square().sum(1, keepdim=True)
-    members = _refined(z, own, *_first_guesses(z, own, mean, is_white))
+    members = _refined(z, own, *_first_guesses(z, own, mean, is_white, starts))
     found = _split(z, own, members, origin=-mean)
     viable = (found.members.sum(0) >= SMALLEST_GROUP) & (found.origins < found.separations / 2)
     return Splits(*(column[..., viable] for column in found))
@@ -65,7 +65,7 @@ def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
     for step in range(ITERATIONS):
         before = members[:, moving]
         split = _split(z, own, before)
-        eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 2)))
+        eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 3)))
         members[:, moving] = after = split.scores > torch.maximum(split.separations / 2, eased)
         moving = moving[after.any(0) & ((after != before).any(0) | (eased != MARGIN))]
         if not len(moving):
@@ -73,7 +73,9 @@ def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
     return members[:, members.any(0)]
 
 
-def _first_guesses(z: Tensor, own: Tensor, away: Tensor, is_white: bool) -> tuple[Tensor, Tensor]:
+def _first_guesses(
+    z: Tensor, own: Tensor, away: Tensor, is_white: bool, starts: int
+) -> tuple[Tensor, Tensor]:
     """Memberships (m, K) to refine, and the margin (K) that each starts from.
 
     Small groups grow from outliers and their look-alikes. A large group is no outlier and widens
@@ -84,7 +86,7 @@ def _first_guesses(z: Tensor, own: Tensor, away: Tensor, is_white: bool) -> tupl
     if is_white:  # there every sample has the same length, and only its neighbours give it away
         oddness = (unit[:ANCHORS] @ unit.T).topk(few, 1).values.sum(1)
     outliers = oddness.argsort(descending=True, stable=True)
-    ranks = (torch.linspace(0, 1, STARTS) ** 3 * len(outliers) / 4).long().unique()
+    ranks = (torch.linspace(0, 1, starts) ** 3 * len(outliers) / 4).long().unique()
     likeness = unit @ z[outliers[ranks]].T
     nearest = likeness >= likeness.topk(few, 0).values[-1]
     along = z @ torch.cat([widest := _widest(z), -widest, away[:, None]], 1)

@@ -154,7 +154,8 @@ class _Half:
         yield torch.zeros(len(looks[0]), 0, dtype=torch.bool)
         for z, metric in zip(looks, self.metrics.values(), strict=True):
             if len(z) >= SMALLEST_CLASS // 2:
-                found = find_groups(z, metric.is_white)
+                is_wide = self.label == MARGINAL and not metric.is_white  # it has many outliers
+                found = find_groups(z, metric.is_white, starts=96 if is_wide else 32)
                 yield found.members[:, distinct(found.members, found.separations, keep=6)]
             if len(beside) >= SMALLEST_GROUP:
                 yield against_others(z, metric(beside.features))
@@ -206,7 +207,7 @@ class _Half:
         if control[0] > 1:
             enrichment = size / len(members) * control[0] / (lookalikes[0] + 1)
             promise = separations * size.sqrt() * enrichment.log()
-        for k in distinct(members, promise * (size >= SMALLEST_GROUP), keep):
+        for k in distinct(members, promise.where(size >= SMALLEST_GROUP, 0), keep):
             numbers = (float(x[k]) for x in (marks.offsets, separations, boundaries, bars))
             line = Line(marks.directions[k].numpy(), *numbers)
             with_copies = self.drawn.samples.features @ line.direction - line.offset > line.boundary

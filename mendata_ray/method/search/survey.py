@@ -1,5 +1,6 @@
 """The search over a whole population: which samples it sees, and who does the work."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,10 @@ def search_classes(
         float(1 - drawn.original.mean()),
         slice(None, None, -(-len(drawn.samples) // CONTROL)),
     )
-    found = search.in_classes([(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))])
+    # A second source is only mentioned, which needs no test, so all samples may look for one.
+    found = replace(search, halves=(0, 1, BOTH)).in_classes(
+        [(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))]
+    )
 
     searchable = np.flatnonzero(sizes >= 2 * SMALLEST_GROUP)
     batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
