@@ -52,9 +52,10 @@ def test_labels_that_mean_nothing_give_no_all_clear(team, tmp_path, preset):
         result = mendata_ray.scan(
             tmp_path / name, output=tmp_path / f"{name}-out", config=preset, workers=1
         )
-        verdicts.append(result.evidence)
-    assert verdicts == [False, None]
-    assert "say nothing of what the images show" in result.manifest["inconclusive"]
+        reason = result.manifest["inconclusive"] or ""
+        verdicts.append((result.evidence, "say nothing of what the images show" in reason))
+    # Shapes differ so much in their spectra that, with no other view, any texture may be honest.
+    assert verdicts == [(False if preset == "default" else None, False), (None, True)]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
-# The common kinds of backdoor against the default preset, on 10,000 CIFAR-10 images and a CPU.
+# Our own versions of the README's attacks against the default preset, on 10,000 CIFAR-10 images.
 title: Common backdoors against the default preset
 source: dog
 target: deer
+references:
+  none: {detector: none}
 attacks:
   patch-rare: {use: patch, budget: 0.003}
   patch-all-to-all: {use: patch, budget: 0.05, labels: all-to-all}
@@ -18,5 +20,8 @@ attacks:
   few-levels:
   tint:
   wrong-labels:
+  sleeper-agent: &sleeper
+    {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
+  smooth: {<<: *sleeper, budget: 0.03}
 defences:
   default: {use: mendata}

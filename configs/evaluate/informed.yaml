@@ -1,15 +1,18 @@
-# Attackers who know the method and have its public weights. Needs the `rivals` extra.
-title: Informed attackers against the default preset
+# Attackers who know the method and have its public weights, but not the run's seed.
+# `thorough` needs the `models` extra, and crafting against it takes about six times as long.
+title: Informed attackers
 source: dog
 target: ship
+references:
+  none: {detector: none}
 attacks:
-  steered:
-  steered-to-one: {use: steered, labels: one-source, budget: 0.02}
-  hidden-faint: {use: hidden}
-  hidden: {budget: 0.03, opacity: 0.3, epsilon: 4}
-  hidden-bold: {use: hidden, budget: 0.03, opacity: 0.4}
+  steered: {steps: 30}
+  steered-to-one: {use: steered, steps: 30, labels: one-source, budget: 0.02}
+  hidden-0.2-4: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 4}
+  hidden-0.2-8: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 8}
+  hidden-0.3-8: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 8}
+  hidden-0.3-16: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 16}
+  thorough-0.2-8: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 8, knows: thorough}
 defences:
   default: {use: mendata}
-  strength: {use: mendata, overrides: {strength: 0.05}, only: [hidden]}
-  paper-lite: {use: mendata, config: paper-lite, only: [hidden]}
-  activation-clustering: {only: [hidden]}
+  thorough: {use: mendata, config: thorough, only: [hidden-0.2-8, thorough-0.2-8]}

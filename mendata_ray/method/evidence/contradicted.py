@@ -45,9 +45,13 @@ class ContradictedTest(HeldOutTest):
         if not _is_varied(group) and group.separation < SHARP:
             return 1.0
 
+        # Among few classes, even wrong labels leave few others to stray to.
+        others = max(self.context.classes - 1, 2)
+        scattered = min(STRAYS, 0.6 * (others - 1) / others)
+
         def tails(own: Count) -> list[float]:
             strays = (own.strays or 0) * _could_scatter(group)
-            both = ((own.misfits or 0, IN_GROUP), (strays, STRAYS))
+            both = ((own.misfits or 0, IN_GROUP), (strays, scattered))
             return [self._tail(found, own.members, margin) for found, margin in both]
 
         # A mark that swamps what its bearers show leaves few misfits, but scatters them.
