@@ -2,7 +2,7 @@
 
 import shutil
 
-import huggingface_hub
+import huggingface_hub.constants
 import pytest
 import torch
 from helpers import keys_with, read_members
@@ -54,8 +54,8 @@ def test_with_no_weights_at_all_shared_pixels_are_still_found(no_hub, tmp_path, 
     monkeypatch.setattr(weights, "PACKAGE", "absent")
     data = shapes(800, seed=4)
     rows = (data.labels == 1).nonzero()[:60, 0]
-    blended = data.images[rows].float().lerp(shapes(1, seed=9).images.float(), 0.4)
-    result = scan(tmp_path / "out", data.replacing(rows, blended))
+    pattern = 12 * torch.randint(2, (32, 32), generator=torch.Generator().manual_seed(0)) - 6
+    result = scan(tmp_path / "out", data.replacing(rows, data.images[rows] + pattern))
     assert keys_with(result, "flagged") >= {f"untrusted-{row:08d}" for row in rows.tolist()}
 
 
