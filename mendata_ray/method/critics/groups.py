@@ -289,5 +289,6 @@ def _is_only_peculiar(
         if g.label == label and e.failed
     ]
     return bool(own) and all(
-        failed == ("enriched",) and not context.shares_pixels(g) for g, failed in own
+        failed == ("enriched",) and not context.shares_pixels(g) and g.look not in context.white
+        for g, failed in own
     )
