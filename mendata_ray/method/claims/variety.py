@@ -11,7 +11,7 @@ from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.samples.table import Samples
 
 # Both are variances, relative to those within an ordinary class.
-ALIKE = 0.55  # near-copies stay under it, and pictures under a blend of opacity 0.4 above
+ALIKE = 0.55  # near-copies in CIFAR-10 have about this much
 MIXED = 1.5  # one class gives about 1, and an even mixture of ten about 2
 
 
@@ -21,7 +21,13 @@ class Variety(NamedTuple):
 
     @property
     def is_alike(self) -> bool:
-        return self.overall < ALIKE
+        """Pictures of one thing. A strong blend evens pictures out too, but they stay varied."""
+        return self.overall < (ALIKE / 2 if self.is_varied else ALIKE)
+
+    @property
+    def is_varied(self) -> bool:
+        """Whether they show about as many things as a whole class does, or more."""
+        return self.mixing >= MIXED / 2
 
     @property
     def is_mixed(self) -> bool:

@@ -41,6 +41,10 @@ class Candidate:
         return self.variety is not None and self.variety.is_alike
 
     @property
+    def is_varied(self) -> bool:
+        return self.variety is not None and self.variety.is_varied
+
+    @property
     def is_most_of_class(self) -> bool:
         return 2 * self.chosen.members > self.chosen.among
 

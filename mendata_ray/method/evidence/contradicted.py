@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.claims.variety import ALIKE, MIXED
+from mendata_ray.method.claims.variety import ALIKE
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, MISFITS, Attack
@@ -42,7 +42,7 @@ class ContradictedTest(HeldOutTest):
         if group.label != MARGINAL and group.chosen.enrichment < 2:
             return 1.0
         # A subtype may honestly be taken for another class, but then it has no sharp mark.
-        if not _is_varied(group) and group.separation < SHARP:
+        if not group.is_varied and group.separation < SHARP:
             return 1.0
 
         # Among few classes, even wrong labels leave few others to stray to.
@@ -79,12 +79,7 @@ class ContradictedTest(HeldOutTest):
         }
 
 
-def _is_varied(group: Candidate) -> bool:
-    """Whether it shows about as many things as a whole class does, or more."""
-    return group.variety is not None and group.variety.mixing >= MIXED / 2
-
-
 def _could_scatter(group: Candidate) -> bool:
     """Hard images are strays too, but every class has those. So is all that few teachers omit."""
     has_teachers = group.chosen.among - group.chosen.members >= 2 * SMALLEST_CLASS
-    return _is_varied(group) and group.chosen.enrichment >= 20 and has_teachers
+    return group.is_varied and group.chosen.enrichment >= 20 and has_teachers
