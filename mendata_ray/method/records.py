@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
-# Besides groups in a view's looks: a class's misfits, and their mark. Only format 2 has DOUBTFUL.
+# Besides groups in a view's looks: a class's misfits. Only format 2 has the other two.
 MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
 SPECTRUM = "spectrum"
 Verdict = (

@@ -81,10 +81,11 @@ class GroupCritic(Critic):
         )
         evidence = weigh(candidates, context)
         findings = judge(candidates, evidence, inputs.trusted)
-        record = Round(groups=findings, shift=shift, reach=reach(context), copies=copies)
+        in_reach = reach(context)
+        record = Round(groups=findings, shift=shift, reach=in_reach, copies=copies)
         if round == 0 and meaning.is_none:
             record.meaningless_labels = True
-            record.reach = {k: n for k, n in reach(context).items() if k == "faint_mark"}
+            record.reach = {k: n for k, n in in_reach.items() if k == "faint_mark"}
 
         # Grow.
         def flagging(chosen: list[bool]) -> GroupCritic:

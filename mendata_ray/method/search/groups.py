@@ -52,10 +52,9 @@ def against_others(z: Tensor, others: Tensor) -> Tensor:
     both = torch.cat([z, others])
     both -= both.mean(0)
     members = inside = torch.arange(len(both))[:, None] < len(z)
+    own = both.square().sum(1, keepdim=True)
     for _ in range(3):
-        members = (
-            inside & _split(both, both.square().sum(1, keepdim=True), members, ~inside).members
-        )
+        members = inside & _split(both, own, members, ~inside).members
     return members[: len(z)]
 
 
