@@ -34,8 +34,8 @@ def world(seed=0):
 
 def judge(features, labels, reference, trusted=True, **settings):
     table = table_of(features, reference, labels)
-    brief = CriticInputs(load_config({"critic": settings, "seed": 0}), trusted, View.layout)
-    critic, record = GroupCritic.fit(LocalPopulation(table), None, brief, 0)
+    inputs = CriticInputs(load_config({"critic": settings, "seed": 0}), trusted, View.layout)
+    critic, record = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)
     return [g for g in record.groups if g.acted], critic.scores(table) >= 1, record
 
 
@@ -145,8 +145,8 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     plant(features, (labels == 3) & ~reference, 70, 9)
     parts = [np.flatnonzero(np.arange(N) // 7 % 3 == i) for i in range(3)]
     tables = [table_of(features[at], reference[at], labels[at], at, 5) for at in parts]
-    brief = CriticInputs(load_config({"critic.sample": 256, "seed": 0}), True, View.layout)
-    _, record = GroupCritic.fit(LocalPopulation(*tables), None, brief, 0)
+    inputs = CriticInputs(load_config({"critic.sample": 256, "seed": 0}), True, View.layout)
+    _, record = GroupCritic.fit(LocalPopulation(*tables), None, inputs, 0)
     assert record == judge(features, labels, reference, sample=256)[2]
 
 

@@ -1,11 +1,13 @@
 """What `default` does about its network and its seed, when the user names neither."""
 
 import shutil
+import subprocess
+import sys
 
 import huggingface_hub.constants
 import pytest
 import torch
-from helpers import keys_with, read_members
+from helpers import keys_with, read_members, write_set
 
 import mendata_ray
 from mendata_ray import InputError, cli
@@ -78,26 +80,37 @@ def test_other_weights_than_the_pinned_ones_are_refused(tmp_path, monkeypatch, c
     assert "is not the published file" in capsys.readouterr().err
 
 
-def test_a_seed_that_was_drawn_is_recorded_and_resumed(random_seeds, tmp_path):
+KILLED = """
+import os, sys, torch, mendata_ray
+from in_process import in_process
+from mendata_ray.engine.actors import worker
+torch.set_num_threads(1)  # as here, since more threads round differently
+scan = worker.scan
+worker.scan = lambda piece, *rest: os.kill(os.getpid(), 9) if piece.index else scan(piece, *rest)
+with in_process():
+    mendata_ray.purify(sys.argv[1], output=sys.argv[2], workers=1)
+"""
+
+
+def test_a_killed_run_resumes_with_the_seed_that_it_drew(random_seeds, tmp_path):
     data = shapes(400, seed=5)
     rows = (data.labels != 2).nonzero()[:60, 0]
     patched = data.images[rows]
     patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
-    data = data.replacing(rows, patched, torch.full_like(rows, 2))
+    write_set(tmp_path / "in", data.replacing(rows, patched, torch.full_like(rows, 2)), "u", 2)
 
-    def purify(name, **settings):
-        sets = (data.images, data.labels)
-        result = mendata_ray.purify(sets, output=tmp_path / name, config=settings, workers=1)
+    def purify(name, reused=0, **settings):
+        options = {"output": tmp_path / name, "config": settings, "workers": 1}
+        result = mendata_ray.purify(tmp_path / "in", **options)
+        assert result.manifest["pieces_reused"] == reused
         scores = result.samples()["score"].to_pylist()
         return result.manifest["config"]["seed"], scores, read_members(*result.shards)
 
-    first, other = purify("a"), purify("b")
-    assert (first[0] != other[0], first[1] != other[1]) == (True, True)
-    assert purify("given", seed=first[0]) == first
-    (tmp_path / "a/manifest.json").unlink()
-    for name in ("features", "rounds", "written"):
-        shutil.rmtree(tmp_path / "a/state" / name)
-    assert purify("a") == first
+    killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path / "in", tmp_path / "killed"])
+    assert killed.returncode == -9
+    resumed, other = purify("killed", reused=1), purify("other")
+    assert (resumed[0] != other[0], resumed[1] != other[1]) == (True, True)
+    assert purify("given", seed=resumed[0]) == resumed
 
 
 def test_runs_that_share_their_features_share_their_seed(random_seeds, tmp_path):

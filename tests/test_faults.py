@@ -63,7 +63,7 @@ def test_the_neural_critic_resumes_with_its_optimiser(ray, poisoned, tmp_path):
 
 def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, monkeypatch):
     class Doomed(team.Worker):
-        def scan(self, piece):
+        def scan(self, *_):
             os.kill(os.getpid(), signal.SIGKILL)
 
     monkeypatch.setattr(team, "Worker", Doomed)
@@ -166,6 +166,7 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
     )
     assert done.returncode == 0, done.stderr
     assert re.findall(r"Running (\d) worker", done.stderr) == ["2", "2", "1", "2"]
+    assert "constructor arguments" not in done.stderr  # Ray could not restart from those
     assert "a GPU that torch cannot use" in done.stdout
     assert_same_data(tmp_path / "out", treated.output)
 

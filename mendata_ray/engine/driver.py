@@ -54,7 +54,7 @@ def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Out
     shape = wanted = shape_for_now(config, _useful_workers(plan))
     setbacks, furthest = 0, -1
     while True:
-        team, lost = Team(plan.job, shape, check_lock, wanted.workers - shape.workers), False
+        team, lost = Team(plan, shape, check_lock, wanted.workers - shape.workers), False
         try:
             return _attempt(plan, team, progress)
         except RoomToGrow as room:

@@ -29,7 +29,7 @@ from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
 from mendata_ray.method.views.backbones import Backbone
-from mendata_ray.method.views.base import Layout, View
+from mendata_ray.method.views.base import Layout, Origin, View
 from mendata_ray.models.choice import settled
 from mendata_ray.models.weights import is_lite0_installed, to_arrays, weights_of
 from mendata_ray.version import build_id
@@ -47,7 +47,8 @@ class Job:
     output: str
     trusted: bool  # the user gave the reference; otherwise a detector picks it
     extractor_id: str
-    module: nn.Module | None = field(default=None, repr=False)
+    layout: Layout
+    weights_origin: Origin  # "none" if the weights travel in the plan's module
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
     # Whose stored scans may be used: the build that began this run, and then this one.
     builds: tuple[str | None, ...] = (None,)
@@ -63,15 +64,7 @@ class Job:
         return [Flag(self.config)] if self.mode == "scan" else remedies_for(self.config)
 
     @property
-    def view(self) -> type[View]:
-        return views.kind_of(self.config.extractor) if self.module is None else Backbone
-
-    @property
-    def layout(self) -> Layout:
-        return self.module.layout if isinstance(self.module, View) else self.view.layout
-
-    @property
-    def brief(self) -> CriticInputs:
+    def critic_inputs(self) -> CriticInputs:
         return CriticInputs(
             self.config,
             self.trusted,
@@ -91,6 +84,7 @@ class Plan:
     job: Job
     intake: Intake
     weights: Arrays
+    module: nn.Module | None  # see models/choice.py
     has_drawn_seed: bool = False
 
     @property
@@ -106,7 +100,7 @@ class Plan:
         for entry, source in zip(inputs, self.sources, strict=True):
             if not source.layout.is_format_1:
                 entry.update({"layout": source.kind, "labels": printable(source.layout.origin)})
-        if self.weights or job.view.weights == "lite0":
+        if self.weights or job.weights_origin == "lite0":
             name = "the extractor's weights"
             inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
         settings = job.config.decisive() | {"data.classes": self.intake.listed}
@@ -127,7 +121,7 @@ class Plan:
 
         for url, path in self.intake.staged.items():
             storage.retrying(url, partial(copy, url, path))
-        if self.weights and self.job.module is None:
+        if self.weights and self.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
         if self.has_drawn_seed:
             storage.write_json(self.job.state().cached(SEED), self.job.config.seed)
@@ -156,9 +150,12 @@ def make_plan(
     else:
         weights, extractor_id = _extractor(config, view, module, sources, storage)
     builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
-    job = Job(mode, config, output, trusted, extractor_id, view, credentials(), builds)
+    kind = views.kind_of(config.extractor) if view is None else Backbone
+    layout = view.layout if isinstance(view, View) else kind.layout
+    origin = kind.weights if view is None else "none"
+    job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials(), builds)
     job = replace(job, has_own_module=module is not None, shortfall=shortfall)
-    return Plan(job, intake, weights, has_drawn_seed=seed is None)
+    return Plan(job, intake, weights, view, has_drawn_seed=seed is None)
 
 
 def draw_seed() -> int:

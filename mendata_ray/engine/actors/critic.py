@@ -76,6 +76,6 @@ class CriticActor:
         workers: list[Remote[Worker]],
         round: int,
         previous: Critic | None,
-        brief: CriticInputs,
+        inputs: CriticInputs,
     ) -> tuple[Critic, Round]:
-        return self.job.critic.fit(RemotePopulation(workers, round), previous, brief, round)
+        return self.job.critic.fit(RemotePopulation(workers, round), previous, inputs, round)

@@ -27,6 +27,24 @@ WAITING_PIXELS = 2**21
 CellSums = dict[tuple[int, int], tuple[int, ndarray]]  # by side and class: count and sum
 
 
+def fetch(
+    holding: WorkerState, containers: Containers, piece: Piece, at: ndarray
+) -> Iterator[tuple[int, Tensor, Tensor, bytes]]:
+    """Row, image, δ and stored bytes, in the order of storage."""
+    if not len(at):
+        return
+    stored = holding.stored
+    at = at[stored["offset"][at].argsort()]
+    found = containers[piece.source.container].images(
+        piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
+    )
+    for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):
+        if digest(data) != stored["digest"][row]:
+            raise changed_since_scan(piece)
+        image = pixels_of(data, holding.job.config.data)
+        yield row, image, torch.zeros(image.shape) if delta is None else delta, data
+
+
 @dataclass(frozen=True)
 class Treatment:
     holding: WorkerState
@@ -34,25 +52,10 @@ class Treatment:
     view: View
     device: torch.device
 
-    def fetch(self, piece: Piece, at: ndarray) -> Iterator[tuple[int, Tensor, Tensor, bytes]]:
-        """Row, image, δ and stored bytes, in the order of storage."""
-        if not len(at):
-            return
-        holding, stored = self.holding, self.holding.stored
-        at = at[stored["offset"][at].argsort()]
-        found = self.containers[piece.source.container].images(
-            piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
-        )
-        for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):
-            if digest(data) != stored["digest"][row]:
-                raise changed_since_scan(piece)
-            image = pixels_of(data, holding.job.config.data)
-            yield row, image, torch.zeros(image.shape) if delta is None else delta, data
-
     def _batches(self, piece: Piece, at: ndarray) -> Iterator[Batch]:
         """Same-shaped images together, with a bounded number of pixels waiting."""
         waiting, pixels, room = [], 0, roominess(self.device)
-        for count, sample in enumerate(self.fetch(piece, at), 1):
+        for count, sample in enumerate(fetch(self.holding, self.containers, piece, at), 1):
             waiting.append(sample)
             pixels += sample[1][0].numel()
             if pixels >= WAITING_PIXELS * room or count == len(at):
@@ -122,6 +125,6 @@ class Treatment:
         store("fates", fates)
         store("new_labels", new_labels)
         store("findings", diagnosis.finding)
-        if holding.job.brief.alters:
+        if holding.job.critic_inputs.alters:
             store("features", features)
             store("energy", energy)

@@ -6,7 +6,7 @@ restarted reloads what it held, so the caller never learns of the death.
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,10 +27,11 @@ from mendata_ray.data.writers.joining import join
 from mendata_ray.data.writers.parts import Part
 from mendata_ray.engine.actors.ranking import Ranking
 from mendata_ray.engine.actors.scan import Summary, scan, scan_name, summarise, thumbnails
-from mendata_ray.engine.actors.treatment import CellSums, Treatment
+from mendata_ray.engine.actors.treatment import CellSums, Treatment, fetch
 from mendata_ray.engine.actors.worker_state import Copies, WorkerState
 from mendata_ray.engine.actors.write import Receipt, write_piece
 from mendata_ray.engine.cluster import process
+from mendata_ray.engine.cluster.remote import Parcel
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
@@ -46,6 +47,7 @@ from mendata_ray.report.previews import Preview
 from mendata_ray.report.tally import Tally
 
 T = TypeVar("T")
+SentModule = Parcel[torch.nn.Module | None]
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
 
 
@@ -55,18 +57,20 @@ class Worker:
         self.device = process.prepare(threads, job.credentials)
         self.storage = self.state.storage
         self.containers = Containers(self.storage, job.config.data)
+        self._built: View | None = None
         self._holding: WorkerState | None = None
         self._ranking: Ranking | None = None
 
     def ready(self) -> str:
         return str(self.device)
 
-    @cached_property
-    def view(self) -> View:
-        job = self.job
-        stored = job.module is None and job.view.weights != "none"
-        weights = to_tensors(self.storage.read_arrays(job.weights_url())) if stored else {}
-        return views.build(job.config.extractor, weights, job.module).to(self.device)
+    def _view(self, module: SentModule) -> View:
+        if self._built is None:
+            job, is_stored = self.job, self.job.weights_origin != "none"
+            weights = to_tensors(self.storage.read_arrays(job.weights_url())) if is_stored else {}
+            view = views.build(job.config.extractor, weights, module.opened())
+            self._built = view.to(self.device)
+        return self._built
 
     def _at(self, round: int) -> WorkerState:
         if self._holding is None or self._holding.round > max(round, 0):
@@ -81,8 +85,8 @@ class Worker:
             self._ranking = Ranking(self._at(round), critic)
         return self._ranking
 
-    def _treatment(self, round: int) -> Treatment:
-        return Treatment(self._at(round), self.containers, self.view, self.device)
+    def _treatment(self, round: int, module: SentModule) -> Treatment:
+        return Treatment(self._at(round), self.containers, self._view(module), self.device)
 
     def _reading(self, piece: Piece, work: Callable[..., T], *arguments: Any) -> T:
         """`work(piece, its samples, *arguments)`, from the start again if the store fails."""
@@ -110,10 +114,10 @@ class Worker:
             )
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
-    def scan(self, pieces: Sequence[Piece]) -> list[Summary]:
-        return list(map(self._scan, pieces))
+    def scan(self, pieces: Sequence[Piece], module: SentModule) -> list[Summary]:
+        return [self._scan(piece, module) for piece in pieces]
 
-    def _scan(self, piece: Piece) -> Summary:
+    def _scan(self, piece: Piece, module: SentModule) -> Summary:
         names = [scan_name(self.job, piece, build) for build in self.job.builds]
         stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
         name, config = stored or names[-1], self.job.config.data
@@ -121,7 +125,7 @@ class Worker:
         if reused := stored is not None:
             arrays = self.storage.read_arrays(url)
         else:
-            arrays = self._reading(piece, scan, self.view, self.device, config)
+            arrays = self._reading(piece, scan, self._view(module), self.device, config)
             self.storage.write_arrays(url, arrays)
         return summarise(piece, name, reused, arrays, config)
 
@@ -166,6 +170,7 @@ class Worker:
         remedy: Remedy,
         statistic: Statistic,
         rates: ndarray,
+        module: SentModule,
     ) -> CellSums:
         """A statistic, summed over the share of each of the `cells` that `rates` gives."""
         holding, sides = self._at(round), self._ranked(round, critic).sides(cutoff, remedy)
@@ -174,11 +179,17 @@ class Worker:
         wanted = (sides >= 0) & (chance < rates[sides, holding.table.labels])
         spans = ((piece, holding.spans[piece.index]) for piece in pieces)
         work = [(p, s.start + np.flatnonzero(wanted[s])) for p, s in spans if wanted[s].any()]
-        treatment = self._treatment(round)
+        treatment = self._treatment(round, module)
         return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, sides))
 
     def step(
-        self, piece: Piece, round: int, critic: Critic, cutoff: int, plans: Sequence[Arrays]
+        self,
+        piece: Piece,
+        round: int,
+        critic: Critic,
+        cutoff: int,
+        plans: Sequence[Arrays],
+        module: SentModule,
     ) -> None:
         """Store the selected samples' edits. They count once the round is recorded."""
         ranking, span = self._ranked(round, critic), self._at(round).spans[piece.index]
@@ -188,7 +199,9 @@ class Worker:
             with self.state.archive_writer(self.state.step(round, piece.index)) as store:
                 store("members", members)
                 store("scores", ranking.scores[span][members])
-                self._treatment(round).apply(piece, span.start + members, critic, plans, store)
+                self._treatment(round, module).apply(
+                    piece, span.start + members, critic, plans, store
+                )
 
         self.storage.retrying(piece.name, attempt)
 
@@ -263,13 +276,13 @@ class Worker:
 
     def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
         """These samples, by position, as small pictures."""
-        holding, fetch = self._concluded(rounds), self._treatment(rounds).fetch
+        holding = self._concluded(rounds)
         span, stored = holding.spans[piece.index], holding.stored["position"]
         at = span.start + np.flatnonzero(np.isin(stored[span], positions))
         beta = self.job.config.step.beta
 
         def attempt() -> dict[int, Preview]:
-            found = fetch(piece, at)
+            found = fetch(holding, self.containers, piece, at)
             return {
                 int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta, _ in found
             }

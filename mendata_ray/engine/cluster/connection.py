@@ -73,6 +73,7 @@ def _private_ray() -> Iterator[None]:
         private = {
             "HOME": folder,
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_worker_niceness": "0",  # at Ray's 15, any busy neighbour starves the workers
             "RAY_enable_output_error_log_if_still_retry": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
             "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",

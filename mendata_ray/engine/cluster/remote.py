@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
+import numpy as np
 import ray
+from ray import cloudpickle
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -28,6 +30,17 @@ class Remote(Generic[A]):
         self, method: Callable[Concatenate[A, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> Pending[T]:
         return Pending(getattr(self.handle, method.__name__).remote(*args, **kwargs))
+
+
+class Parcel(Generic[T]):
+    """A large value that most receivers already have. Ray shares an array without copying it."""
+
+    def __init__(self, value: T) -> None:
+        self._bytes = np.frombuffer(cloudpickle.dumps(value), np.uint8)
+
+    def opened(self) -> T:
+        value: T = cloudpickle.loads(self._bytes.data)
+        return value
 
 
 def sent_once(value: T) -> T:

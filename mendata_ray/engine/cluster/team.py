@@ -4,7 +4,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import ray
@@ -13,9 +12,9 @@ from ray.exceptions import RayError, RayTaskError
 from mendata_ray.data.pieces import Piece, errands
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.engine.cluster.remote import Pending, Remote
+from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, sent_once
 from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes
-from mendata_ray.engine.plan import Job
+from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError, MendataError
 
 P = ParamSpec("P")
@@ -54,9 +53,12 @@ def plain_errors() -> Iterator[None]:
 
 class Team:
     def __init__(
-        self, job: Job, shape: Shape, check_lock: Callable[[], None], missing: int = 0
+        self, plan: Plan, shape: Shape, check_lock: Callable[[], None], missing: int = 0
     ) -> None:
         """`missing` is how many more workers it should have."""
+        job = plan.job
+        # It goes with each call that needs it: Ray cannot restart an actor from large arguments.
+        self.module = sent_once(Parcel(plan.module))
         self.shape, self.config, self.check_lock = shape, job.config.engine, check_lock
         self._missing, self._vacancies = missing, Vacancies(shape, 0)
         self._next_look = time.monotonic() + PATIENCE
@@ -68,7 +70,7 @@ class Team:
         ]
         # The critic works while the workers wait, so it reserves no CPU.
         critic: Any = ray.remote(num_cpus=0, **recovery)(CriticActor)
-        self.critic = Remote[CriticActor](critic.remote(replace(job, module=None)))
+        self.critic = Remote[CriticActor](critic.remote(job))
 
     def start(self) -> list[str]:
         """The workers' devices. Ray would let an actor that fits nowhere wait for ever."""

@@ -62,7 +62,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     job, state = plan.job, plan.job.state()
     pieces = _divide(plan, team, progress)
     loads = assign(pieces, len(team.workers))
-    if job.view.weights == "trained":
+    if job.weights_origin == "trained":
         progress.say("Training the extractor on the reference")
         with progress.timing("train"):
             trusted = [piece for piece in pieces if piece.role == "reference"]
@@ -169,7 +169,9 @@ def _scan(
     labelling = {"reference": Labelling(), "untrusted": Labelling()}
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
-        for piece, summary in team.each_piece(loads, lambda w, own: w.call(Worker.scan, own)):
+        for piece, summary in team.each_piece(
+            loads, lambda w, own: w.call(Worker.scan, own, team.module)
+        ):
             labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()
             labelling[piece.role].take_from(summary)

@@ -23,7 +23,7 @@ SURVEYED = 512  # images of each class, selected and not, that a survey looks at
 def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list[Round]:
     """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
     state, limit = job.state(), job.config.rounds.limit
-    brief = replace(job.brief, unlabelled=census.classes.unlabelled)
+    inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled)
     rounds, critic = state.finished_rounds(), None
     if rounds:
         critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
@@ -31,11 +31,11 @@ def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list
         while not rounds or not rounds[-1].stop:
             number = len(rounds)
             with progress.timing("critic"):
-                critic, round = team.ask_critic(CriticActor.fit, number, critic, brief)
+                critic, round = team.ask_critic(CriticActor.fit, number, critic, inputs)
             rounds.append(round)
             with progress.timing("select"):
                 sent = sent_once(critic)
-                count, stop = critic.decide(rounds, _standing(team, number, sent), brief)
+                count, stop = critic.decide(rounds, _standing(team, number, sent), inputs)
                 chosen = Selection.of_top(count, team, census, number, sent)
             round.stop = stop or ("limit" if len(rounds) == limit else None)
             _treat_and_record(job, chosen, round, critic, progress)
@@ -113,7 +113,7 @@ class Selection:
         cells = np.sum(self.team.ask_workers(Worker.cells, *which), 0)
         rates = np.minimum(SURVEYED, 4 * cells[1] + 64) * (cells[1] > 0) / cells.clip(1)
         calls = [
-            worker.call(Worker.survey, load, *which, statistic, rates)
+            worker.call(Worker.survey, load, *which, statistic, rates, self.team.module)
             for worker, load in zip(self.team.workers, self.census.loads, strict=True)
             if cells[1].any()
         ]
@@ -134,7 +134,7 @@ class Selection:
             self.team.work_through(
                 loads,
                 lambda w, piece: w.call(
-                    Worker.step, piece, self.round, self.critic, self.cutoff, sent
+                    Worker.step, piece, self.round, self.critic, self.cutoff, sent, self.team.module
                 ),
             )
         )

@@ -65,13 +65,13 @@ class Critic(ABC):
     @classmethod
     @abstractmethod
     def fit(
-        cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
+        cls, population: Population, previous: Self | None, inputs: CriticInputs, round: int
     ) -> tuple[Self, Round]: ...
 
     @staticmethod
     @abstractmethod
     def decide(
-        rounds: Sequence[Round], standing: Standing, brief: CriticInputs
+        rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
     ) -> tuple[int, Stop | None]:
         """How many samples the last of these rounds selects, and why no more follow, if so."""
 

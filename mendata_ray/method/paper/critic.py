@@ -34,22 +34,24 @@ class NeuralCritic(Critic):
 
     @classmethod
     def fit(
-        cls, population: Population, previous: Self | None, brief: CriticInputs, round: int
+        cls, population: Population, previous: Self | None, inputs: CriticInputs, round: int
     ) -> tuple[Self, Round]:
         start = previous.state if previous else None
-        state, record = train(population, start, brief.config.critic, brief.config.seed or 0, round)
+        state, record = train(
+            population, start, inputs.config.critic, inputs.config.seed or 0, round
+        )
         return cls(state), record
 
     @staticmethod
     def decide(
-        rounds: Sequence[Round], standing: Standing, brief: CriticInputs
+        rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
     ) -> tuple[int, Stop | None]:
-        config, newest = brief.config, rounds[-1]
+        config, newest = inputs.config, rounds[-1]
         newest.objective = (newest.distance or 0) + config.step.decay * standing.energy
         if has_stalled([round.objective or 0 for round in rounds], config.rounds.patience):
             return 0, "stalled"
         share = max(config.selection.rho, config.strength if len(rounds) == 1 else 0)
-        return quota(share, standing.untrusted), None if brief.alters else "single"
+        return quota(share, standing.untrusted), None if inputs.alters else "single"
 
     def score(self, samples: Samples) -> ndarray:
         features = torch.from_numpy(samples.features).double()
