@@ -80,11 +80,9 @@ def where(finding: FindingEntry) -> str:
 
 def reason(finding: FindingEntry) -> str:
     """Why it stands out, in one sentence."""
-    verdict, look, images = (
-        finding["verdict"],
-        finding.get("look"),
-        f"{finding['untrusted']:,} images",
-    )
+    verdict = finding["verdict"]
+    look = finding.get("look")
+    images = f"{finding['untrusted']:,} images"
     if look in (MISFITS, DOUBTFUL):
         than = "the reference" if verdict == "confirmed" else "other classes"
         what = f"do not show what their label says, far more than in {than}"

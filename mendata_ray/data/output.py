@@ -16,12 +16,10 @@ from mendata_ray.version import build_id
 
 TOOL = "mendata_ray"
 FORMAT = 3  # of the manifest, samples.parquet and everything under state/
-MANIFEST, SAMPLES, REPORT, LISTING = (
-    "manifest.json",
-    "samples.parquet",
-    "report.html",
-    "files.jsonl",
-)
+MANIFEST = "manifest.json"
+SAMPLES = "samples.parquet"
+REPORT = "report.html"
+LISTING = "files.jsonl"
 
 
 def read_manifest(storage: Storage, output: str) -> Manifest | None:

@@ -4,15 +4,11 @@ import torch
 from torch import Tensor
 
 from mendata_ray.config import DetectorConfig, load_config
-from mendata_ray.data.storage import Storage
-from mendata_ray.errors import InputError
 from mendata_ray.evaluation.experiment import ReferenceConfig
-from mendata_ray.method import views
 from mendata_ray.method.paper.detectors import by_neighbours
 from mendata_ray.method.training import Labelled
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models.choice import chosen
-from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.models.choice import view_of
 
 
 def simulated(poisoned: Tensor, q: float, r: float, random: torch.Generator) -> Tensor:
@@ -38,11 +34,6 @@ def choose_reference(
         return simulated(torch.zeros_like(poisoned), 1, config.r, random)
     # Format 1, so that the extractor is the spectrum unless it is named.
     plain = load_config({"extractor": config.extractor, "critic.kind": "neural"}, format=1)
-    settings, module = plain.extractor, chosen(plain, None, Storage())
-    if module is None and views.kind_of(settings).weights == "trained":
-        raise InputError("A detector has no reference to train on yet. Choose another `extractor`.")
-    weights = to_tensors(weights_of(settings, Storage())) if module is None else {}
-    extractor = views.build(settings, weights, module).to(device)
-    features = extract(extractor, data.images.split(1024), torch.device(device))
+    features = extract(view_of(plain).to(device), data.images.split(1024), torch.device(device))
     detector = DetectorConfig(method=config.detector, share=config.r, kappa=config.kappa)
     return torch.from_numpy(by_neighbours(features.numpy(), data.labels.numpy(), detector))

@@ -9,6 +9,7 @@ from torch import nn
 from mendata_ray.config import FORMAT_2_DEFAULTS, Config, load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
+from mendata_ray.method import views
 from mendata_ray.method.views import NAMED, backbones
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.joined import Joined
@@ -66,6 +67,18 @@ def settled(
     return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
 
 
+def view_of(config: Config) -> View:
+    """For use in this process, outside a run. It is the one that a worker would build."""
+    storage = Storage()
+    config, module, shortfall = settled(config, None, storage, None)
+    if shortfall:
+        raise InputError(shortfall)
+    if module is None and views.kind_of(config.extractor).weights == "trained":
+        raise InputError("There is no reference to train on yet. Choose another `extractor`.")
+    weights = to_tensors(weights_of(config.extractor, storage)) if module is None else {}
+    return views.build(config.extractor, weights, module)
+
+
 def members_of(name: str) -> list[str]:
     """The views in a name. A folder's own name may hold a `+`."""
     first, _, rest = name.partition("+")
@@ -106,8 +119,8 @@ def chosen(config: Config, module: nn.Module | None, storage: Storage) -> nn.Mod
             return backbones.Backbone(model, side, settings.layer and f"body.{settings.layer}")
     elif is_plain or members == [SPECTRUM] or (module is None and is_known):
         return module
-    views = list(_views(config, members, module, storage))
-    return Joined(views) if views[1:] else views[0]
+    own = list(_views(config, members, module, storage))
+    return Joined(own) if own[1:] else own[0]
 
 
 def _views(

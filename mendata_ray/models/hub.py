@@ -15,11 +15,9 @@ from mendata_ray.errors import InputError, require
 from mendata_ray.models.pinned import CHECKSUMS
 
 _REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
-DESCRIPTION, PREPROCESSING, _TENSORS = (
-    "config.json",
-    "preprocessor_config.json",
-    "model.safetensors",
-)
+DESCRIPTION = "config.json"
+PREPROCESSING = "preprocessor_config.json"
+_TENSORS = "model.safetensors"
 _WANTED = [DESCRIPTION, PREPROCESSING, "model*.safetensors*"]  # never code, and never a pickle
 
 

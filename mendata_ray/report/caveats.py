@@ -12,7 +12,7 @@ from mendata_ray.method.records import Round
 from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS
 from mendata_ray.models.choice import CURE, NO_NETWORK
 
-COPIES = 0.05  # the share of near-duplicates that is worth a word
+COPIES = 0.1  # the share of near-duplicates that is worth a word: plain pictures give 0.05
 NAMED = 5
 NO_MEANING = (
     "The labels say nothing of what the images show, as when parts or batches are taken for classes"
@@ -79,7 +79,7 @@ def warnings(
         )
     if (first.copies or 0) >= COPIES:
         yield (
-            f"At least {first.copies:.0%} of the images nearly repeat another of their class, as "
+            f"About {first.copies:.0%} of the images nearly repeat another of their class, as "
             "copies and frames of a video do. They were counted once, and none was removed for it."
         )
     if first.groups is not None:

@@ -9,17 +9,16 @@ import torch
 from PIL import Image
 
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.samples.table import UNTOUCHED, Table
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models.choice import settled
+from mendata_ray.models.choice import view_of
 
 torch.set_num_threads(1)
-CONFIG, VIEW, SHORTFALL = settled(load_config({"seed": 0}), None, Storage(), None)
-assert SHORTFALL is None, SHORTFALL
+CONFIG = load_config({"seed": 0})
+VIEW = view_of(CONFIG)
 
 
 def read(pattern):

@@ -96,10 +96,8 @@ class Tables(tree_tables.Tables):
         matcher, found = linking.Matcher(images if files else ()), list[linking.Linked]()
         for file in files:
             with suppress(InputError):
-                raw, where = (
-                    self.outside or self.tree.read_at_most(file, self.config.max_member_mb),
-                    f"{self.tree.name}/{file.path}",
-                )
+                raw = self.outside or self.tree.read_at_most(file, self.config.max_member_mb)
+                where = f"{self.tree.name}/{file.path}"
                 for sheet in linking.sheets_in(file.path, raw, where, matcher):
                     if column := linking.naming_column(sheet, matcher):
                         sheet = sheet._replace(table=sheet.table._replace(url=outside or ""))

@@ -91,11 +91,9 @@ class _Files:
         self.strays = 0
 
     def write(self, everything: Iterator[Sample]) -> list[Record]:
-        source, destination, staying = (
-            self.source,
-            self.parts.destination,
-            self._staying(everything),
-        )
+        source = self.source
+        destination = self.parts.destination
+        staying = self._staying(everything)
 
         def fill(file: IO[bytes], members: Iterator[Members]) -> int:
             with compressing(file, source.path) as tar:

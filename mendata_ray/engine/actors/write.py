@@ -156,10 +156,8 @@ def _purified(
     """Each sample, with its standing. What changes is entered in `columns` on the way."""
     config, span = holding.job.config, holding.spans[piece.index]
     expected = dict(zip(scan["position"].tolist(), scan["digest"].tolist(), strict=True))
-    labels, deltas = (
-        unpack(scan["labels"]),
-        holding.deltas(piece.index, range(span.start, span.stop)),
-    )
+    labels = unpack(scan["labels"])
+    deltas = holding.deltas(piece.index, range(span.start, span.stop))
     relabelled = np.flatnonzero(holding.new_labels[span] != NO_LABEL)
     new_labels = dict(
         zip(

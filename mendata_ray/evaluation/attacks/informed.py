@@ -9,12 +9,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Poison, Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
 from mendata_ray.evaluation.attacks.marking import Rule
-from mendata_ray.method import views
 from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.imaging import cosine_basis, to_opponent, to_rgb
 from mendata_ray.method.samples.table import Samples
@@ -25,8 +23,7 @@ from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.joined import Joined
 from mendata_ray.method.views.pixels import SIDE, Pixels
-from mendata_ray.models.choice import settled
-from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.models.choice import view_of
 
 STUDIED = 4000  # training images that the attacker fits a copy of our models to
 BATCH = 32
@@ -84,12 +81,7 @@ class Copy:
 
 
 def _rebuilt(config: str, seed: int) -> View:
-    changes = {"seed": seed + 2**46}  # which no run draws
-    settings, module, shortfall = settled(load_config(config, changes), None, Storage(), None)
-    if shortfall:
-        raise InputError(f"An informed attacker needs our network. {shortfall}")
-    weights = to_tensors(weights_of(settings.extractor, Storage())) if module is None else {}
-    view = views.build(settings.extractor, weights, module)
+    view = view_of(load_config(config, {"seed": seed + 2**46}))  # which no run draws
     members = view.members() if isinstance(view, Joined) else [view]
     return Joined([_EveryCoefficient(0) if isinstance(x, Pixels) else x for x in members])
 

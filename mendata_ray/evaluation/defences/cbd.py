@@ -23,10 +23,8 @@ class Dependence(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        first, second = (
-            spectral_norm(nn.Linear(2 * width, width)),
-            spectral_norm(nn.Linear(width, 1)),
-        )
+        first = spectral_norm(nn.Linear(2 * width, width))
+        second = spectral_norm(nn.Linear(width, 1))
         self.critic = nn.Sequential(first, nn.LeakyReLU(), nn.Dropout(0.2), second)
 
     def forward(self, r: Tensor, z: Tensor) -> Tensor:

@@ -44,10 +44,8 @@ class Epic(Defence):
 
     def train(self, split: Split, recipe: Recipe, seed: int) -> Classifier:
         data, kept = split.data, split.kept.clone()
-        trainer, every = (
-            Trainer(recipe, data, seed, decay_all=False),
-            max(1, round(self.interval * recipe.epochs)),
-        )
+        trainer = Trainer(recipe, data, seed, decay_all=False)
+        every = max(1, round(self.interval * recipe.epochs))
         for epoch in range(recipe.epochs):
             if 0 < epoch <= recipe.epochs * 7 / 8 and epoch % every == 0:
                 # The loss's gradient at the logits stands in for the whole gradient.

@@ -54,19 +54,8 @@ class HalfRecogniser:
         noise = float((z - means[y]).square().sum(1).median())
         bias = (noise / counts - means.square().sum(1)) / 2
         temperature = temperature_for(z @ means.T + bias, y)
-        return cls(
-            columns,
-            centre,
-            whiten,
-            known,
-            means,
-            bias,
-            counts / len(x),
-            noise,
-            temperature,
-            z,
-            unseen.labels,
-        )
+        model = (centre, whiten, known, means, bias, counts / len(x), noise, temperature)
+        return cls(columns, *model, z, unseen.labels)
 
     def of_class(self, label: int, samples: Samples, teachers: ndarray) -> "ClassCheck":
         """Of these `samples` of one class, only those in the mask `teachers` may teach it."""

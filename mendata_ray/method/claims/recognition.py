@@ -115,10 +115,8 @@ class Recogniser:
     def _calibrated(self, samples: Samples, taught: ndarray) -> Self:
         at = np.flatnonzero(self.known[samples.labels])
         at = at[uniform(samples.seeds[at], "calibration") < CALIBRATED / len(at)]
-        logits, labels = (
-            self._logits(samples[at]),
-            torch.from_numpy(self._place(samples.labels[at])),
-        )
+        logits = self._logits(samples[at])
+        labels = torch.from_numpy(self._place(samples.labels[at]))
 
         best = temperature_for(logits[taught[at]].float(), labels[taught[at]])
         elsewhere = (best * logits).log_softmax(1).scatter(1, labels[:, None], torch.nan)

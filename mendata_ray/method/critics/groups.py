@@ -20,10 +20,10 @@ from mendata_ray.method.critics.base import (
     Diagnosis,
     Standing,
 )
-from mendata_ray.method.evidence import Evidence, reach, weigh
-from mendata_ray.method.evidence.base import Candidate, Context
+from mendata_ray.method.evidence import reach, weigh
+from mendata_ray.method.evidence.base import Context
 from mendata_ray.method.evidence.counting import count_candidates
-from mendata_ray.method.evidence.findings import judge
+from mendata_ray.method.evidence.findings import is_only_peculiar, judge
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
 from mendata_ray.method.evidence.spread import TRUE_LABELS
 from mendata_ray.method.evidence.taint import mark_tainted
@@ -108,7 +108,7 @@ class GroupCritic(Critic):
                 lying = "contradicted" in failed or group.look == MISFITS
                 lying |= group.is_mixed and group.is_most_of_class  # an invented class
                 seeds.append(Seed(int(number), group.label, inside, lying))
-                if _is_only_peculiar(group.label, candidates, evidence, context):
+                if is_only_peculiar(group.label, candidates, evidence, context):
                     only_peculiar.append(int(number))
             return critic._grown(sample, seeds, only_peculiar, labels.recogniser, inputs)
 
@@ -278,18 +278,3 @@ class GroupCritic(Critic):
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )
-
-
-def _is_only_peculiar(
-    label: int, groups: Sequence[Candidate], evidence: Sequence[Evidence], context: Context
-) -> bool:
-    """Whether all that is known against this class is a look, without pixels in common."""
-    own = [
-        (g, e.failed)
-        for g, e in zip(groups, evidence, strict=True)
-        if g.label == label and e.failed
-    ]
-    return bool(own) and all(
-        failed == ("enriched",) and not context.shares_pixels(g) and g.look not in context.white
-        for g, failed in own
-    )

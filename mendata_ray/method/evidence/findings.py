@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mendata_ray.method.evidence import Evidence
-from mendata_ray.method.evidence.base import Candidate
+from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.evidence.spread import EVEN, WRONG_LABELS
 from mendata_ray.method.records import MARGINAL, MISFITS, Finding
 from mendata_ray.method.search.growth import FEWEST
@@ -30,6 +30,21 @@ def judge(
     return findings
 
 
+def is_only_peculiar(
+    label: int, groups: Sequence[Candidate], evidence: Sequence[Evidence], context: Context
+) -> bool:
+    """Whether all that is known against this class is a look, without pixels in common."""
+    own = [
+        (g, e.failed)
+        for g, e in zip(groups, evidence, strict=True)
+        if g.label == label and e.failed
+    ]
+    return bool(own) and all(
+        failed == ("enriched",) and not context.shares_pixels(g) and g.look not in context.white
+        for g, failed in own
+    )
+
+
 def _to_act_on(
     evident: list[int], groups: Sequence[Candidate], evidence: Sequence[Evidence]
 ) -> list[int]:
@@ -41,8 +56,8 @@ def _to_act_on(
     def merit(index: int) -> tuple[bool, bool, float]:
         """Poison makes its honest classmates look peculiar too, but never mislabelled."""
         group = groups[index]
-        is_only_peculiar = evidence[index].failed == ("enriched",) and not group.is_mixed
-        return not is_only_peculiar, group.look != MISFITS, group.separation * group.size**0.5
+        is_mere_look = evidence[index].failed == ("enriched",) and not group.is_mixed
+        return not is_mere_look, group.look != MISFITS, group.separation * group.size**0.5
 
     best = {groups[i].label: i for i in sorted(evident, key=merit)}
     if MARGINAL in best:

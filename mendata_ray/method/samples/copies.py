@@ -17,9 +17,7 @@ from mendata_ray.method.samples.table import Samples, positions_by_class, unifor
 from mendata_ray.method.search.whitening import scatter_of, whitener
 from mendata_ray.method.views.base import Layout
 
-# Shares of the squared distance at which the closest of unrelated images would lie. Shakes set the
-# content of two copies apart, but not their sketches, which in turn say less.
-IN_CONTENT, IN_SKETCH = 0.55, 0.15
+NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
 ROUGH = 64  # dimensions in which neighbours are sought, before their distance is checked
 BLOCK = 1024  # rows at a time
 
@@ -51,13 +49,14 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
     # In an order of their own: the reference may have the first seeds, and must not be favoured.
     order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
     content = layout.content or next(iter(layout.looks.values()))
-    for columns, near in ((content, IN_CONTENT), (layout.sketch, IN_SKETCH)):
+    # Shakes and motion set the content of two frames apart, but not their sketches.
+    for columns in (content, layout.sketch):
         if columns is not None:
             features = torch.from_numpy(samples.features[:, columns])
             features = features - features.mean(0)
             z = features @ whitener(scatter_of(features), len(features))
             for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
-                keep[at[1:]] &= ~_repeats(z[at], near)[1:].numpy()
+                keep[at[1:]] &= ~_repeats(z[at])[1:].numpy()
     return Sifted(samples, keep)
 
 
@@ -66,7 +65,7 @@ def _projection(width: int) -> Tensor:
     return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
 
 
-def _repeats(z: Tensor, near: float) -> Tensor:
+def _repeats(z: Tensor) -> Tensor:
     """Whether each row of `z` (m, d), after the first, nearly equals an earlier one."""
     m, d = z.shape
     rough = z @ _projection(d)
@@ -80,4 +79,4 @@ def _repeats(z: Tensor, near: float) -> Tensor:
     # Capped, or a strong mark would make its bearers seem alike, being so far from the rest.
     unrelated = (norms + norms[earlier]).clamp(max=2 * float(norms.median()))
     by_chance = math.exp(-2 * math.sqrt(math.log(m) / d))
-    return (z - z[earlier]).square().sum(1) <= near * by_chance * unrelated
+    return (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated

@@ -162,10 +162,8 @@ class _Growing:
     def _fit(self, probabilities: ndarray) -> ndarray:
         """Fits the mixture to the memberships. Returns the log odds that follow from it."""
         seed, weights, labels = self.seed, self.weights, self.samples.labels
-        marks, total = (
-            self.whitened.marks(torch.from_numpy(weights).float()[:, None]),
-            weights.sum(),
-        )
+        marks = self.whitened.marks(torch.from_numpy(weights).float()[:, None])
+        total = weights.sum()
         along, direction = marks.scores[:, 0].double().numpy(), marks.directions[0].numpy()
         # One made-up honest sample at 0 ± 1 keeps a class with no others in bounds.
         usual = _moments(np.append(along, [-1, 1]), np.append(1 - weights, [0.5, 0.5]))

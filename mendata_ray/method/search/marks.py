@@ -33,10 +33,8 @@ class Whitened:
         # A class with hardly any honest images is compared with the mean of all the data.
         rest = (1 - weights) / (1 - weights).sum(0).clamp(min=2 * SMALLEST_GROUP)
         members, lacking = weights / weights.sum(0).clamp(min=1), 1 - rest.sum(0)
-        directions, offsets = (
-            torch.zeros(weights.shape[1], self.width),
-            torch.zeros(weights.shape[1]),
-        )
+        directions = torch.zeros(weights.shape[1], self.width)
+        offsets = torch.zeros(weights.shape[1])
         scores, by_look = torch.zeros_like(weights), []
         for metric, z, lengths in zip(self.metrics, self.looks, self.lengths, strict=True):
             mark, usual = z.T @ (members - rest), z.T @ rest
@@ -46,10 +44,8 @@ class Whitened:
             # Independent measurements are best summed with these weights.
             weight = (members * along).sum(0).clamp(min=0) / variance + 1e-6
             full, start = metric.in_features(weight * mark, self.width)
-            directions, offsets = (
-                directions + full,
-                offsets + start + weight * (usual * mark).sum(0),
-            )
+            directions = directions + full
+            offsets = offsets + start + weight * (usual * mark).sum(0)
             scores += weight * along
             by_look.append(weight * variance.sqrt())
         separations = torch.stack(by_look)

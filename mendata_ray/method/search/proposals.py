@@ -187,10 +187,8 @@ class _Half:
         # (3, K). The lowest that lets few lookalikes in is taken.
         boundaries = (torch.tensor([[0.5], [0.65], [0.8]]) * separations).clamp(min=MARGIN - 1)
         bars, lookalikes = boundaries, torch.zeros(2, *boundaries.shape, dtype=torch.long)
-        control, sizes = (
-            [int(x.sum()) for x in self.others],
-            (marks.scores[:, None] > boundaries).sum(0),
-        )
+        control = [int(x.sum()) for x in self.others]
+        sizes = (marks.scores[:, None] > boundaries).sum(0)
         if control[0] > 1:
             features = torch.from_numpy(self.search.control.samples.features)
             along = (features @ marks.directions.T - marks.offsets)[:, None]
@@ -227,10 +225,8 @@ class _Half:
                 )
                 for side, at in enumerate((self.chooses, ~self.chooses))
             )
-            own, yardstick = (
-                self.drawn.originals[(inside & self.chooses).numpy()],
-                self.search.yardstick,
-            )
+            own = self.drawn.originals[(inside & self.chooses).numpy()]
+            yardstick = self.search.yardstick
             yield Proposal(
                 self.label,
                 self.half,

@@ -46,10 +46,8 @@ def search_classes(
     control, sketch = Control.of(drawn.originals, means, layout), layout.sketch or slice(0)
     yardstick = Yardstick.of(labels.recogniser, means, sketch, drawn.originals) if labels else None
     search = Search(control, labels, yardstick, (0, 1, BOTH) if has_reference else (0, 1))
-    copies, thinned = (
-        float(1 - drawn.original.mean()),
-        slice(None, None, -(-len(drawn.samples) // CONTROL)),
-    )
+    copies = float(1 - drawn.original.mean())
+    thinned = slice(None, None, -(-len(drawn.samples) // CONTROL))
     # A second source is only mentioned, which needs no test, so all samples may look for one.
     found = replace(search, halves=(0, 1, BOTH)).in_classes(
         [(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))]

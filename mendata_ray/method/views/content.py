@@ -69,10 +69,8 @@ def sketch(images: Tensor) -> Tensor:
     cell, odd = divmod(images.shape[2], 16)  # the plain pool is the same, and much faster
     small = F.adaptive_avg_pool2d(images, 16) if odd else F.avg_pool2d(images, cell)
     grey = small.mean(1, keepdim=True)
-    across, down = (
-        grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2],
-        grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1],
-    )
+    across = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2]
+    down = grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
     edges = torch.cat([across, down, (across + down) / 2**0.5, (across - down) / 2**0.5], 1)
     edges = (F.adaptive_avg_pool2d(edges.abs(), 3) + 4).log()  # faint edges are cheap to forge
     return torch.cat([F.avg_pool2d(small, 4).flatten(1) / 64, edges.flatten(1)], 1)
