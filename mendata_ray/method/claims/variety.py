@@ -12,12 +12,13 @@ from mendata_ray.method.samples.table import Samples
 
 # Both are variances, relative to those within an ordinary class.
 ALIKE = 0.55  # near-copies in CIFAR-10 have about this much
-MIXED = 1.5  # one class gives about 1, and an even mixture of ten about 2
+MIXED = 1.5  # one class gives about 1, and a mixture of CIFAR-10's from 2 to 4
 
 
 class Variety(NamedTuple):
     overall: float  # of their content or of their sketches, whichever varies more
     mixing: float  # in only what tells the other classes apart
+    most: float = 0.0  # the mixing of the whole set
 
     @property
     def is_alike(self) -> bool:
@@ -31,7 +32,8 @@ class Variety(NamedTuple):
 
     @property
     def is_mixed(self) -> bool:
-        return self.mixing >= MIXED
+        """Where classes lie far apart, even one odd class varies more than an ordinary one."""
+        return self.mixing >= max(MIXED, self.most / 3)
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Yardstick:
     means: ndarray  # (C, d) of all the features
     sketch: slice
     contrasts: ndarray  # (content, known classes): what the recogniser tells each from the rest by
+    whole: ndarray  # (known classes,): the whole set's variance along each
     usual: tuple[ndarray, ...] = ()
 
     @classmethod
     def of(cls, recogniser: Recogniser, means: ndarray, sketch: slice, samples: Samples) -> Self:
         weights = recogniser.weights.mean(0, dtype=np.float32)
-        blank = cls(recogniser, means, sketch, weights - weights.mean(1, keepdims=True))
+        contrasts = weights - weights.mean(1, keepdims=True)
+        whole = (samples.features[:, slice(*recogniser.columns)] @ contrasts).var(0)
+        blank = cls(recogniser, means, sketch, contrasts, whole)
         return replace(blank, usual=blank._variances(samples))
 
     def _variances(self, samples: Samples) -> tuple[ndarray, ...]:
@@ -62,4 +67,5 @@ class Yardstick:
         # The recogniser may have learnt the mark as a trait of the members' own class.
         others = np.flatnonzero(self.recogniser.known) != np.bincount(members.labels).argmax()
         overall = max(own[part].sum() / usual[part].sum() for part in (0, 1))
-        return Variety(float(overall), float(own[2][others].sum() / usual[2][others].sum()))
+        mixing, most = (x[others].sum() / usual[2][others].sum() for x in (own[2], self.whole))
+        return Variety(float(overall), float(mixing), float(most))
