@@ -15,7 +15,7 @@ for pattern in sys.argv[2:]:
     name, (images, labels) = Path(pattern).parent.name, read(pattern)
     features = features_of(images)
     for seed in range(runs + 1):
-        random = np.random.default_rng([3, seed])  # change the 3 after tuning on these subsets
+        random = np.random.default_rng([4, seed])  # change the 4 after tuning on these subsets
         size = random.integers(1000, min(len(labels), 10_000)) if seed else len(labels)
         rows, reference = random.permutation(len(labels))[:size], random.random(size) < 0.1
         record, flagged = first_round(

@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
 from mendata_ray.method.claims.misfits import COMPARED
 from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.samples.copies import repeats
 from mendata_ray.method.samples.table import Samples
+from mendata_ray.method.search.whitening import scatter_of, whitener
 
 # Both are variances, relative to those within an ordinary class.
 ALIKE = 0.55  # near-copies in CIFAR-10 have about this much
@@ -45,6 +49,7 @@ class Yardstick:
     sketch: slice
     contrasts: ndarray  # (content, known classes): what the recogniser tells each from the rest by
     whole: ndarray  # (known classes,): the whole set's variance along each
+    whiten: Tensor  # of the sketch
     usual: tuple[ndarray, ...] = ()
 
     @classmethod
@@ -52,7 +57,9 @@ class Yardstick:
         weights = recogniser.weights.mean(0, dtype=np.float32)
         contrasts = weights - weights.mean(1, keepdims=True)
         whole = (samples.features[:, slice(*recogniser.columns)] @ contrasts).var(0)
-        blank = cls(recogniser, means, sketch, contrasts, whole)
+        sketches = torch.from_numpy(samples.features[:, sketch])
+        whiten = whitener(scatter_of(sketches - sketches.mean(0)), len(sketches))
+        blank = cls(recogniser, means, sketch, contrasts, whole, whiten)
         return replace(blank, usual=blank._variances(samples))
 
     def _variances(self, samples: Samples) -> tuple[ndarray, ...]:
@@ -60,6 +67,12 @@ class Yardstick:
         residuals = samples.features - self.means[samples.labels]
         content, sketch = residuals[:, slice(*self.recogniser.columns)], residuals[:, self.sketch]
         return tuple(x.var(0, ddof=1) + 1e-12 for x in (content, sketch, content @ self.contrasts))
+
+    def witnesses(self, samples: Samples, inside: Tensor, first: Tensor) -> Tensor:
+        """The mask `inside`, less those that repeat another. Those in `first` have precedence."""
+        at = torch.cat([(inside & side).nonzero()[:, 0] for side in (first, ~first)])
+        z = torch.from_numpy(samples.features[:, self.sketch])[at] @ self.whiten
+        return inside.index_put((at,), ~repeats(z, in_group=True))
 
     def variety(self, members: Samples) -> Variety:
         """A mark that they share adds to no variance."""

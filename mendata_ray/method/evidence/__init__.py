@@ -32,8 +32,8 @@ def weigh(groups: Sequence[Candidate], context: Context) -> list[Evidence]:
     claims = [(test.claims(groups) / len(tests)).tolist() for test in tests]
     found = []
     for group, *parts in zip(groups, *claims, strict=True):
-        tails = [(test, test.tail(group), x) for test, x in zip(tests, parts, strict=True) if x]
-        p_values = {test.verdict: min(1.0, tail / part) for test, tail, part in tails}
+        tails = [(test, test.tail(group), x) for test, x in zip(tests, parts, strict=True)]
+        p_values = {test.verdict: min(1.0, tail / part) for test, tail, part in tails if part}
         failed = tuple(name for name, p in p_values.items() if p <= context.significance)
         # For the reference every group is a fresh chance, while the other tests bet on a few.
         bar: dict[Verdict, float] = {ReferenceTest.verdict: NOTABLE / 10}

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from mendata_ray.method.claims.variety import Variety
 from mendata_ray.method.records import Attack, Verdict
-from mendata_ray.method.search.proposals import BOTH, FAINT, SMALLEST_CLASS, Count
+from mendata_ray.method.search.proposals import BOTH, FAINT, SHARP, SMALLEST_CLASS, Count
 
 NOTABLE = 0.01  # an uncorrected p-value from which a group is worth a person's look
 
@@ -43,6 +43,11 @@ class Candidate:
     @property
     def is_varied(self) -> bool:
         return self.variety is not None and self.variety.is_varied
+
+    @property
+    def is_subtype(self) -> bool:
+        """One thing with no sharp mark, as green apples are. No count can tell it from poison."""
+        return self.variety is not None and not self.is_varied and self.separation < SHARP
 
     @property
     def is_most_of_class(self) -> bool:
@@ -115,7 +120,9 @@ class HeldOutTest(Test):
     def claims(self, groups: Sequence[Candidate]) -> ndarray:
         claims = np.zeros(len(groups))
         for half in (0, 1):
-            at = [i for i, group in enumerate(groups) if group.half == half]
+            at = [
+                i for i, group in enumerate(groups) if group.half == half and not group.is_subtype
+            ]
             bets = np.log([self.tail_of(groups[i], groups[i].chosen) + 1e-300 for i in at]) ** 2
             claims[at] = bets / max(bets.sum(), 1e-12) / 2
         return claims

@@ -16,7 +16,7 @@ from mendata_ray.method.claims.variety import ALIKE
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, MISFITS, Attack
-from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS, Count
+from mendata_ray.method.search.proposals import SMALLEST_CLASS, Count
 
 # Shares that are allowed on top of twice an ordinary class's share of misfits. They were set well
 # above what the clean sets of docs/results.md had.
@@ -40,9 +40,6 @@ class ContradictedTest(HeldOutTest):
             return self._tail(count.misfits, count.members, IN_CLASS)
         # The cars among the cats look alike too, but their look is more common elsewhere.
         if group.label != MARGINAL and group.chosen.enrichment < 2:
-            return 1.0
-        # A subtype may honestly be taken for another class, but then it has no sharp mark.
-        if not group.is_varied and group.separation < SHARP:
             return 1.0
 
         # Among few classes, even wrong labels leave few others to stray to.

@@ -27,6 +27,8 @@ class ReferenceTest(Test):
         return part * weights / totals.clip(1e-12) * self.context.comparable
 
     def tail(self, group: Candidate) -> float:
+        if not self.context.comparable or group.half != BOTH:
+            return 1.0
         # With enough samples any slight difference is significant. Poison is all but absent from
         # the reference, so its odds of being trusted must also be under half the usual odds.
         untrusted, usually_untrusted = group.size - group.reference, group.size - group.expected

@@ -56,7 +56,7 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
             features = features - features.mean(0)
             z = features @ whitener(scatter_of(features), len(features))
             for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
-                keep[at[1:]] &= ~_repeats(z[at])[1:].numpy()
+                keep[at] &= ~repeats(z[at]).numpy()
     return Sifted(samples, keep)
 
 
@@ -65,9 +65,13 @@ def _projection(width: int) -> Tensor:
     return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
 
 
-def _repeats(z: Tensor) -> Tensor:
-    """Whether each row of `z` (m, d), after the first, nearly equals an earlier one."""
-    m, d = z.shape
+def repeats(z: Tensor, in_group: bool = False) -> Tensor:
+    """Whether each whitened row of `z` (m, d) nearly equals an earlier one.
+
+    A group's members are measured against each other. Whatever they all share then cancels, so
+    this finds the frames of an odd video too, which in their class pass for bearers of a mark.
+    """
+    (m, d), z = z.shape, z - z.mean(0) if in_group else z
     rough = z @ _projection(d)
     lengths, nearest = rough.square().sum(1), []
     for start in range(0, m, BLOCK):
@@ -76,7 +80,9 @@ def _repeats(z: Tensor) -> Tensor:
         distances[:, start:] += torch.full((stop - start,) * 2, torch.inf).triu()
         nearest.append(distances.min(1).indices)
     earlier, norms = torch.cat(nearest), z.square().sum(1)
+    usual = 2 * norms.median()
     # Capped, or a strong mark would make its bearers seem alike, being so far from the rest.
-    unrelated = (norms + norms[earlier]).clamp(max=2 * float(norms.median()))
+    unrelated = usual if in_group else (norms + norms[earlier]).minimum(usual)
     by_chance = math.exp(-2 * math.sqrt(math.log(m) / d))
-    return (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated
+    is_near = (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated
+    return is_near & (torch.arange(m) > 0)

@@ -215,18 +215,18 @@ class _Half:
             bearers = inside.float() if untaught is None else untaught.clone()
             bearers[self.chooses] += marks.scores[:, k] > MARGIN / 2
             contradicted = self._contradictions(bearers.clamp(max=1), inside)
+            own, yardstick = self.drawn.originals, self.search.yardstick
+            counted = yardstick.witnesses(own, inside, self.chooses) if yardstick else inside
             chosen, held_out = (
                 Count(
-                    int(inside[at].sum()),
-                    int(at.sum()),
+                    int(counted[at].sum()),
+                    int((at & (counted | ~inside)).sum()),
                     int(lookalikes[side, k]),
                     control[side],
-                    *(int((mask & inside)[at].sum()) for mask in contradicted),
+                    *(int((mask & counted)[at].sum()) for mask in contradicted),
                 )
                 for side, at in enumerate((self.chooses, ~self.chooses))
             )
-            own = self.drawn.originals[(inside & self.chooses).numpy()]
-            yardstick = self.search.yardstick
             yield Proposal(
                 self.label,
                 self.half,
@@ -235,7 +235,7 @@ class _Half:
                 chosen,
                 held_out,
                 self.drawn.distinct(with_copies),
-                yardstick.variety(own) if yardstick else None,
+                yardstick.variety(own[(inside & self.chooses).numpy()]) if yardstick else None,
             )
 
     def _contradictions(self, bearers: Tensor, inside: Tensor) -> tuple[Tensor, ...]:
