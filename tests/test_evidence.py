@@ -76,6 +76,37 @@ def test_copies_and_frames_are_one_witness(noise):
     assert not world.judge(trusted=False).finding.any()
 
 
+@pytest.mark.parametrize("is_video", [True, False])
+def test_frames_that_drift_are_one_witness_though_each_is_far_from_the_last(is_video):
+    """Bright pictures differ more. The same sketches, drawn apart, are a mark's bearers."""
+    world = World()
+    rows = world.poison(world.true == 2, 60, mark=12)
+    path = 30 * np.sin(np.arange(60)[:, None] * np.linspace(0.05, 0.15, 12))
+    world.features[rows, 32:] = path if is_video else world.random.permuted(path, axis=0)
+    assert world.judge(trusted=False).finding[rows].any() != is_video
+
+
+@pytest.mark.parametrize(("mark", "verdict"), [(7, "suspicious"), (12, "enriched")])
+def test_one_thing_with_no_sharp_mark_is_only_shown(mark, verdict):
+    world = World()
+    rows = world.poison(world.true == 2, 150, mark=mark)
+    world.features[rows, 12:32] = (3 * world.features[rows, 12:32] + world.means[2, 12:32]) / 4
+    world.judge(trusted=False)
+    assert [g.verdict for g in world.round.groups if g.acted or g.shown] == [verdict]
+
+
+@pytest.mark.parametrize("is_invented", [True, False])
+def test_a_class_with_a_look_of_its_own_is_evidence_only_if_it_shows_the_others(is_invented):
+    world = World()
+    world.features[:, 12:32] += 2 * world.means[world.true, 12:32]  # classes lie far apart
+    rows = world.true == 2
+    world.features[rows, 0] += 20
+    shown = world.random.choice(np.flatnonzero(~rows), rows.sum(), replace=False)
+    own = world.features[rows, 12:32] + world.random.normal(size=(rows.sum(), 20))
+    world.features[rows, 12:32] = world.features[shown, 12:32] if is_invented else own
+    assert world.judge(trusted=False).finding[rows].any() == is_invented
+
+
 def test_sifting_keeps_one_of_each_picture_in_each_class():
     world = World()
     world.take(np.arange(3 * 800) % 800)
