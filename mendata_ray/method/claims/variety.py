@@ -22,7 +22,7 @@ MIXED = 1.5  # one class gives about 1, and a mixture of CIFAR-10's from 2 to 4
 class Variety(NamedTuple):
     overall: float  # of their content or of their sketches, whichever varies more
     mixing: float  # in only what tells the other classes apart
-    most: float = 0.0  # the mixing of the whole set
+    most: float  # the mixing of the whole set
 
     @property
     def is_alike(self) -> bool:

@@ -71,7 +71,9 @@ def repeats(z: Tensor, in_group: bool = False) -> Tensor:
     A group's members are measured against each other. Whatever they all share then cancels, so
     this finds the frames of an odd video too, which in their class pass for bearers of a mark.
     """
-    (m, d), z = z.shape, z - z.mean(0) if in_group else z
+    m, d = z.shape
+    if in_group:
+        z = z - z.mean(0)
     rough = z @ _projection(d)
     lengths, nearest = rough.square().sum(1), []
     for start in range(0, m, BLOCK):
