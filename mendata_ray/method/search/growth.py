@@ -117,7 +117,8 @@ def grow(
     means = class_means(features, labels, classes)[0].numpy()
     control = Control.of(samples, means, layout)
     growing = [_Growing(x, samples, means, control) for x in seeds if x.members.sum() >= FEWEST]
-    for _ in range(5 if growing else 0):
+    # A mark that comes in several versions is taken in one after another, which needs many passes.
+    for _ in range(20 if growing else 0):
         taken = np.zeros(len(samples))
         for one in growing:
             taken[one.at] += one.weights
