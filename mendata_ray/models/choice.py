@@ -72,7 +72,10 @@ def view_of(config: Config) -> View:
     storage = Storage()
     config, module, shortfall = settled(config, None, storage, None)
     if shortfall:
-        raise InputError(shortfall)
+        raise InputError(
+            "This needs the usual network, which could not be had. "
+            "Run `mendata download` where the hub can be reached."
+        )
     if module is None and views.kind_of(config.extractor).weights == "trained":
         raise InputError("There is no reference to train on yet. Choose another `extractor`.")
     weights = to_tensors(weights_of(config.extractor, storage)) if module is None else {}
