@@ -10,6 +10,7 @@ from tables import table_of
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.imaging import blur
 from mendata_ray.method.remedies.base import Batch, Sums, Workbench
 from mendata_ray.method.remedies.filtering import Filter
 from mendata_ray.method.remedies.filters import log_power, rms
@@ -88,6 +89,26 @@ def test_a_tint_is_undone_and_not_reversed():
     cast = (after - CLEAN).mean((0, 2, 3))
     assert cast.max() - cast.min() < 5
     assert 0.9 < after.std(1).mean() / CLEAN.std(1).mean() < 1.1
+
+
+def test_a_blend_is_undone_with_no_ghost_and_no_loss_of_contrast():
+    picture = shapes(1, seed=5).images.float() + wave(12, amplitude=30)
+    blended = CLEAN.lerp(picture, 0.25)
+    _, after = filtered(blended, **{"step.limit": 64})
+    assert abs(remaining(wave(12, amplitude=30) / 4, after)) < 0.1
+    assert 0.9 < after.std((2, 3)).mean() / CLEAN.std((2, 3)).mean() < 1.1
+
+
+def test_an_added_picture_goes_without_blurring_the_images():
+    picture = 5 * torch.randn(32, 32, generator=torch.Generator().manual_seed(0))
+    _, after = filtered(CLEAN + picture)
+    assert abs(remaining(picture, after)) < 0.1
+    assert abs((log_power(after) - log_power(CLEAN))[:, 0].mean()) < 0.3
+
+
+def test_a_blur_is_not_taken_for_a_blend():
+    blurred = blur(CLEAN, 1.0)
+    assert filtered(blurred)[1].std((2, 3)).mean() < 1.02 * blurred.std((2, 3)).mean()
 
 
 def test_under_wrong_labels_images_end_up_no_smoother_than_their_classmates():

@@ -31,9 +31,10 @@ class Filter(Step):
         labels, means, chance = _means(
             survey(self, lambda images, *_: thumbnail_cosines(images)), critic
         )
-        patterns = torch.zeros(len(labels), 3, G, G)
+        patterns, shared = torch.zeros(len(labels), 3, G, G), {}
         for i in np.flatnonzero(np.isfinite(chance)).tolist():
-            patterns[i] = shared_pattern(means[:, i], chance[i])
+            shared[i] = shared_pattern(means[:, i], chance[i])
+            patterns[i] = shared[i].cosines
 
         def powers_of(images: Tensor, classes: ndarray, selected: ndarray) -> Tensor:
             own = patterns[labels.searchsorted(classes)] * torch.from_numpy(selected).view(
@@ -45,11 +46,8 @@ class Filter(Step):
         # Under a wrong label a model seizes on any look at all, so there is no overshoot then.
         for i, wrong in enumerate(critic.has_wrong_labels(labels)):
             gain = None if wrong else self.config.step.gain
-            has_classmates = np.isfinite(chance[i])
             designs.append(
-                design(patterns[i], powers[:, i], chance[i], gain)
-                if has_classmates
-                else precaution()
+                design(shared[i], powers[:, i], chance[i], gain) if i in shared else precaution()
             )
         return {"labels": labels, "designs": torch.stack([*designs, precaution()]).numpy()}
 

@@ -8,8 +8,14 @@ Removing just the estimate leaves enough for an attack to work, so 1 and 2 overs
 But the filtered images are all in one class, and a look that only they have would be a new
 trigger. So the overshoot stays within the ways in which honest images differ from each other.
 
+A pattern with detail at many frequencies is a *picture*. Overshooting would leave its negative, and
+blur the images. So it goes exactly, and any contrast that blending it in has cost is restored.
+
 Images are (n, 3, height, width) in grey levels. G is the side of the grid of frequencies.
 """
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,18 +59,36 @@ def log_power(images: Tensor) -> Tensor:
     return torch.cat([F.adaptive_avg_pool2d(x.abs().square().log1p(), G) for x in spectra], 1)
 
 
-def shared_pattern(means: Tensor, chance: float) -> Tensor:
-    """(3, G, G) cosines: what of the difference of two means stands above chance and nature.
+class Pattern(NamedTuple):
+    cosines: Tensor  # (3, G, G)
+    is_picture: bool = False
+    dimming: float = 1.0  # by what factor it has lowered the contrast of what lies beneath
+
+
+def shared_pattern(means: Tensor, chance: float) -> Pattern:
+    """What of the difference of two means stands above chance and nature.
 
     `means` holds the mean `thumbnail_cosines` of the classmates [0] and of the finding [1].
     `chance` is the variance of their difference, as a share of one image's.
     """
-    (usual, usual_squares), (own, _) = means
-    noise = (usual_squares - usual.square()).clamp(min=1e-3) * (NATURAL + chance)
-    strength = ((own - usual).square() / noise)[None]
+    (usual, own), variances = means[:, 0], (means[:, 1] - means[:, 0].square()).clamp(min=1e-3)
+    strength = ((own - usual).square() / (variances[0] * (NATURAL + chance)))[None]
     # Neighbouring frequencies vouch for each other, but a lone tone needs no neighbours.
     real = 1 - 1 / blur(strength, 1.5).maximum(strength / 4)[0]
-    return (own - usual) * (2 * real).clamp(0, 1)  # what is more likely real than not goes whole
+    dimming = _dimming(variances[:, 0], chance)
+    if dimming > 1 or (real[0] > 0).float().mean() > 1 / 4:
+        picture = own - usual / dimming
+        picture[:, 0, 0] = (own - usual)[:, 0, 0]  # `filter_step` does not scale the mean colour
+        return Pattern(picture, True, dimming)
+    # What is more likely real than not goes whole.
+    return Pattern((own - usual) * (2 * real).clamp(0, 1))
+
+
+def _dimming(variances: Tensor, chance: float) -> float:
+    """A blend dims the coarse shapes as much as the details. A blur does not."""
+    ratios = (variances[0] / variances[1]).log()
+    lost = float(min(ratios.median(), ratios[: 2 * SLOW, : 2 * SLOW].median()))
+    return min(math.exp(lost / 2), 2.0) if lost > NATURAL + chance**0.5 else 1.0
 
 
 def without(images: Tensor, patterns: Tensor) -> Tensor:
@@ -73,30 +97,33 @@ def without(images: Tensor, patterns: Tensor) -> Tensor:
     return images - to_rgb(F.interpolate(small, images.shape[2:], mode="bicubic"))
 
 
-def design(pattern: Tensor, powers: Tensor, chance: float, gain: float | None) -> Tensor:
+def design(shared: Pattern, powers: Tensor, chance: float, gain: float | None) -> Tensor:
     """(3, 3, G, G): the pattern to subtract, the share of each band to keep, and step 3's weight.
 
     `powers` holds the mean `log_power` of the classmates [0] and of the finding [1], each as they
     are and `without` the pattern. With no `gain`, the images are made like their classmates and no
     more.
     """
-    before, excess = (blur(powers[1] - powers[0], 1.0) - BAND_SPREAD * chance**0.5 / 2).clamp(min=0)
+    pattern = shared.cosines
+    surplus = blur(powers[1] - powers[0], 1.0) + 2 * math.log(shared.dimming)
+    before, excess = (surplus - BAND_SPREAD * chance**0.5 / 2).clamp(min=0)
     if gain is None:
         keep, colour = torch.exp(-excess / 2), torch.tensor(0.0)
     else:
-        fine = pattern.clone()
-        fine[:, :SLOW, :SLOW] = 0
-        pattern = pattern + fine * min(
-            gain - 1, PATTERN_OVERSHOOT / (float(rms(fine[None])) + 1e-6)
-        )
-        # Clipping bends a strong pattern, so subtracting it leaves traces in its own bands.
-        before[:, : 2 * SLOW, : 2 * SLOW] = 0
-        excess[0] = excess[0].maximum(before[0])
+        if not shared.is_picture:
+            fine = pattern.clone()
+            fine[:, :SLOW, :SLOW] = 0
+            pattern = pattern + fine * min(
+                gain - 1, PATTERN_OVERSHOOT / (float(rms(fine[None])) + 1e-6)
+            )
+            # Clipping bends a strong pattern, so subtracting it leaves traces in its own bands.
+            before[:, : 2 * SLOW, : 2 * SLOW] = 0
+            excess[0] = excess[0].maximum(before[0])
         # With S and P the two powers, 1 − S/P is the poison's share of a band (Wiener).
         keep = 1 - gain * torch.tensor(BAND_GAINS).view(3, 1, 1) * (1 - torch.exp(-excess))
         keep[0] = keep[0].maximum(torch.exp(-(excess[0] + BAND_OVERSHOOT) / 2))
         colour = (excess[1:, : G // 2, : G // 2].mean() / COLOUR_EXCESS).clamp(max=1)
-    return torch.stack([pattern, keep.clamp(0, 1), colour.expand_as(keep)])
+    return torch.stack([pattern, shared.dimming * keep.clamp(0, 1), colour.expand_as(keep)])
 
 
 def precaution() -> Tensor:
