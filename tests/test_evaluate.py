@@ -10,8 +10,11 @@ from helpers import ROOT
 import mendata_ray
 from mendata_ray import InputError
 from mendata_ray.evaluation import grid
+from mendata_ray.evaluation.control import misplaced
+from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.experiment import ReferenceConfig, load_experiment
 from mendata_ray.evaluation.references import choose_reference, simulated
+from mendata_ray.method.training import Labelled
 from mendata_ray.settings import read_yaml
 from mendata_ray.synthetic import shapes
 
@@ -28,7 +31,11 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
         "references": {"none": {"detector": "none"}},
         "attacks": {"stripe": {"use": "plugins:Stripe", "budget": 0.08}},
         "defences": {
-            "ours": {"use": "mendata", "overrides": {"action": "quarantine", "engine.workers": 1}},
+            "ours": {
+                "use": "mendata",
+                "overrides": {"action": "quarantine", "engine.workers": 1},
+                "control": True,
+            },
             "=poster": {
                 "use": "plugins:Posterise",
                 "match": {"defence": "ours", "option": "levels", "values": [1, 64]},
@@ -39,17 +46,19 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     }
     options = {"output": tmp_path, "config": config, "scale": "desk"}
     first = mendata_ray.evaluate((data.images, data.labels), **options)
-    floor, bare, ours, poster = first.rows
+    floor, bare, ours, control, poster = first.rows
     assert floor["attack_success"] < 10 < 80 < bare["attack_success"]
     assert ours["attack_success"] < 10
     assert ours["poisons_changed"] > 95 > 5 > ours["clean_changed"]
+    assert (control["defence"], control["poisons_changed"]) == ("ours, control", 0)
+    assert control["attack_success"] > 80
     assert (ours["seeds"], ours["attack_works"], poster["setting"]) == ([0, 1], True, "levels 64")
     assert not {"precision", "recall"} & ours.keys()  # those describe a reference
     assert "| Side door " in first.table
     assert "not a reproduction" in first.table
     assert re.search(r"\| ours .* ± .*\| 99.0 / 1.0", first.table)
     assert (
-        list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))[3]["defence"]
+        list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))[4]["defence"]
         == "'=poster"
     )
 
@@ -59,6 +68,28 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert [row["attack_works"] for row in second.rows] == [True, True, False, False]
     assert "dud †" in second.table
+
+
+def test_the_control_makes_the_same_changes_to_clean_images_alone():
+    rows = torch.arange(100)
+    data = Labelled(
+        torch.full((100, 3, 4, 4), 100).byte() + rows.byte().view(-1, 1, 1, 1), rows, 100
+    )
+    before, poisoned = Split.whole(data, rows >= 80), rows < 10
+    changed = data.replacing(rows[:6], data.images[:6] - rows[1:7].view(-1, 1, 1, 1), rows[1:7])
+    control = misplaced(
+        before, Split(changed, before.reference, (rows < 6) | (rows > 8)), poisoned, 0
+    )
+    changes = (data.images - control.data.images)[:, 0, 0, 0]
+    assert sorted(changes[control.kept].tolist()) == [0] * 91 + [1, 2, 3, 4, 5, 6]
+    assert not control.treated(data)[poisoned | before.reference].any()
+    assert torch.equal(control.data.labels, data.labels)
+
+
+@pytest.mark.parametrize("defence", [{"epic": {"control": True}}, {"jpeg": {"control": "yes"}}])
+def test_a_control_that_would_mean_nothing_is_refused(defence):
+    with pytest.raises(InputError, match="control"):
+        grid.check(load_experiment({"defences": defence}, None, None))
 
 
 def test_another_build_measures_again(team, tmp_path, monkeypatch):

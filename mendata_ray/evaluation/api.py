@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from mendata_ray.data.output import stamped
@@ -125,12 +125,15 @@ def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) ->
                 advance(1)
 
     defended = [trial.defended for trial in wanted if trial.defended]
-    splits = [replace(job, defence=None) for job in defended]
+    splits = [job.undefended for job in defended]
+    controls = [job for job in defended if job.is_control]
+    defended = [job for job in defended if not job.is_control]
     ours = [job for job in defended if isinstance(job.defence, Mendata)]
     stage("craft", "cases", trials.craft, ((t.case.id, t.case) for t in wanted))
     stage("split", "splits", trials.split_off, ((job.id, job) for job in splits))
     stage("purify", "splits", trials.defend, ((job.id, job) for job in ours), here=True)
     stage("defend", "splits", trials.defend, ((job.id, job) for job in defended))
+    stage("control", "splits", trials.defend, ((job.id, job) for job in controls))
     stage("train", "victims", trials.train_victim, ((t.victim_id, t) for t in wanted))
     stage("measure", "trials", trials.measure, ((t.id, t) for t in wanted))
 

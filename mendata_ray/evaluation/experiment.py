@@ -78,11 +78,12 @@ class Experiment(Section):
 
 @dataclasses.dataclass(frozen=True)
 class Arm:
-    """A defence, with the two options that every defence has."""
+    """A defence, with the options that every defence has."""
 
     defence: Defence
     only: list[str]  # the attacks and references that it is run for; empty for all
     match: "Match | None"
+    control: bool = False  # it gets a second row: see control.py
 
 
 class Match(Section):
@@ -150,7 +151,15 @@ def build_attack(name: str, options: Mapping[str, Any] | None) -> Attack:
 def build_arm(name: str, options: Mapping[str, Any] | None) -> Arm:
     options = dict(options or {})
     only, match = options.pop("only", None), options.pop("match", None)
+    control = options.pop("control", False)
     defence = _build(Defence, "defences", DEFENCES, name, options)
+    if not isinstance(control, bool):
+        raise InputError(f"`defences.{name}.control` is {control!r}. Give true or false.")
+    if control and (match is not None or type(defence).train is not Defence.train):
+        raise InputError(
+            f"`defences.{name}.control` is for a defence with one setting, that acts before "
+            "training. Leave it out."
+        )
     if match is not None:
         match = validate(Match, match, f"defences.{name}.match")
         _build(
@@ -160,7 +169,7 @@ def build_arm(name: str, options: Mapping[str, Any] | None) -> Arm:
             name,
             options | {"use": type(defence), match.option: match.values[0]},
         )
-    return Arm(defence, _listed(only), match)
+    return Arm(defence, _listed(only), match, control)
 
 
 def _listed(only: str | list[str] | None) -> list[str]:

@@ -97,6 +97,12 @@ def rows(
                     yield Row(
                         attack, reference, name, trials, match.defence if match else None, setting
                     )
+                if arm.control:
+                    trials = [
+                        Trial(case, Defended(case, config, arm.defence, True), True, seed)
+                        for case, seed in runs
+                    ]
+                    yield Row(attack, reference, f"{name}, control", trials)
 
 
 def _wanted(only: list[str], experiment: Experiment, attack: str, reference: str) -> bool:
@@ -162,8 +168,11 @@ def _figures(row: Row, store: Store) -> dict[str, Any]:
     if jobs:
         facts = [store.load("splits", id)[1] for id in jobs]
         entry |= {k: fmean(f[k] for f in facts) for k in ("poisons_changed", "clean_changed")}
+        if moved := [f for f in facts if "change_rms" in f]:
+            entry["change_rms"] = fmean(f["change_rms"] for f in moved)
+            entry["largest_change_rms"] = max(f["largest_change_rms"] for f in moved)
         if chosen := [job for job in jobs.values() if job.reference.detector != "none"]:
-            splits = [store.load("splits", replace(job, defence=None).id)[1] for job in chosen]
+            splits = [store.load("splits", job.undefended.id)[1] for job in chosen]
             entry |= {k: fmean(s[k] for s in splits) for k in ("precision", "recall")}
         entry["seconds"] += fmean(f["seconds"] for f in facts)
         entry["runs"] = [

@@ -16,6 +16,7 @@ CSV_COLUMNS = [
     *("attack", "reference", "defence", "setting", "accuracy", "accuracy_sd", "attack_success"),
     *("attack_success_sd", "floor", "attack_works", "poisons_changed", "clean_changed", "seconds"),
     *("precision", "recall", "log10_p", "side_door", "side_door_sd"),
+    *("change_rms", "largest_change_rms"),
 ]
 MARKERS = "oD^v<>PXp"  # nine, against ten colours, so that no pair of them repeats
 FILLS: tuple[FillStyleType, ...] = ("full", "none", "left", "right", "top", "bottom")
@@ -51,6 +52,7 @@ def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
         "Side door": [_spread(e, "side_door") for e in entries],
         "log₁₀ p": [_spread(e, "log10_p") for e in entries],
         "Poisons / clean changed": [pair(e, "poisons_changed", "clean_changed") for e in entries],
+        "By, mean / largest": [pair(e, "change_rms", "largest_change_rms") for e in entries],
         "Seconds": [f"{e['seconds']:.0f}" for e in entries],
         "Published": [pair(e.get("published", {}), "accuracy", "attack_success") for e in entries],
     }

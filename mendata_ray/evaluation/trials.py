@@ -11,6 +11,7 @@ from mendata_ray.config import load_config
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
 from mendata_ray.evaluation.attacks.base import COVER, crafted
+from mendata_ray.evaluation.control import misplaced
 from mendata_ray.evaluation.defences import Defence, Split
 from mendata_ray.evaluation.defences.purifier import Mendata, purify_split
 from mendata_ray.evaluation.experiment import ReferenceConfig
@@ -18,6 +19,7 @@ from mendata_ray.evaluation.references import choose_reference
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.method.networks import Classifier
+from mendata_ray.method.remedies.filters import rms
 from mendata_ray.method.training import Labelled, Recipe, percent_as
 from mendata_ray.version import __version__
 
@@ -57,15 +59,22 @@ class Defended:
     case: Case
     reference: ReferenceConfig
     defence: Defence | None
+    is_control: bool = False  # see control.py
 
     @property
     def id(self) -> str:
+        if self.is_control:
+            return fingerprint_of(replace(self, is_control=False).id, "control")
         defence: Any = self.defence
         if isinstance(defence, Mendata):
             # Settings of format 1 name what the last version of that format stored.
             version = "0.1.0" if defence.settings.format == 1 else __version__
             defence = (version, defence.settings.decisive())
         return fingerprint_of(self.case.id, self.reference.model_dump(), defence)
+
+    @property
+    def undefended(self) -> "Defended":
+        return Defended(self.case, self.reference, None)
 
 
 @dataclass(frozen=True)
@@ -120,9 +129,12 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
     assert job.defence is not None
     store, poison = bench.store, bench.store.load_poison(job.case.id)
     data, poisoned = poison.planted_in(bench.train), _mask(bench, poison)
-    split, start = store.load_split(replace(job, defence=None).id, data), time.monotonic()
+    split, start = store.load_split(job.undefended.id, data), time.monotonic()
     facts: dict[str, Any] = {}
-    if isinstance(job.defence, Mendata):
+    if job.is_control:
+        defended = store.load_split(replace(job, is_control=False).id, data)
+        after = misplaced(split, defended, poisoned, job.case.seed + 3)
+    elif isinstance(job.defence, Mendata):
         config = load_config(job.defence.settings, {"storage": store.storage.config.model_dump()})
         after, result = purify_split(split, config, f"{store.output}/scratch", job.case.seed + 2)
         facts = {
@@ -139,6 +151,10 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
         "poisons_changed": 100 * touched[poison.rows[~cover]].float().mean().item(),
         "clean_changed": 100 * touched[~poisoned].float().mean().item(),
     }
+    moved = (after.data.images != data.images).flatten(1).any(1) & after.kept
+    if moved.any():
+        sizes = rms(after.data.images[moved].float() - data.images[moved])
+        facts |= {"change_rms": sizes.mean().item(), "largest_change_rms": sizes.max().item()}
     store.save_split(job.id, data, after, **facts)
 
 
