@@ -159,7 +159,7 @@ def test_the_upper_tail_is_binomial():
 
 @pytest.fixture(scope="module")
 def view():
-    choice = settled(load_config({"seed": 0}), None, Storage(), None)
+    choice = settled(load_config({"seed": 0}), None, Storage(), {})
     assert choice.shortfall is None, "run `mendata download`"
     return choice.module
 

@@ -2,22 +2,27 @@
 
 import re
 
+import huggingface_hub
 import numpy as np
 import pytest
+import timm
 import torch
 import torchvision
 from helpers import keys_with, pixels, read_members
 from plugins import small_network
 from tables import table_of
+from timm.models._hub import save_for_hf
 
 import mendata_ray
-from mendata_ray import InputError
+from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
 from mendata_ray.method.paper.critic import neural, train
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views import backbones
+from mendata_ray.models import hub
+from mendata_ray.models.pinned import RESNET_18
 from mendata_ray.models.weights import load_weights, to_tensors, weights_of
 from mendata_ray.synthetic import shapes
 
@@ -64,6 +69,57 @@ def test_the_ray_run_equals_the_plain_loop(ray, poisoned, tmp_path):
     assert np.abs(written - expected).max() <= 1
     assert [round["selected"] for round in result.manifest["rounds"]] == [60] * 3
     assert (result.evidence, result.converged) == (None, False)
+
+
+@pytest.fixture
+def hub_cache(tmp_path, monkeypatch):
+    """One that holds the default preset's real ResNet-18, and nothing else."""
+    repository, cache = hub.folder_of(RESNET_18).parents[1], tmp_path / "hub"
+    cache.mkdir()
+    (cache / repository.name).symlink_to(repository)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(cache))
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    return cache
+
+
+def test_the_preset_runs_on_real_weights_and_says_which(team, hub_cache, tmp_path, capsys):
+    sets = {"untrusted": shapes(20, seed=0), "reference": shapes(8, seed=1)}
+    options = {role: (data.images, data.labels) for role, data in sets.items()}
+    options |= {
+        "config": "paper",
+        "overrides": {"rounds.limit": 1, "critic.max_steps": 20},
+        "workers": 1,
+    }
+    first = mendata_ray.purify(**options, output=tmp_path / "first")
+    assert first.counts["perturbed"] == 1
+    assert first.manifest["settings"]["extractor.weights"] == RESNET_18
+    assert "has those of hf://timm/resnet18.a1_in1k" in first.warnings[-1]
+
+    repository, commit = hub_cache / "models--timm--resnet18.tv_in1k", "0" * 40
+    save_for_hf(
+        timm.create_model("resnet18"), repository / "snapshots" / commit, safe_serialization=True
+    )
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(commit)
+    assert cli.main(["download", "--config", "paper"]) == 0
+    assert "resnet18.tv_in1k is in" in capsys.readouterr().out
+    (tmp_path / "first/manifest.json").unlink()
+    resumed, new = (mendata_ray.purify(**options, output=tmp_path / x) for x in ("first", "new"))
+    assert resumed.manifest["inputs"] == first.manifest["inputs"] != new.manifest["inputs"]
+    assert new.manifest["settings"]["extractor.weights"] == "imagenet"
+    assert not any("a1_in1k" in line for line in new.warnings)
+
+
+@pytest.mark.parametrize(("lr", "is_ruinous"), [(0.1, False), (30, True)])
+def test_steps_that_ruin_images_or_do_no_good_are_reported(
+    team, poisoned, tmp_path, lr, is_ruinous
+):
+    overrides = QUICK | {"extractor.name": "spectrum", "step.lr": lr, "critic.max_steps": 400}
+    result = mendata_ray.purify(
+        **poisoned.sources, output=tmp_path, config="paper", overrides=overrides, workers=1
+    )
+    for words in ("ruined the images", "did not fall"):
+        assert any(words in line for line in result.warnings) == is_ruinous
 
 
 def test_a_resnet_trained_on_the_reference_needs_no_download(team, poisoned, tmp_path):
@@ -121,11 +177,12 @@ def weights_for(network, **extractor):
 
 def test_the_download_is_torchvisions_and_its_failure_names_the_options(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(
         torchvision.models.ResNet18_Weights.DEFAULT.value, "url", (tmp_path / "r.pth").as_uri()
     )
     with pytest.raises(
-        InputError, match=r"(?s)paper-lite.*weights=FILE.*name=spectrum.*name=trained"
+        InputError, match=r"(?s)mendata download.*weights=FILE.*name=spectrum.*name=trained"
     ):
         weights_for(torchvision.models.resnet18(), name="resnet18")
     published = torchvision.models.resnet18()

@@ -53,7 +53,7 @@ class Job:
     # Whose stored scans may be used: the build that began this run, and then this one.
     builds: tuple[str | None, ...] = (None,)
     has_own_module: bool = False  # the user gave it, so no command can name it
-    shortfall: str | None = None  # a warning: the default network could not be had
+    shortfall: str | None = None  # a warning: the preset's network could not be had
 
     @property
     def critic(self) -> type[Critic]:
@@ -142,7 +142,7 @@ def make_plan(
     if seed is None and storage.exists(state.cached(SEED)):
         seed = int(storage.read_json(state.cached(SEED)))
     seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
-    config, view, shortfall = settled(seeded, module, storage, begun.get("extractor.name"))
+    config, view, shortfall = settled(seeded, module, storage, begun)
     if view is None and (former := _former_lite0(config, stored)):
         # The weights that it began with are in its folder, and a finished run needs none.
         is_needed = "finished" not in stored and not storage.exists(state.weights(former))

@@ -1,12 +1,12 @@
 """From `extractor.name`, and perhaps the user's module, to the views that the workers are sent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
-from mendata_ray.config import FORMAT_2_DEFAULTS, Config, load_config
+from mendata_ray.config import FORMAT_2_DEFAULTS, Config, ExtractorConfig, load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.method import views
@@ -18,9 +18,10 @@ from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models import hub, pretrained
-from mendata_ray.models.pinned import AUTO, CHECKSUMS, WEIGHTLESS
+from mendata_ray.models.pinned import AUTO, CHECKSUMS, PAPER_RESNET_18, RESNET_18, WEIGHTLESS
 from mendata_ray.models.weights import (
     IMAGENET,
+    is_in_torchvision_cache,
     is_lite0_installed,
     load_weights,
     to_tensors,
@@ -30,24 +31,32 @@ from mendata_ray.models.weights import (
 SPECTRUM, PIXELS, LITE0 = "spectrum", "pixels", "efficientnet-lite0"
 NO_NETWORK = "No network could be had, so labels were not checked against the images"
 CURE = "Run `mendata download` where the hub can be reached, and then use a new output folder."
+OTHER_WEIGHTS = (
+    f"The paper's weights, {PAPER_RESNET_18}, could not be had, so this run has those of "
+    f"{RESNET_18.partition('@')[0]}: the same network, trained otherwise. {CURE}"
+)
 
 
 class Choice(NamedTuple):
     config: Config  # in which `auto` has given way to what it stood for
     module: nn.Module | None  # see `chosen`
-    shortfall: str | None = None  # a warning, if `auto` had to make do with less
+    shortfall: str | None = None  # a warning, if a preset had to make do with less
 
 
 def settled(
-    config: Config, module: nn.Module | None, storage: Storage, begun: str | None
+    config: Config, module: nn.Module | None, storage: Storage, stored: Mapping[str, Any]
 ) -> Choice:
-    """`begun` is the `extractor.name` of the run that the output folder holds, if any."""
+    """`stored` has the settings of the run that the output folder holds, if any."""
 
     def named(name: str) -> Choice:
         own = load_config(config, {"extractor.name": name})
         return Choice(own, chosen(own, module, storage))
 
-    settings = config.extractor
+    settings, begun = config.extractor, stored.get("extractor.name")
+    if module is None and wants_paper_weights(config):
+        weights = stored.get("extractor.weights") or paper_weights(settings)
+        if weights == RESNET_18:
+            return Choice(load_config(config, {"extractor.weights": weights}), None, OTHER_WEIGHTS)
     if settings.name != "auto":
         return Choice(config, chosen(config, module, storage))
     if config.format < 3 or settings.layer is not None:
@@ -67,11 +76,23 @@ def settled(
     return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
 
 
+def wants_paper_weights(config: Config) -> bool:
+    settings = config.extractor
+    return (config.critic.kind, settings.name, settings.weights) == ("neural", "resnet18", IMAGENET)
+
+
+def paper_weights(settings: ExtractorConfig, cache: str | None = None) -> str | None:
+    """Torchvision's weights on the hub, or else others. None leaves it to torchvision itself."""
+    if cache is None and is_in_torchvision_cache(settings):
+        return None
+    return next((url for url in (PAPER_RESNET_18, RESNET_18) if hub.can_be_had(url, cache)), None)
+
+
 def view_of(config: Config) -> View:
     """For use in this process, outside a run. It is the one that a worker would build."""
     storage = Storage()
-    config, module, shortfall = settled(config, None, storage, None)
-    if shortfall:
+    config, module, shortfall = settled(config, None, storage, {})
+    if shortfall not in (None, OTHER_WEIGHTS):
         raise InputError(
             "This needs the usual network, which could not be had. "
             "Run `mendata download` where the hub can be reached."

@@ -8,7 +8,13 @@ from mendata_ray.data.urls import absolute, is_local
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import torchvision_names
 from mendata_ray.models import hub
-from mendata_ray.models.choice import LITE0, is_published, members_of
+from mendata_ray.models.choice import (
+    LITE0,
+    is_published,
+    members_of,
+    paper_weights,
+    wants_paper_weights,
+)
 from mendata_ray.models.pinned import AUTO
 from mendata_ray.models.weights import IMAGENET, LITE0_ON_HUB, is_lite0_installed, weights_of
 
@@ -22,6 +28,8 @@ def download(config: Config, to: str | None) -> str:
     urls = [hub.located(member) for member in members if is_published(member)]
     if settings.weights not in (None, IMAGENET):
         urls = [str(settings.weights)]
+    elif wants_paper_weights(config) and (url := paper_weights(settings, cache)):
+        urls = [url]
     elif LITE0 in members and not is_lite0_installed():
         urls.append(LITE0_ON_HUB)
     elif settings.name in torchvision_names():

@@ -75,6 +75,17 @@ def folder_of(url: str, cache: str | None = None) -> Path:
     return folder
 
 
+def can_be_had(url: str, cache: str | None = None) -> bool:
+    """It is in the cache afterwards, if so."""
+    found = _REPOSITORY.fullmatch(url)
+    assert found is not None
+    try:
+        _snapshot(url, found, cache)
+    except InputError:
+        return False
+    return True
+
+
 def _snapshot(url: str, found: re.Match[str], cache: str | None) -> Path:
     require("hf", "huggingface_hub")
     from huggingface_hub import snapshot_download

@@ -6,6 +6,8 @@ CHECKSUMS = {
     RESNET_18: "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
     DINOV2: "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
 }
+# torchvision's ResNet-18, which Mendata was published with. BSD-3-Clause, and not pinned.
+PAPER_RESNET_18 = "hf://timm/resnet18.tv_in1k"
 # What `extractor.name=auto` stands for: the first of these that can be had.
 WEIGHTLESS = "spectrum+pixels"
 AUTO = (f"{WEIGHTLESS}+{RESNET_18}", f"{WEIGHTLESS}+efficientnet-lite0", WEIGHTLESS)

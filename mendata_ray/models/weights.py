@@ -5,6 +5,7 @@ import io
 import re
 import socket
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from mendata_ray.method import views
 from mendata_ray.method.views import backbones, efficientnet
 from mendata_ray.method.views.lite0 import HEAD, Lite0Layer
 from mendata_ray.models import hub
+from mendata_ray.models.pinned import PAPER_RESNET_18
 
 IMAGENET = "imagenet"
 LITE0_ON_HUB = "hf://timm/tf_efficientnet_lite0.in1k"
@@ -29,7 +31,7 @@ _HEADS = ("fc.", "classifier.", "heads.", "head.")
 _SIDE_HEADS = ("aux1.", "aux2.", "AuxLogits.")  # of GoogLeNet and Inception, for training only
 _OLD_DENSENET = r"(denselayer\d+\.[a-z]+)\.([12])"  # its published files say `norm.1` for `norm1`
 _OPTIONS = """You can:
-  --config paper-lite      run the same method on a small network from the Hugging Face hub
+  mendata download         get them where the hub can be reached, with the same --config
   extractor.weights=FILE   read a state dict that you fetched elsewhere, or a model on the
                            Hugging Face hub: ResNet-18 is hf://timm/resnet18.tv_in1k
   extractor.name=spectrum  use the patch spectrum, which has no weights
@@ -165,7 +167,15 @@ def to_arrays(state: Mapping[str, Tensor]) -> Arrays:
     }
 
 
+def is_in_torchvision_cache(config: ExtractorConfig) -> bool:
+    name = backbones.published(config).url.rpartition("/")[2]
+    return Path(torch.hub.get_dir(), "checkpoints", name).is_file()
+
+
 def _download(config: ExtractorConfig, storage: Storage) -> Mapping[str, Tensor]:
+    if config.name == "resnet18" and not is_in_torchvision_cache(config):
+        with suppress(InputError):
+            return _from_hub(PAPER_RESNET_18, config)
     patience = socket.getdefaulttimeout()
     socket.setdefaulttimeout(storage.config.timeout_seconds)  # torch.hub would wait for ever
     try:

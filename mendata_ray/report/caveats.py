@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mendata_ray.config import Config
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import FindingEntry
@@ -92,6 +93,25 @@ def warnings(
         )
     if last.stop == "limit" and last.flagged is not None:
         yield "The last round still found something. Raise `rounds.limit`."
+
+
+def about_steps(config: Config, rounds: Sequence[Round], change_rms: float) -> Iterator[str]:
+    """Mendata's step has no bound, and its size depends on the extractor's scale."""
+    if config.step.kind != "gradient":
+        return
+    if change_rms > config.step.limit:
+        yield (
+            f"The steps ruined the images that they changed, by {change_rms:.0f} grey levels RMS. "
+            f"Divide `step.lr` by {2 * change_rms / config.step.limit:.0f} or more, or use "
+            "`--config paper-plus`."
+        )
+    first, last = rounds[0].distance, rounds[-1].distance
+    if len(rounds) > 1 and first is not None and last is not None and last >= first:
+        yield (
+            f"The distance to the reference did not fall: it went from {first:.3g} to {last:.3g}. "
+            "So nothing shows that poison was removed. Lower `step.lr`, read an earlier "
+            "`extractor.layer`, or use `--config paper-plus`."
+        )
 
 
 def _small_classes(census: Census) -> Iterator[str]:

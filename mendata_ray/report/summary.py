@@ -41,6 +41,8 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     untrusted, reference = census.counts.sum(1).tolist()
     warnings = [*plan.intake.warnings, *census.warnings]
     warnings += caveats.warnings(plan.job, census, rounds, findings)
+    change_rms = (tally.squared_change / changed) ** 0.5 if changed else 0.0
+    warnings += caveats.about_steps(plan.job.config, rounds, change_rms)
     warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
     if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:
         warnings.append(
@@ -69,7 +71,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         workers={"count": outcome.shape.workers, "devices": sorted(set(outcome.devices))},
         counts={"untrusted": untrusted, "reference": reference}
         | {fate: tally.fates[fate] for fate in FATES},
-        change_rms=(tally.squared_change / changed) ** 0.5 if changed else 0.0,
+        change_rms=change_rms,
         evidence=None if inconclusive else found,
         inconclusive=inconclusive,
         reach={str(kind): size for kind, size in (rounds[0].reach or {}).items()},
