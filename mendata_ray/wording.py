@@ -35,7 +35,7 @@ def has_reference(manifest: Manifest) -> bool:
 
 
 def is_tested(manifest: Manifest) -> bool:
-    return bool(manifest["config"]["critic"]["kind"] != "neural")
+    return bool(manifest["config"]["critic"]["kind"] == "groups")
 
 
 def headline(manifest: Manifest) -> str:
@@ -103,7 +103,8 @@ def reason(finding: FindingEntry) -> str:
     basis = "too striking to need a test"
     if verdict != "blatant" and (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
-    return f"{images} {what} ({basis})."
+    doubt = " One supplier's photographs, or a subtype, can too." * (verdict == "enriched")
+    return f"{images} {what} ({basis}).{doubt}"
 
 
 def outcome(finding: FindingEntry) -> str:
