@@ -50,7 +50,7 @@ def purify(
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;
             with `review.accept` or `review.reject` set, it applies that judgement.
-        config: A preset (`"default"`, `"thorough"`, `"quick"`, `"paper"` or `"paper-lite"`), a
+        config: A preset (`"default"`, `"thorough"`, `"quick"`, `"paper"` or `"paper-plus"`), a
             YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
         workers: By default one for each GPU, or else each CPU.

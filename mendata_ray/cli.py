@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
             "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
         )
 
-    presets = "`default`, `quick`, `paper`, `paper-lite` or a YAML file"
+    presets = "`default`, `thorough`, `quick`, `paper`, `paper-plus` or a YAML file"
     for name, summary in (
         ("purify", "write a set to train on, with the poison removed"),
         ("scan", "score every sample and write the report, but no data"),

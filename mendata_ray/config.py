@@ -51,7 +51,7 @@ class ExtractorConfig(Section):
 
 
 class CriticConfig(Section):
-    kind: Literal["groups", "neural"] = "groups"
+    kind: Literal["groups", "neural", "per-class"] = "groups"
     significance: Share = 0.01
     sample: Annotated[int, Field(ge=256)] = 16384
     hidden: PositiveInt = 256
@@ -68,10 +68,11 @@ class SelectionConfig(Section):
 
 
 class StepConfig(Section):
-    kind: Literal["filter", "gradient"] = "filter"
+    kind: Literal["filter", "gradient", "fade"] = "filter"
     gain: PositiveFloat = 3.0
     limit: PositiveFloat = 24.0
     lr: PositiveFloat = 2.0
+    size: PositiveFloat = 1.5
     decay: NonNegativeFloat = 0.0
     beta: PositiveFloat = 1.0
 
@@ -189,6 +190,8 @@ class Config(Section):
         """The settings that the result depends on, which a resumed run must not change."""
         settings = self.model_dump(mode="json", exclude={"engine", "storage", "review"})
         del settings["data"]["max_inflation"]
+        if self.step.kind != "fade":  # so what was stored before this key keeps its name
+            del settings["step"]["size"]
         settings = flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
         for key, implied in SINCE_FORMAT_1.items() if self.format == 1 else ():
             if settings[key] == implied:
@@ -236,6 +239,6 @@ def load_config(
     defaults = FORMAT_2_DEFAULTS if settings.format < 3 else {}
     # Mendata's critic and step have no use for a content view or for a choice of remedies, and a
     # lossy codec would undo their small changes.
-    if settings.format == 1 or settings.critic.kind == "neural" or settings.step.kind == "gradient":
+    if settings.format == 1 or settings.critic.kind != "groups" or settings.step.kind != "filter":
         defaults = defaults | FORMAT_1_DEFAULTS
     return over(defaults) if defaults else settings

@@ -24,6 +24,7 @@ from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
@@ -35,6 +36,11 @@ from mendata_ray.models.weights import is_lite0_installed, to_arrays, weights_of
 from mendata_ray.version import build_id
 
 Mode = Literal["purify", "scan"]
+CRITICS: dict[str, type[Critic]] = {
+    "groups": GroupCritic,
+    "neural": NeuralCritic,
+    "per-class": ClassCritic,
+}
 SEED = "seed.json"  # beside the features, which depend on it: whoever shares those shares the seed
 
 
@@ -57,7 +63,7 @@ class Job:
 
     @property
     def critic(self) -> type[Critic]:
-        return GroupCritic if self.config.critic.kind == "groups" else NeuralCritic
+        return CRITICS[self.config.critic.kind]
 
     @property
     def remedies(self) -> list[Remedy]:

@@ -25,12 +25,13 @@ def cosine_basis(size: int) -> Tensor:
     return F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
 
 
-def blur(images: Tensor, sigma: float) -> Tensor:
+def blur(images: Tensor, sigma: float, axes: tuple[int, ...] = (2, 3)) -> Tensor:
     """Gaussian blur that repeats the border, so it works at any image size."""
     radius = math.ceil(3 * sigma)
     taps = torch.softmax(-(torch.arange(-radius, radius + 1.0) ** 2) / (2 * sigma**2), 0).tolist()
     # Not a convolution: the CPU's would compile, and keep, a kernel for every image size.
-    for axis, padding in ((2, (0, 0, radius, radius)), (3, (radius, radius, 0, 0))):
+    for axis in axes:
+        padding = (0, 0, radius, radius) if axis == 2 else (radius, radius, 0, 0)
         padded, images = F.pad(images, padding, mode="replicate"), torch.zeros_like(images)
         for shift, tap in enumerate(taps):
             images.add_(padded.narrow(axis, shift, images.shape[axis]), alpha=tap)

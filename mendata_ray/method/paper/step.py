@@ -16,17 +16,21 @@ class GradientStep(Step):
     def edits(
         self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
     ) -> Iterator[Edit]:
-        f, config = bench.view, self.config.step
+        f = bench.view
 
         def descend(images: Tensor, delta: Tensor, labels: Tensor) -> Tensor:
             def h(moved: Tensor) -> Tensor:
                 return bench.critic.differentiable(f(*f.condense(moved)), labels)
 
-            return gradient_step(h, images, delta, config.lr, config.decay)
+            return self.stepped(h, images, delta)
 
         for batch in bench.batches(at):
             delta = bench.on_device(descend, batch, bench.table.labels[batch.at])
             yield Edit(batch.at, "perturbed", delta, batch.images + delta)
+
+    def stepped(self, h: Callable[[Tensor], Tensor], images: Tensor, delta: Tensor) -> Tensor:
+        """The new δ."""
+        return gradient_step(h, images, delta, self.config.step.lr, self.config.step.decay)
 
 
 def gradient_step(

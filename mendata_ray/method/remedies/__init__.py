@@ -1,6 +1,7 @@
 """Remedies turn selected samples into edits. A new one is a `Remedy` in a file, and a line here."""
 
 from mendata_ray.config import Config
+from mendata_ray.method.paper.fade import FadeStep
 from mendata_ray.method.paper.step import GradientStep
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.erase import Erase
@@ -9,7 +10,11 @@ from mendata_ray.method.remedies.leave_out import LeaveOut
 from mendata_ray.method.remedies.relabel import Relabel
 
 # Those that change pixels, by `step.kind`.
-STEPS: dict[str, list[type[Remedy]]] = {"filter": [Erase, Filter], "gradient": [GradientStep]}
+STEPS: dict[str, list[type[Remedy]]] = {
+    "filter": [Erase, Filter],
+    "gradient": [GradientStep],
+    "fade": [FadeStep],
+}
 
 
 def remedies_for(config: Config) -> list[Remedy]:

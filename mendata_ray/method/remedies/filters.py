@@ -147,6 +147,12 @@ def bounded(change: Tensor, limit: float) -> Tensor:
     )
 
 
+def plain_colour(colour: Tensor, brightness: Tensor) -> Tensor:
+    """What of the colour follows the brightness."""
+    reach = COLOUR_REACH * max(1.0, min(colour.shape[2:]) / TRAINING_SIDE)
+    return guided(colour, brightness, reach, COLOUR_CONTRAST)
+
+
 def filter_step(images: Tensor, filters: Tensor) -> Tensor:
     """`filters` holds each image's entry of `design`."""
     height, width = images.shape[2:]
@@ -161,9 +167,8 @@ def filter_step(images: Tensor, filters: Tensor) -> Tensor:
         for channel, band in zip(images.split(1, 1), keep.split(1, 1), strict=True)
     )
 
-    reach = COLOUR_REACH * max(1.0, min(height, width) / TRAINING_SIDE)
     colour = torch.cat(colours, 1)
-    plain = guided(colour, brightness, reach, COLOUR_CONTRAST)
+    plain = plain_colour(colour, brightness)
     plain = plain.mean((2, 3), keepdim=True).lerp(plain, COLOUR_KEPT)
     colour = colour.lerp(plain, filters[:, 2, :1, :1, :1])
     return to_rgb(torch.cat([brightness, colour], 1)).clamp(0, 255)

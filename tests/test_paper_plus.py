@@ -1,0 +1,75 @@
+"""Mendata's loop with a critic for each class, and steps that only fade detail."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import keys_with, pixels, read_members
+from tables import table_of
+
+import mendata_ray
+from mendata_ray.config import load_config
+from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.paper.class_critic import ClassCritic
+from mendata_ray.method.paper.fade import faded
+from mendata_ray.method.remedies.filters import rms
+from mendata_ray.method.samples.population import LocalPopulation
+from mendata_ray.method.views.base import Layout
+from mendata_ray.method.views.spectrum import PatchSpectrum
+from mendata_ray.synthetic import shapes
+
+CLEAN = shapes(32, seed=0).images.float()
+NOISE = 8 * torch.randn(CLEAN.shape, generator=torch.Generator().manual_seed(0))
+
+
+def critic_of(*tables):
+    inputs = CriticInputs(load_config("paper-plus", {"seed": 0}), True, Layout({}))
+    return ClassCritic.fit(LocalPopulation(*tables), None, inputs, 0)[0]
+
+
+@pytest.mark.parametrize("trusted_classes", [8, 5])
+def test_a_look_that_is_ordinary_in_another_class_is_found_in_its_own(trusted_classes):
+    """It is tiny beside the other features, too. Some classes may have no reference."""
+    random, labels = np.random.default_rng(0), np.arange(4000) % 8
+    reference = (np.arange(4000) < 800) & (labels < trusted_classes)
+    poison = (labels == 2) & (np.arange(4000) >= 3500)
+    features = random.normal(size=(4000, 10)) * np.array([0.02] + [1] * 9)
+    features[poison | (labels == 3), 0] += 0.15
+    table = table_of(features, reference, labels)
+    top = np.argsort(-critic_of(table).scores(table))[: poison.sum()]
+    assert poison[top].mean() > 0.9
+
+
+def test_the_critic_does_not_depend_on_how_rows_are_shared():
+    features, rows = np.random.default_rng(0).normal(size=(600, 6)), np.arange(600)
+    whole, *parts = (
+        table_of(features[at], at < 100, at % 3, at) for at in (rows, rows[::2], rows[1::2])
+    )
+    assert np.array_equal(critic_of(whole).scores(whole), critic_of(*parts).scores(whole))
+
+
+def excess(images, scale=1.0):
+    spectrum = PatchSpectrum()
+    return scale * (spectrum(images) - spectrum(CLEAN)).sum(1)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_step_is_sized_in_grey_levels_and_takes_out_the_noise_itself(scale):
+    step = faded(lambda x: excess(x, scale), CLEAN + NOISE, 1.0) - (CLEAN + NOISE)
+    assert torch.allclose(rms(step), torch.tensor(1.0), atol=0.01)
+    assert torch.cosine_similarity(step.flatten(), NOISE.flatten(), 0) < -0.6
+
+
+def test_an_image_that_scores_no_higher_than_usual_is_not_moved():
+    assert torch.equal(faded(lambda x: excess(x) - 1, CLEAN, 2.0), CLEAN)
+
+
+def test_the_preset_keeps_every_sample_and_stays_within_the_limit(team, poisoned, tmp_path):
+    options = {"config": "paper-plus", "overrides": {"step.limit": 9}, "workers": 2}
+    result = mendata_ray.purify(**poisoned.sources, output=tmp_path, **options)
+    assert len(keys_with(result, "perturbed") & poisoned.keys) >= 0.9 * len(poisoned.keys)
+    members = read_members(*result.shards[1:])
+    written = torch.tensor(np.stack([pixels(data) for name, data in members if "png" in name]))
+    assert 8 < rms(written.permute(0, 3, 1, 2).float() - poisoned.data.images).max() <= 9
+    distances = [round["distance"] for round in result.manifest["rounds"]]
+    assert distances[-1] < distances[0]
+    assert (result.evidence, result.warnings) == (None, [])
