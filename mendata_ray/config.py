@@ -72,7 +72,7 @@ class StepConfig(Section):
     gain: PositiveFloat = 3.0
     limit: PositiveFloat = 24.0
     lr: PositiveFloat = 2.0
-    size: PositiveFloat = 1.5
+    size: PositiveFloat = 2.0
     decay: NonNegativeFloat = 0.0
     beta: PositiveFloat = 1.0
 

@@ -1,8 +1,8 @@
 # A search for the `paper-plus` preset. Use with --config paper-plus.
 space:
-  step.size: {loguniform: [0.75, 3]}
-  step.beta: [2, 3, 4]
-  rounds.limit: [4, 6, 8]
+  step.size: {loguniform: [1, 3]}
+  step.beta: [2, 2.5, 3]
+  rounds.limit: [4, 5, 6]
 trials: 12
 subset: 11250
 canaries:

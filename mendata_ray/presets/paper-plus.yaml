@@ -6,12 +6,12 @@ critic:
   hidden: 64
   max_steps: 300
 selection:
-  rho: 0.05 # ρ
+  rho: 0.04 # ρ
 step:
   kind: fade
-  size: 1.5 # grey levels RMS
-  beta: 3 # β
+  size: 2 # grey levels RMS
+  beta: 2.5 # β
 rounds:
-  limit: 4
+  limit: 5
 detector:
   method: knn-kappa
