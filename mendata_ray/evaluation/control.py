@@ -16,7 +16,7 @@ def misplaced(before: Split, after: Split, poisoned: Tensor, seed: int) -> Split
     clean = (~poisoned & ~before.reference).nonzero()[:, 0]
     clean = clean[torch.randperm(len(clean), generator=random)]
     left_out, clean = clean.tensor_split([int((~after.kept).sum())])
-    changed = ((after.data.images != before.data.images).flatten(1).any(1) & after.kept).nonzero()
+    changed = after.retouched(before.data).nonzero()
     changed = changed[torch.randperm(len(changed), generator=random)[: len(clean)], 0]
     rows, images = clean[: len(changed)], before.data.images
     changes = after.data.images[changed].float() - images[changed]

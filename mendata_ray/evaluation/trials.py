@@ -151,7 +151,7 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
         "poisons_changed": 100 * touched[poison.rows[~cover]].float().mean().item(),
         "clean_changed": 100 * touched[~poisoned].float().mean().item(),
     }
-    moved = (after.data.images != data.images).flatten(1).any(1) & after.kept
+    moved = after.retouched(data)
     if moved.any():
         sizes = rms(after.data.images[moved].float() - data.images[moved])
         facts |= {"change_rms": sizes.mean().item(), "largest_change_rms": sizes.max().item()}

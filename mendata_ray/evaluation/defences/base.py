@@ -25,10 +25,13 @@ class Split:
         """The same split with other pixels for the untrusted samples."""
         return replace(self, data=self.data.replacing(~self.reference, images))
 
+    def retouched(self, before: Labelled) -> Tensor:
+        """Which samples of `before` are kept here with other pixels."""
+        return (self.data.images != before.images).flatten(1).any(1) & self.kept
+
     def treated(self, before: Labelled) -> Tensor:
         """Which samples of `before` are changed, relabelled or left out here."""
-        changed = (self.data.images != before.images).flatten(1).any(1)
-        return changed | (self.data.labels != before.labels) | ~self.kept
+        return self.retouched(before) | (self.data.labels != before.labels) | ~self.kept
 
     def keeping(self, mask: Tensor) -> Self:
         return replace(self, kept=self.kept & mask)

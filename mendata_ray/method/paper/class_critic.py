@@ -48,9 +48,10 @@ class ClassCritic(NeuralCritic):
         centred = features - means[heads]
         whiten = whitener(scatter_of(centred[trusted]), int(trusted.sum()))
         random = torch.Generator().manual_seed(seed * 100_003 + round)
-        weights = _trained(centred @ whiten, heads, trusted, config, random)
+        z = centred @ whiten
+        weights = _trained(z, heads, trusted, config, random)
 
-        h = per_class(weights, centred @ whiten, heads)
+        h = per_class(weights, z, heads)
         sides = [[h[(heads == k) & x] for x in (~trusted, trusted)] for k in range(len(means))]
         distances = torch.stack([own.mean() - usual.mean() for own, usual in sides]).nan_to_num()
         state = weights | {
@@ -91,9 +92,8 @@ def _trained(
     z: Tensor, heads: Tensor, trusted: Tensor, config: CriticConfig, random: torch.Generator
 ) -> dict[str, Tensor]:
     """WGAN-GP, on pairs of an untrusted and a reference sample that have the same head."""
-    first = (2 * torch.rand(config.hidden, z.shape[1] + 1, generator=random) - 1) / z.shape[
-        1
-    ] ** 0.5
+    width = z.shape[1]
+    first = (2 * torch.rand(config.hidden, width + 1, generator=random) - 1) / width**0.5
     weights = {
         "W": first[:, 1:].clone(),
         "b": first[:, 0].clone(),
