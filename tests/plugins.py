@@ -38,6 +38,11 @@ class Posterise(Defence):
         return split.with_untrusted(split.untrusted().images // step * step)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Dial(Defence):
+    control: float = 0.0
+
+
 def dying(actor, folder, methods):
     """An actor class in which the first call of each method does its work, and then dies.
 

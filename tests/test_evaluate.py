@@ -12,7 +12,7 @@ from mendata_ray import InputError
 from mendata_ray.evaluation import grid
 from mendata_ray.evaluation.control import misplaced
 from mendata_ray.evaluation.defences import Split
-from mendata_ray.evaluation.experiment import ReferenceConfig, load_experiment
+from mendata_ray.evaluation.experiment import ReferenceConfig, build_arm, load_experiment
 from mendata_ray.evaluation.references import choose_reference, simulated
 from mendata_ray.method.training import Labelled
 from mendata_ray.settings import read_yaml
@@ -90,6 +90,11 @@ def test_the_control_makes_the_same_changes_to_clean_images_alone():
 def test_a_control_that_would_mean_nothing_is_refused(defence):
     with pytest.raises(InputError, match="control"):
         grid.check(load_experiment({"defences": defence}, None, None))
+
+
+def test_a_users_own_option_called_control_stays_theirs():
+    arm = build_arm("dial", {"use": "plugins:Dial", "control": 0.5})
+    assert (arm.defence.control, arm.control) == (0.5, False)
 
 
 def test_another_build_measures_again(team, tmp_path, monkeypatch):

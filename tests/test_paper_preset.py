@@ -82,25 +82,43 @@ def hub_cache(tmp_path, monkeypatch):
     return cache
 
 
-def test_the_preset_runs_on_real_weights_and_says_which(team, hub_cache, tmp_path, capsys):
+def publish_as_the_papers(network, hub_cache):
+    repository, commit = hub_cache / "models--timm--resnet18.tv_in1k", "0" * 40
+    save_for_hf(network, repository / "snapshots" / commit, safe_serialization=True)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(commit)
+
+
+def one_short_round(**overrides):
     sets = {"untrusted": shapes(20, seed=0), "reference": shapes(8, seed=1)}
+    overrides |= {"rounds.limit": 1, "critic.max_steps": 20}
     options = {role: (data.images, data.labels) for role, data in sets.items()}
-    options |= {
-        "config": "paper",
-        "overrides": {"rounds.limit": 1, "critic.max_steps": 20},
-        "workers": 1,
-    }
+    return options | {"config": "paper", "overrides": overrides, "workers": 1}
+
+
+def test_a_run_begun_on_torchvisions_file_resumes_on_the_hubs_copy(team, hub_cache, tmp_path):
+    network, options = timm.create_model("resnet18"), one_short_round(extractor={"size": 32})
+    name = torchvision.models.ResNet18_Weights.DEFAULT.url.rpartition("/")[2]
+    (file := tmp_path / "torch/hub/checkpoints" / name).parent.mkdir(parents=True)
+    # The published file is older than batch norm's counters.
+    torch.save({k: v for k, v in network.state_dict().items() if "tracked" not in k}, file)
+    first = mendata_ray.purify(**options, output=tmp_path / "run")
+    file.unlink()
+    (tmp_path / "run/manifest.json").unlink()
+    publish_as_the_papers(network, hub_cache)
+    resumed = mendata_ray.purify(**options, output=tmp_path / "run")
+    assert resumed.manifest["inputs"] == first.manifest["inputs"]
+    assert resumed.manifest["pieces_reused"] == 2
+
+
+def test_the_preset_runs_on_real_weights_and_says_which(team, hub_cache, tmp_path, capsys):
+    options = one_short_round()
     first = mendata_ray.purify(**options, output=tmp_path / "first")
     assert first.counts["perturbed"] == 1
     assert first.manifest["settings"]["extractor.weights"] == RESNET_18
     assert "has those of hf://timm/resnet18.a1_in1k" in first.warnings[-1]
 
-    repository, commit = hub_cache / "models--timm--resnet18.tv_in1k", "0" * 40
-    save_for_hf(
-        timm.create_model("resnet18"), repository / "snapshots" / commit, safe_serialization=True
-    )
-    (repository / "refs").mkdir()
-    (repository / "refs/main").write_text(commit)
+    publish_as_the_papers(timm.create_model("resnet18"), hub_cache)
     assert cli.main(["download", "--config", "paper"]) == 0
     assert "resnet18.tv_in1k is in" in capsys.readouterr().out
     (tmp_path / "first/manifest.json").unlink()

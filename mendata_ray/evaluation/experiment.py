@@ -151,7 +151,9 @@ def build_attack(name: str, options: Mapping[str, Any] | None) -> Attack:
 def build_arm(name: str, options: Mapping[str, Any] | None) -> Arm:
     options = dict(options or {})
     only, match = options.pop("only", None), options.pop("match", None)
-    control = options.pop("control", False)
+    # A user's defence may have had a field of this name before the option existed.
+    own = get_type_hints(_kind(Defence, "defences", DEFENCES, name, options.get("use", name)))
+    control = False if "control" in own else options.pop("control", False)
     defence = _build(Defence, "defences", DEFENCES, name, options)
     if not isinstance(control, bool):
         raise InputError(f"`defences.{name}.control` is {control!r}. Give true or false.")
@@ -176,10 +178,9 @@ def _listed(only: str | list[str] | None) -> list[str]:
     return [only] if isinstance(only, str) else only or []
 
 
-def _build(
-    base: type[T], section: str, known: Mapping[str, tuple[str, str]], name: str, options: Tree
-) -> T:
-    kind = options.pop("use", name)
+def _kind(
+    base: type[T], section: str, known: Mapping[str, tuple[str, str]], name: str, kind: Any
+) -> type[T]:
     if isinstance(kind, str):
         if kind not in known and ":" not in kind:
             raise InputError(f"`{section}` has no `{kind}`. {suggest(kind, known)}")
@@ -190,6 +191,13 @@ def _build(
         raise InputError(
             f"`{section}.{name}` must be a subclass of {base.__module__}.{base.__name__}."
         )
+    return kind
+
+
+def _build(
+    base: type[T], section: str, known: Mapping[str, tuple[str, str]], name: str, options: Tree
+) -> T:
+    kind = _kind(base, section, known, name, options.pop("use", name))
     fields = get_type_hints(kind)
     for option, value in options.items():
         key = f"{section}.{name}.{option}"

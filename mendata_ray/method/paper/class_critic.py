@@ -20,7 +20,7 @@ from torch.nn import functional as F
 
 from mendata_ray.config import CriticConfig
 from mendata_ray.method.critics.base import CriticInputs
-from mendata_ray.method.paper.critic import NeuralCritic, gradient_penalty
+from mendata_ray.method.paper.critic import NeuralCritic, adam_step
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples
@@ -83,6 +83,8 @@ def _heads(pool: Samples, classes: int) -> ndarray:
         np.bincount(pool.labels[pool.reference == side], minlength=classes) for side in (0, 1)
     )
     has_own = np.minimum(untrusted, trusted) >= FEWEST
+    if has_own.all():
+        return np.arange(classes)
     if trusted[~has_own].sum() < FEWEST:  # too few even together, so the smallest other joins them
         has_own[np.where(has_own, trusted, np.inf).argmin()] = False
     return np.cumsum(has_own) * has_own
@@ -108,8 +110,5 @@ def _trained(
         place, eta = torch.rand(2, config.batch, generator=random)
         a, b = untrusted[at], reference[starts[own[at]] + (place * sizes[own[at]]).long()]
         h = partial(per_class, weights, heads=own[at])
-        penalty = gradient_penalty(h, a, b, eta[:, None])
-        adam.zero_grad()
-        (h(b).mean() - h(a).mean() + config.penalty * penalty).backward()
-        adam.step()
+        adam_step(adam, h, a, b, eta[:, None], config.penalty)
     return {name: value.detach() for name, value in weights.items()}

@@ -83,6 +83,20 @@ def gradient_penalty(h: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, eta: T
     return (slope.norm(dim=1) - 1).square().mean()
 
 
+def adam_step(
+    adam: torch.optim.Adam,
+    h: Callable[[Tensor], Tensor],
+    untrusted: Tensor,
+    reference: Tensor,
+    eta: Tensor,
+    nu: float,
+) -> None:
+    penalty = gradient_penalty(h, untrusted, reference, eta)
+    adam.zero_grad()
+    (h(reference).mean() - h(untrusted).mean() + nu * penalty).backward()
+    adam.step()
+
+
 def has_settled(records: Sequence[float], tolerance: float) -> bool:
     """The newest record is within `tolerance`, relatively, of the mean of the five before it."""
     if len(records) <= WINDOW:
@@ -126,10 +140,7 @@ def train(
     while True:
         for _ in range(config.check_every):
             a, b = (p[torch.randint(len(p), (config.batch,), generator=random)] for p in pools)
-            penalty = gradient_penalty(h, a, b, torch.rand(config.batch, 1, generator=random))
-            adam.zero_grad()
-            (h(b).mean() - h(a).mean() + config.penalty * penalty).backward()
-            adam.step()
+            adam_step(adam, h, a, b, torch.rand(config.batch, 1, generator=random), config.penalty)
         state = {name: tensor.detach().numpy().copy() for name, tensor in weights.items()}
         untrusted, reference = population.total(_score_sums, NeuralCritic(state)) / sizes
         records.append(float(untrusted - reference))
