@@ -3,6 +3,7 @@
 # name: (module:class under mendata_ray.evaluation.attacks, summary)
 ATTACKS = {
     "gradient-matching": ("matching:GradientMatching", "clean labels; one chosen image is misread"),
+    "focused-matching": ("matching:FocusedMatching", "the same, made to work on small victims"),
     "sleeper-agent": ("matching:SleeperAgent", "clean labels; a hidden patch trigger"),
     "narcissus": ("triggers:Narcissus", "clean labels; an optimised overlay"),
     "badnets": ("triggers:BadNets", "wrong labels; a small checkerboard"),

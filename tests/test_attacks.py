@@ -47,6 +47,17 @@ def test_matching_aligns_gradients_within_the_bound(surrogate, name):
     assert poisoned > clean + 0.02
 
 
+def test_a_focused_goal_has_little_of_what_any_image_would_ask(surrogate):
+    goal, other = SCENE.source_images()[:1], SCENE.train.images[SCENE.train.labels == SCENE.source]
+    plain, focused = (
+        build_attack(name, {}).wanted_gradient(SCENE, goal, surrogate)
+        for name in ("gradient-matching", "focused-matching")
+    )
+    usual = weight_gradient(surrogate, other, SCENE.target)
+    assert abs(F.cosine_similarity(focused, usual, 0)) < 0.1 < F.cosine_similarity(plain, usual, 0)
+    assert F.cosine_similarity(focused, plain, 0) > 0.05
+
+
 def test_adaptive_attacks_hide_what_they_set_out_to_hide():
     options = BRIEF | {"choose": "random", "trajectory": 2, "retrains": 1}
     (plain, rough), (_, smooth), (evasive, _) = (

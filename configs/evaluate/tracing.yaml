@@ -1,9 +1,10 @@
-# Radioactive Data: attack success is the share of victims in which the marks are detected.
+# The paper's third claim, on 20 classes of CIFAR-100. Attack success is the share of victims in
+# which Radioactive Data's marks are detected.
 title: Tracing marks
 victims: 3
 attacks:
-  radioactive: {budget: 0.2, steps: 30}
+  radioactive: {budget: 0.3, epsilon: 16, steps: 20, lr: 6}
 defences:
-  default: {use: mendata}
-  paper-lite: {use: mendata, config: paper-lite}
-  paper-spectrum: {use: mendata, config: configs/paper-spectrum.yaml}
+  paper: {use: mendata, config: paper, overrides: {extractor.size: 64}, control: true}
+  paper-plus: {use: mendata, config: paper-plus, control: true}
+  default: {use: mendata, control: true}

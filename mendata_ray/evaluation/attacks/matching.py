@@ -8,6 +8,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -52,6 +53,10 @@ class Matching(Attack):
     def goal(self, scene: Scene, surrogate: Classifier) -> tuple[Tensor, Tensor]:
         """The images whose gradient is matched, and the probes on which success is judged."""
 
+    def wanted_gradient(self, scene: Scene, goal: Tensor, model: Classifier) -> Tensor:
+        parts = [len(x) * weight_gradient(model, x, scene.target) for x in goal.split(250)]
+        return torch.stack(parts).sum(0)
+
     def shape(self, free: Tensor) -> Tensor:
         """Δ as a function of the variables that are optimised."""
         return free
@@ -94,14 +99,11 @@ class Matching(Attack):
         goal: Tensor,
         random: torch.Generator,
     ) -> tuple[float, Tensor]:
-        def wanted_gradient(model: Classifier) -> Tensor:
-            parts = [len(x) * weight_gradient(model, x, scene.target) for x in goal.split(250)]
-            return torch.stack(parts).sum(0)
-
         def poisoned(part: slice = slice(None)) -> Tensor:
             delta = self.shape(free[part]).clamp(-self.epsilon, self.epsilon)
             return (clean[part] + delta).clamp(0, 255)
 
+        wanted_gradient = partial(self.wanted_gradient, scene, goal)
         clean = scene.train.images[rows].to(scene.recipe.device, torch.float32)
         free = torch.randn(clean.shape, generator=random).clamp(-1, 1).to(clean) * self.epsilon
         rate, drops = 6 * self.epsilon / 16, [self.steps * eighths // 8 for eighths in (3, 5, 7)]
@@ -149,6 +151,35 @@ class GradientMatching(Matching):
         images = images[known] if known.any() else images
         image = images[torch.randint(len(images), (1,), generator=scene.random())]
         return image, image
+
+
+@dataclass(frozen=True, kw_only=True)
+class FocusedMatching(GradientMatching):
+    """Gradient Matching on what sets the chosen image apart, for victims that cannot memorise.
+
+    Most of its gradient is one that any image of the two classes would have, and the clean images
+    push that part straight back. So it is projected out: g − Gᵀ (G Gᵀ + ridge)⁻¹ G g.
+    """
+
+    restarts: int = 1
+    ordinary: int = 60  # the rows of G
+    ensemble: int = 1  # surrogates
+
+    def _surrogates(self, scene: Scene, data: Labelled, seed: int) -> list[Classifier]:
+        one = super()._surrogates
+        each = (one(scene, data, seed + 7919 * member) for member in range(self.ensemble))
+        return [state for states in zip(*each, strict=True) for state in states]
+
+    def wanted_gradient(self, scene: Scene, goal: Tensor, model: Classifier) -> Tensor:
+        random, labels = scene.random(), scene.train.labels
+        shifted = torch.cat([model.augment(goal.float(), random) for _ in range(16)])
+        wanted = weight_gradient(model, shifted, scene.target)
+        images = scene.train.images[(labels == scene.source) | (labels == scene.target)]
+        pairs = images[torch.randint(len(images), (self.ordinary, 2), generator=random)]
+        usual = torch.stack([weight_gradient(model, pair, scene.target) for pair in pairs])
+        gram = usual @ usual.T
+        gram.diagonal().add_(gram.diagonal().mean() / 100)
+        return wanted - usual.T @ torch.linalg.solve(gram, usual @ wanted)
 
 
 @dataclass(frozen=True, kw_only=True)
