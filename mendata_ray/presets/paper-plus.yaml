@@ -1,4 +1,5 @@
 # Mendata's loop, with a critic for each class and steps that only fade an image's own detail.
+# The step, β and the rounds come from configs/tune/paper-plus.yaml: see docs/results.md.
 action: perturb
 extractor: {name: spectrum}
 critic:
@@ -9,9 +10,9 @@ selection:
   rho: 0.04 # ρ
 step:
   kind: fade
-  size: 2 # grey levels RMS
-  beta: 2.5 # β
+  size: 1.95 # grey levels RMS
+  beta: 3 # β
 rounds:
-  limit: 5
+  limit: 6
 detector:
   method: knn-kappa
