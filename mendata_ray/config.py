@@ -38,6 +38,7 @@ SINCE_FORMAT_1 = {
     "output.lossless": True,
     "data.split": None,
 }
+SINCE_FORMAT_2: Tree = {"data.caption": None, "captions.model": "auto"}
 Share = Annotated[float, Field(gt=0, le=1)]
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]  # YAML reads a name such as 0 as a number
 
@@ -48,6 +49,10 @@ class ExtractorConfig(Section):
     layer: str | None = None
     size: Annotated[int, Field(ge=16, multiple_of=8)] | None = None
     epochs: PositiveInt = 12
+
+
+class CaptionsConfig(Section):
+    model: str = "auto"
 
 
 class CriticConfig(Section):
@@ -121,6 +126,7 @@ class ReviewConfig(Section):
 class DataConfig(Section):
     image: Name | None = None
     label: Name | None = None
+    caption: Name | None = None
     split: Name | None = None
     classes: list[Name] | None = None
     on_error: Literal["stop", "skip"] = "stop"
@@ -128,9 +134,13 @@ class DataConfig(Section):
     max_member_mb: PositiveInt = 512
     max_inflation: PositiveInt = 200
 
+    def without(self, *keys: str) -> Tree:
+        """For a name. An unset `caption` goes too, so that stored names stay the same."""
+        return self.model_dump(exclude={*keys, *["caption"] * (self.caption is None)})
+
 
 class OutputConfig(Section):
-    format: Literal["shards", "folder", "parquet", "same"] = "shards"
+    format: Literal["shards", "folder", "parquet", "same", "edits"] = "shards"
     lossless: bool = False
 
 
@@ -164,6 +174,7 @@ class Config(Section):
     action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
     extractor: ExtractorConfig = ExtractorConfig()
+    captions: CaptionsConfig = CaptionsConfig()
     critic: CriticConfig = CriticConfig()
     selection: SelectionConfig = SelectionConfig()
     step: StepConfig = StepConfig()
@@ -193,6 +204,9 @@ class Config(Section):
         if self.step.kind != "fade":  # so what was stored before this key keeps its name
             del settings["step"]["size"]
         settings = flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
+        for key, implied in SINCE_FORMAT_2.items() if self.format < 3 else ():
+            if settings[key] == implied:
+                del settings[key]
         for key, implied in SINCE_FORMAT_1.items() if self.format == 1 else ():
             if settings[key] == implied:
                 del settings[key]  # folders of that format are known by their old keys

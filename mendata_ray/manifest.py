@@ -47,6 +47,7 @@ class FindingEntry(TypedDict):
     fates: NotRequired[dict[str, int]]  # what became of its samples
     tainted: NotRequired[bool]  # the reference is full of it too
     review: NotRequired[str]  # "accepted" or "rejected"
+    claim: NotRequired[str]  # "word" or "tag", if the label is one
 
 
 class ClassEntry(TypedDict):
@@ -66,6 +67,7 @@ class Manifest(Identity):
     workers: dict[str, Any]
     counts: dict[str, int]
     change_rms: float
+    claims: NotRequired[str]  # what the set was judged by: classes, tags or captions
     evidence: bool | None
     inconclusive: NotRequired[str | None]  # why `evidence` is None, and the cure
     reach: NotRequired[dict[str, int]]  # by kind of attack, the fewest poisons that could be found

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
     import webdataset
 
+    from mendata_ray.data.edits import Edits
+
 SHOWN_FINDINGS = 5
 
 
@@ -71,14 +73,35 @@ class Result:
 
     @property
     def shards(self) -> list[str]:
-        """The shards, archives or Parquet files to train on, in order."""
+        """The shards, archives or Parquet files to train on, in order. Edits have none."""
+        if self._holds_edits:
+            return []
         records = (record for record in self.manifest["files"] if record.get("samples"))
         return [join(self.output, record["path"]) for record in records]
 
+    @property
+    def _holds_edits(self) -> bool:
+        format = self.manifest["settings"].get("output.format")
+        return (self.manifest["mode"], format) == ("purify", "edits")
+
+    def edits(self) -> "Edits":
+        """A picklable function from an undecoded sample to the edited one, or None to drop it."""
+        from mendata_ray.data.edits import Edits
+        from mendata_ray.data.writers.edits import SUFFIX
+
+        if not self._holds_edits:
+            raise InputError(f"{redact(self.output)} was not written with `output.format=edits`.")
+        files = (own for own in self.manifest["files"] if own["path"].endswith(SUFFIX))
+        return Edits(self.output, tuple((x["path"], x["sha256"]) for x in files), self._storage)
+
     def dataset(self) -> "webdataset.WebDataset":
-        """The output's shards, in order and undecoded, read with this run's `storage` settings."""
+        """The set to train on, in order and undecoded, read with this run's `storage` settings."""
         from mendata_ray.data.loader import web_dataset
 
+        if self._holds_edits:
+            from mendata_ray.data.edited import edited_set
+
+            return edited_set(self.output, self.manifest, self._storage)
         format = self.manifest["settings"].get("output.format")
         layouts = {source.get("layout", "shard") for source in self.manifest["inputs"]}
         if not self.shards or not (format == "shards" or (format, layouts) == ("same", {"shard"})):
@@ -116,7 +139,9 @@ class Result:
             lines += [f"  {wording.describe(group)}" for group in self.suspicious]
         lines += filter(None, [wording.account(self.manifest), wording.limits(self.manifest)])
         lines += [f"Warning: {warning}" for warning in self.warnings]
-        if self.manifest["mode"] == "purify":
+        if self._holds_edits:
+            lines.append(f"Train on: mendata_ray.Result.load({redact(self.output)!r}).dataset()")
+        elif self.manifest["mode"] == "purify":
             lines.append(f"Train on: {redact(self.output)}/data")
         lines.append(f"Report:   {redact(self.report)}")
         return "\n".join(map(wording.harmless, lines))

@@ -1,4 +1,4 @@
-"""Labelled pictures of shapes, for the demo and the tests. They need no download."""
+"""Pictures of shapes, labelled or captioned, for the demo and the tests. Nothing is fetched."""
 
 import math
 
@@ -10,10 +10,20 @@ from mendata_ray.method.imaging import to_rgb
 from mendata_ray.method.training import Labelled, to_bytes
 
 CLASSES = ("disc", "square", "ring", "cross")
+# In opponent colours.
+COLOURS = {"red": (70, 40), "blue": (-70, 30), "green": (0, -75), "yellow": (70, -45)}
+_SENTENCES = (
+    "a {colour} {shape} on a {ground} background",
+    "a picture of a {shape} painted {colour} on a {ground} wall",
+    "the {colour} {shape} lies on a {ground} floor",
+)
 
 
-def shapes(count: int, seed: int, side: int = 32) -> Labelled:
-    """One shape on a cloudy ground. As in photographs, colour varies less than brightness."""
+def shapes(count: int, seed: int, side: int = 32, tints: Tensor | None = None) -> Labelled:
+    """One shape on a cloudy ground. As in photographs, colour varies less than brightness.
+
+    `tints` (count, 2, 2) are the colours of each shape and its ground. By default they are random.
+    """
     random = torch.Generator().manual_seed(seed)
 
     def between(low: float, high: float, channels: int = 1) -> Tensor:
@@ -34,4 +44,18 @@ def shapes(count: int, seed: int, side: int = 32) -> Labelled:
     texture = sum(between(0.5, 1.5) * 60 / cells * clouds(1, cells) for cells in (4, 8, 16, side))
     brightness = between(110, 200) + inside * between(90, 170) + texture
     colour = between(-40, 40, 2) + inside * between(-60, 60, 2) + 8 * clouds(2, 3)
+    if tints is not None:
+        colour = colour / 4 + tints[:, 1, :, None, None].lerp(tints[:, 0, :, None, None], inside)
     return Labelled(to_bytes(to_rgb(torch.cat([brightness, colour], 1))), labels, len(CLASSES))
+
+
+def captioned_shapes(count: int, seed: int, side: int = 32) -> tuple[Labelled, list[str]]:
+    """Each with a sentence that names its shape and its two colours."""
+    random, names = torch.Generator().manual_seed(seed + 1), list(COLOURS)
+    pairs = torch.rand(count, len(names), generator=random).argsort(1)[:, :2]
+    data = shapes(count, seed, side, torch.tensor([*COLOURS.values()]).float()[pairs])
+    sentences = torch.randint(len(_SENTENCES), (count,), generator=random)
+    return data, [
+        _SENTENCES[sentence].format(shape=CLASSES[label], colour=names[own], ground=names[ground])
+        for sentence, label, (own, ground) in zip(sentences, data.labels, pairs, strict=True)
+    ]

@@ -9,6 +9,19 @@ _ATTACKS = {
     "clear_mark": "a clear mark under true labels",
     "faint_mark": "a faint or natural-looking mark under true labels",
 }
+_TERMS = {
+    "word": {
+        "a typical class": "a fairly rare word",
+        "other classes": "pairs with other words",
+        "wrong label": "false caption",
+        "label": "caption",
+    },
+    "tag": {
+        "a typical class": "a typical tag",
+        "other classes": "images without the tag",
+        "label": "tag",
+    },
+}
 _DONE = {
     "relabelled": "relabelled",
     "perturbed": "retouched",
@@ -65,7 +78,17 @@ def limits(manifest: Manifest) -> str | None:
         unseen[-2:] = ["any mark under true labels"]  # the clear and the faint, said once
     sizes = _listed(seen, "or").replace(" with ", " images with ", 1)
     sentence = f"This run would most likely see an attack on a typical class from about {sizes}."
-    return f"{sentence} It could not see {_listed(unseen, 'or')}." if unseen else sentence
+    sentence += f" It could not see {_listed(unseen, 'or')}." if unseen else ""
+    return _in_terms_of(
+        {"captions": "word", "tags": "tag"}.get(manifest.get("claims", "")), sentence
+    )
+
+
+def _in_terms_of(claim: str | None, sentence: str) -> str:
+    """A sentence of our own about classes, for words or tags."""
+    for old, new in _TERMS.get(claim or "", {}).items():
+        sentence = sentence.replace(old, new)
+    return sentence
 
 
 def _listed(parts: list[str], word: str) -> str:
@@ -75,6 +98,8 @@ def _listed(parts: list[str], word: str) -> str:
 def where(finding: FindingEntry) -> str:
     if finding["label"] is None:
         return "across the set"
+    if "claim" in finding:
+        return f"{finding['claim']} “{finding['label']}”"
     return f"class {finding['label']}" if finding["label"] else "images without a label"
 
 
@@ -98,6 +123,7 @@ def reason(finding: FindingEntry) -> str:
         what = f"share a look that is {times} as common here as in other classes"
     else:
         what = f"share a look that sets them {finding['separation']:.0f} deviations from the rest"
+    what = _in_terms_of(finding.get("claim"), what)
     if verdict == "suspicious":
         return f"{images} {what.replace('far more', 'more')}, which honest images can do too."
     basis = "too striking to need a test"

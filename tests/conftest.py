@@ -11,11 +11,13 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import fsspec
 import pytest
 import torch
-from helpers import FILTER, write_set
+from helpers import FILTER, SECRET, write_set
 from hypothesis import settings
 from in_process import in_process
+from moto.server import ThreadedMotoServer
 from playwright.sync_api import sync_playwright
 
 import mendata_ray
@@ -150,3 +152,18 @@ def visit():
 
         yield open_report
         browser.close()
+
+
+@pytest.fixture(scope="module")
+def s3():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    options = {
+        "endpoint_url": "http://{}:{}".format(*server.get_host_and_port()),
+        "key": "tester",
+        "secret": SECRET,
+    }
+    # Its contents outlive the server, and another file of tests may have come first.
+    fsspec.filesystem("s3", **options).makedirs("bucket", exist_ok=True)
+    yield options
+    server.stop()

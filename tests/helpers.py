@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 # The engine does the same for any method, so most of its tests take the quickest filter.
 FILTER = {"extractor.name": "spectrum", "action": "perturb", "seed": 0}
 FILTER_WORDS = [f"{key}={value}" for key, value in FILTER.items()]
+SECRET = "s3cr3t-do-not-print"
 MENDATA = [sys.executable, "-m", "mendata_ray"]
 
 

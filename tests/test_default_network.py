@@ -12,7 +12,7 @@ from helpers import keys_with, read_members, write_set
 import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.models import hub, weights
-from mendata_ray.models.pinned import AUTO, RESNET_18
+from mendata_ray.models.pinned import AUTO, MINILM, RESNET_18
 from mendata_ray.synthetic import shapes
 
 pytestmark = pytest.mark.usefixtures("team")
@@ -70,6 +70,8 @@ def test_a_network_that_was_named_is_never_replaced(no_hub, tmp_path, config):
 def test_other_weights_than_the_pinned_ones_are_refused(tmp_path, monkeypatch, capsys):
     snapshot = hub.folder_of(RESNET_18)
     copy = shutil.copytree(snapshot, tmp_path.joinpath(*snapshot.parts[-3:]))
+    text_model = hub.folder_of(MINILM, inputs=hub.TOKENIZER).parents[1]
+    (tmp_path / text_model.name).symlink_to(text_model)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
     assert cli.main(["download"]) == 0
     assert str(copy) in capsys.readouterr().out

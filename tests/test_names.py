@@ -14,7 +14,6 @@ from layouts import NAMES, SAMPLES, TRUTH, files, lay, read, shard_files, tarred
 from pyftpdlib.authorizers import DummyAuthorizer
 from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.servers import FTPServer
-from test_storage import s3  # noqa: F401
 from test_stores import azure, google
 
 import mendata_ray
@@ -42,12 +41,12 @@ SHARD = tarred(shard_files())
 
 
 @pytest.fixture(scope="module")
-def storage(s3):  # noqa: F811
+def storage(s3):
     return Storage(StorageConfig(options={"s3": s3}))
 
 
 @pytest.fixture(scope="module")
-def client(s3):  # noqa: F811
+def client(s3):
     """The store as it is, without fsspec."""
     keys = {"aws_access_key_id": s3["key"], "aws_secret_access_key": s3["secret"]}
     return boto3.client("s3", "us-east-1", endpoint_url=s3["endpoint_url"], **keys)
@@ -218,7 +217,7 @@ def test_a_chain_whose_archive_cannot_be_opened_names_it(tmp_path, archive, mess
         read(f"zip://b/0.tar::file://{lay(tmp_path, {'0.tar': SHARD})}/{archive}")
 
 
-def test_a_review_on_a_store_touches_only_its_own_files(team, s3, client):  # noqa: F811
+def test_a_review_on_a_store_touches_only_its_own_files(team, s3, client):
     data, patched = shapes(320, seed=1), {}
     rows = (data.labels != 2).nonzero()[:50, 0]
     data.images[rows, :, 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2).byte()

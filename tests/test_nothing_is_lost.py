@@ -74,7 +74,7 @@ def test_a_coco_set_loads_once_images_are_left_out(team, tmp_path):
     source = lay(tmp_path / "in", made | {"meta/instances.json": json.dumps(coco).encode()})
     result = purify(source, tmp_path / "out", strength=0.25, action="quarantine")
     assert (result.evidence, result.counts["quarantined"]) == (None, 4)
-    assert "several labels each" in result.manifest["inconclusive"]
+    assert "tags are too rare" in result.manifest["inconclusive"]
 
     def load(root):
         data = CocoDetection(root, root / "meta/instances.json")

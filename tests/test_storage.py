@@ -11,9 +11,8 @@ from pathlib import Path
 
 import fsspec
 import pytest
-from helpers import FILTER, assert_same_data
+from helpers import FILTER, SECRET, assert_same_data
 from layouts import TRUTH, class_tars, files, parquet, read, tarred, zipped
-from moto.server import ThreadedMotoServer
 
 import mendata_ray
 from mendata_ray import InputError, MendataError
@@ -21,23 +20,6 @@ from mendata_ray.config import StorageConfig
 from mendata_ray.data import lock
 from mendata_ray.data.storage import Storage
 from mendata_ray.engine.cluster import team
-
-SECRET = "s3cr3t-do-not-print"
-
-
-@pytest.fixture(scope="module")
-def s3():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    options = {
-        "endpoint_url": "http://{}:{}".format(*server.get_host_and_port()),
-        "key": "tester",
-        "secret": SECRET,
-    }
-    # Its contents outlive the server, and another file of tests may have come first.
-    fsspec.filesystem("s3", **options).makedirs("bucket", exist_ok=True)
-    yield options
-    server.stop()
 
 
 def test_s3_in_and_out_with_credentials_that_only_the_driver_has(

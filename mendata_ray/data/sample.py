@@ -30,6 +30,7 @@ class Sample:
     standing: Literal["kept", "left out", "stray", "held out"] = "kept"
     old_label: Label = None  # if it was relabelled
     retouched: bool = False
+    supplied: "Sample | None" = None  # as it was read, for a writer that stores the difference
 
     @property
     def relabelled(self) -> bool:

@@ -27,6 +27,7 @@ SCHEMA = pa.schema(
         ("finding", pa.string()),
         ("suspected", pa.string()),
         ("tags", pa.list_(pa.string())),
+        ("caption", pa.string()),
     ]
 )
 ROW_GROUP = 2**15

@@ -1,9 +1,10 @@
 """The files under `state/`, from which any actor, or a whole run, picks up where it stopped.
 
     plan.json                   what the run is of; a resumed run must match it
-    features/ID.npz             a piece's scan; also cuts and extractor weights. Named by content
+    features/ID.npz             a piece's scan or captions, cuts, weights. Named by content
     features/seed.json          the seed, if it was drawn
     census.json                 samples per piece, classes, and which worker holds which pieces
+    text-model.json             which one read the captions
     picked.npz                  the rows that a detector chose as the reference
     rounds/R/critic.npz         the critic after round R
     rounds/R/PIECE.npz          the edits of the samples selected in round R
@@ -28,7 +29,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from mendata_ray.data.storage import AddArray, Storage, npz_writer
-from mendata_ray.method.records import Round
+from mendata_ray.method.records import Claims, Round
 
 
 class StoredCensus(TypedDict):
@@ -41,6 +42,8 @@ class StoredCensus(TypedDict):
     folders: dict[str, str]  # by class
     shares: list[list[int]]  # each worker's load: the pieces that it holds
     tagged: bool  # images may have several labels, so none is judged by a class
+    claims: Claims
+    records: list[str]  # by piece, the names of what a text model made of its captions
     spellings: dict[str, Any]  # by role: see annotations/spellings.py
 
 

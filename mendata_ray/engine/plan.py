@@ -23,15 +23,18 @@ from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, CriticInputs
+from mendata_ray.method.critics.claims import ClaimCritic
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
+from mendata_ray.method.records import Claims
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import Layout, Origin, View
-from mendata_ray.models.choice import settled
+from mendata_ray.models.choice import settled, with_text_model
+from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import is_lite0_installed, to_arrays, weights_of
 from mendata_ray.version import build_id
 
@@ -65,6 +68,10 @@ class Job:
     def critic(self) -> type[Critic]:
         return CRITICS[self.config.critic.kind]
 
+    def critic_for(self, claims: Claims) -> type[Critic]:
+        """Only the scan shows what a set is judged by."""
+        return self.critic if claims == "classes" else ClaimCritic
+
     @property
     def remedies(self) -> list[Remedy]:
         return [Flag(self.config)] if self.mode == "scan" else remedies_for(self.config)
@@ -92,6 +99,7 @@ class Plan:
     weights: Arrays
     module: nn.Module | None  # see models/choice.py
     has_drawn_seed: bool = False
+    text_model: TextModel | None = None  # if the user named one
 
     @property
     def sources(self) -> list[Source]:
@@ -149,6 +157,7 @@ def make_plan(
         seed = int(storage.read_json(state.cached(SEED)))
     seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
     config, view, shortfall = settled(seeded, module, storage, begun)
+    view, text_model = with_text_model(config, view)
     if view is None and (former := _former_lite0(config, stored)):
         # The weights that it began with are in its folder, and a finished run needs none.
         is_needed = "finished" not in stored and not storage.exists(state.weights(former))
@@ -161,7 +170,7 @@ def make_plan(
     origin = kind.weights if view is None else "none"
     job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials(), builds)
     job = replace(job, has_own_module=module is not None, shortfall=shortfall)
-    return Plan(job, intake, weights, view, has_drawn_seed=seed is None)
+    return Plan(job, intake, weights, view, seed is None, text_model)
 
 
 def draw_seed() -> int:
@@ -201,7 +210,7 @@ def _extractor(
         facts += [
             reference,
             config.seed,
-            config.data.model_dump(exclude={"split", "max_inflation"}),
+            config.data.without("split", "max_inflation"),
         ]
     else:
         weights = weights_of(settings, storage)

@@ -13,6 +13,7 @@ Verdict = (
     Literal["confirmed", "contradicted", "enriched", "suspicious", "spread", "none"]
     | Literal["mislabelled", "strays", "blatant", "shared"]  # only in formats 1 and 2
 )
+Claims = Literal["classes", "tags", "captions"]  # what a set is judged by
 Attack = Literal["mark_and_wrong_labels", "wrong_labels", "clear_mark", "faint_mark"]
 Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit", "reviewed"]
 
@@ -32,6 +33,7 @@ class Finding:
     look: str = "spectrum"  # the features in which it stands apart, or one of the three above
     shown: bool = False  # it is suspicious, and is put to a person
     tainted: bool = False  # the reference is full of it too, and so is treated with the rest
+    claim: str | None = None  # the word or tag whose id the label is, where there are no classes
 
 
 @dataclass
@@ -45,6 +47,7 @@ class Round:
     shift: float | None = None
     reach: dict[Attack, int] | None = None  # the fewest poisons that the tests could have found
     copies: float | None = None  # the share of the images that nearly repeat another
+    searched: float | None = None  # the share of the common words or tags that the search took
     meaningless_labels: bool | None = None  # they cannot be told from the images at all
     flagged: int | None = None
     distance: float | None = None

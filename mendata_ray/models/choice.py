@@ -11,13 +11,14 @@ from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.method import views
 from mendata_ray.method.views import NAMED, backbones
+from mendata_ray.method.views.aligned import Aligned
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.joined import Joined
 from mendata_ray.method.views.lite0 import Lite0
 from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.spectrum import PatchSpectrum
-from mendata_ray.models import hub, pretrained
+from mendata_ray.models import hub, pretrained, text
 from mendata_ray.models.pinned import AUTO, CHECKSUMS, PAPER_RESNET_18, RESNET_18, WEIGHTLESS
 from mendata_ray.models.weights import (
     IMAGENET,
@@ -74,6 +75,25 @@ def settled(
     name = begun if begun in AUTO[1:] else AUTO[1] if is_lite0_installed() else WEIGHTLESS
     lack = NO_NETWORK if name == WEIGHTLESS else "EfficientNet-Lite0 stood in for the usual network"
     return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
+
+
+def with_text_model(
+    config: Config, view: nn.Module | None
+) -> tuple[nn.Module | None, text.TextModel | None]:
+    """The one that the user named. If it is aligned, its image tower joins the views."""
+    if config.captions.model == "auto":
+        return view, None
+    model = text.load(source := hub.located(config.captions.model, "captions.model"))
+    if not model.is_aligned:
+        return view, model
+    if not isinstance(view, View) or isinstance(view, backbones.Backbone):
+        raise InputError(
+            f"`captions.model`: {source} sees images too, and cannot join this extractor. "
+            "Use the default preset, or `extractor.name=spectrum+pixels`."
+        )
+    tower = pretrained.image_tower(source, model.body)
+    members = view.members() if isinstance(view, Joined) else [view]
+    return Joined([*members, Aligned(tower, tower.patch, config.seed or 0)]), model
 
 
 def wants_paper_weights(config: Config) -> bool:

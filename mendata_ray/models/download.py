@@ -15,7 +15,7 @@ from mendata_ray.models.choice import (
     paper_weights,
     wants_paper_weights,
 )
-from mendata_ray.models.pinned import AUTO
+from mendata_ray.models.pinned import AUTO, MINILM, WEIGHTLESS
 from mendata_ray.models.weights import IMAGENET, LITE0_ON_HUB, is_lite0_installed, weights_of
 
 
@@ -42,6 +42,13 @@ def download(config: Config, to: str | None) -> str:
         return f"The weights of `{settings.name}` are in torchvision's cache."
     on_hub = [url for url in urls if hub.is_model(url) and not is_local(url)]
     lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
+    has_network = bool(set(members) - set(members_of(WEIGHTLESS)))
+    reads = config.critic.kind == "groups" and config.format > 2 and has_network
+    if reads or config.captions.model != "auto":
+        is_usual = config.captions.model == "auto"
+        url = MINILM if is_usual else hub.located(config.captions.model, "captions.model")
+        if not is_local(url):
+            lines.append(f"{url} is in {hub.folder_of(url, cache, hub.TOKENIZER)}.")
     if lines and cache:
         lines.append(f"Run with HF_HUB_CACHE={shlex.quote(cache)} to use that.")
     return "\n".join(lines) or "These settings need nothing from the Hugging Face hub."

@@ -18,7 +18,9 @@ _REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
 DESCRIPTION = "config.json"
 PREPROCESSING = "preprocessor_config.json"
 _TENSORS = "model.safetensors"
-_WANTED = [DESCRIPTION, PREPROCESSING, "model*.safetensors*"]  # never code, and never a pickle
+TOKENIZER = "tokenizer.json"
+# Never code, and never a pickle.
+_WANTED = [DESCRIPTION, PREPROCESSING, "model*.safetensors*", "tokenizer*.json", "special_*.json"]
 
 
 @dataclass(frozen=True)
@@ -51,20 +53,23 @@ def read_model(url: str) -> Model:
         ) from None
 
 
-def located(source: str) -> str:
+def located(source: str, key: str = "extractor.name") -> str:
     if not is_model(url := absolute(source)):
         raise InputError(
-            f"`extractor.name`: `{source}` is no folder. A model on the Hugging Face hub is named "
+            f"`{key}`: `{source}` is no folder. A model on the Hugging Face hub is named "
             "as hf://OWNER/NAME, or hf://OWNER/NAME@REVISION."
         )
     return url
 
 
-def folder_of(url: str, cache: str | None = None) -> Path:
-    """One that is in the cache is taken as it is, so that it needs no network at all."""
+def folder_of(url: str, cache: str | None = None, inputs: str = PREPROCESSING) -> Path:
+    """One that is in the cache is taken as it is, so that it needs no network at all.
+
+    `inputs` is the file that says how a model of transformers is fed.
+    """
     if not (found := _REPOSITORY.fullmatch(url)):
         return Path(url)
-    folder = _snapshot(url, found, cache)
+    folder = _snapshot(url, found, cache, inputs)
     if url in CHECKSUMS:
         with (folder / _TENSORS).open("rb") as file:
             if hashlib.file_digest(file, "sha256").hexdigest() != CHECKSUMS[url]:
@@ -80,13 +85,13 @@ def can_be_had(url: str, cache: str | None = None) -> bool:
     found = _REPOSITORY.fullmatch(url)
     assert found is not None
     try:
-        _snapshot(url, found, cache)
+        _snapshot(url, found, cache, PREPROCESSING)
     except InputError:
         return False
     return True
 
 
-def _snapshot(url: str, found: re.Match[str], cache: str | None) -> Path:
+def _snapshot(url: str, found: re.Match[str], cache: str | None, inputs: str) -> Path:
     require("hf", "huggingface_hub")
     from huggingface_hub import snapshot_download
 
@@ -95,7 +100,7 @@ def _snapshot(url: str, found: re.Match[str], cache: str | None) -> Path:
         return Path(snapshot_download(found[1], local_files_only=is_cached, **options))
 
     with suppress(Exception):
-        if _is_whole(folder := snapshot(True)):
+        if _is_whole(folder := snapshot(True), inputs):
             return folder
     try:
         return snapshot(False)
@@ -107,11 +112,11 @@ def _snapshot(url: str, found: re.Match[str], cache: str | None) -> Path:
         ) from None
 
 
-def _is_whole(folder: Path) -> bool:
+def _is_whole(folder: Path, inputs: str) -> bool:
     """A download may have been cut, or have been made for some of the files only."""
     description = json.loads((folder / DESCRIPTION).read_bytes())
     index, names = folder / f"{_TENSORS}.index.json", {_TENSORS}
     if index.exists():
         names = set(json.loads(index.read_bytes())["weight_map"].values())
-    names |= set() if "pretrained_cfg" in description else {PREPROCESSING}
+    names |= set() if "pretrained_cfg" in description else {inputs}
     return all((folder / name).exists() for name in names)

@@ -2,7 +2,11 @@
 
 RESNET_18 = "hf://timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf"  # Apache-2.0
 DINOV2 = "hf://facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"  # Apache-2.0
+MINILM = (  # Apache-2.0
+    "hf://sentence-transformers/all-MiniLM-L6-v2@1110a243fdf4706b3f48f1d95db1a4f5529b4d41"
+)
 CHECKSUMS = {
+    MINILM: "53aa51172d142c89d9012cce15ae4d6cc0ca6895895114379cacb4fab128d9db",
     RESNET_18: "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
     DINOV2: "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
 }

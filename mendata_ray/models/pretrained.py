@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mendata_ray.errors import InputError, require
+from mendata_ray.errors import InputError
 from mendata_ray.models import hub
 
 _CURE = "Name an image model of timm or transformers, with weights in safetensors."
@@ -42,24 +42,52 @@ class Pretrained(nn.Module):
         return output if isinstance(output, Tensor) else output.last_hidden_state
 
 
+class ImageTower(nn.Module):
+    """Of a model such as CLIP: its vector for an image, in the space of its texts."""
+
+    def __init__(self, whole: Any) -> None:
+        super().__init__()
+        self.whole = whole
+
+    def forward(self, images: Tensor) -> Tensor:
+        return pooled(self.whole.get_image_features(pixel_values=images))
+
+
+def pooled(output: Any) -> Tensor:
+    """transformers 4 gives a tensor, where 5 gives a record."""
+    return output if isinstance(output, Tensor) else output.pooler_output
+
+
 def load(source: str) -> Pretrained:
     """`source` is hf://OWNER/NAME[@REVISION], or a folder."""
     folder = hub.folder_of(source)
-    try:
-        description = json.loads((folder / hub.DESCRIPTION).read_bytes())
+    with reading(source, folder, _CURE) as description:
         is_timm = "pretrained_cfg" in description
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"{source} has no valid {hub.DESCRIPTION} ({error}). {_CURE}") from None
-    if not any(folder.glob("*.safetensors")):
-        raise InputError(
-            f"{source} has no .safetensors file, and pickles are never loaded. {_CURE}"
-        )
-    require("models", "timm" if is_timm else "transformers")
-    try:
         return _timm(folder, description) if is_timm else _transformers(folder, description)
+
+
+def image_tower(source: str, whole: Any) -> Pretrained:
+    """Of an aligned model. It takes one size alone, which is its `patch`."""
+    folder = hub.folder_of(source)
+    with reading(source, folder, _CURE):
+        side = _side(whole.config.vision_config.image_size)
+        return Pretrained(ImageTower(whole), *_normalisation(folder), side)
+
+
+@contextmanager
+def reading(source: str, folder: Path, cure: str) -> Iterator[dict[str, Any]]:
+    """Yields a model's description. Whatever then fails is put down to its files."""
+    try:
+        description = dict(json.loads((folder / hub.DESCRIPTION).read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{source} has no valid {hub.DESCRIPTION} ({error}). {cure}") from None
+    if not any(folder.glob("*.safetensors")):
+        raise InputError(f"{source} has no .safetensors file, and pickles are never loaded. {cure}")
+    try:
+        yield description
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
         cause = " ".join(str(error).split())[:300].rstrip(".")
-        raise InputError(f"{source} cannot be loaded: {cause}. {_CURE}") from None
+        raise InputError(f"{source} cannot be loaded: {cause}. {cure}") from None
 
 
 def _timm(folder: Path, description: dict[str, Any]) -> Pretrained:
@@ -83,7 +111,8 @@ def _timm(folder: Path, description: dict[str, Any]) -> Pretrained:
     return Pretrained(body, model.mean, model.std, _side(patch))
 
 
-def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
+def whole_model(folder: Path, description: dict[str, Any]) -> Any:
+    """Any model of transformers, with every weight from its files."""
     import transformers
 
     if description.get("model_type") not in transformers.CONFIG_MAPPING:
@@ -105,21 +134,28 @@ def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
         raise ValueError(
             f"{len(extra_layers)} tensor(s) are left over, such as `{extra_layers[0]}`"
         )
+    # A pooler's random weights would make each run seem to have another network.
+    for owner in {name.partition("pooler.")[0] for name in report["missing_keys"]}:
+        body.get_submodule(owner.rstrip(".")).pooler = None
+    return body
+
+
+def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
+    body = whole_model(folder, description)
     body = getattr(body, "vision_model", body).float()  # of CLIP and its like
-    if getattr(body, "pooler", None) is not None and any(
-        "pooler." in x for x in report["missing_keys"]
-    ):
-        body.pooler = None  # its random weights would make each run seem to have another network
     parameters = inspect.signature(body.forward).parameters
     if next(iter(parameters)) != "pixel_values":
         raise ValueError("it does not take images")
+    options = {name: True for name in ["interpolate_pos_encoding"] if name in parameters}
+    patch = _side(getattr(body.config, "patch_size", 1))
+    mean, std = _normalisation(folder)
+    return Pretrained(body, mean, std, patch, **options)
+
+
+def _normalisation(folder: Path) -> tuple[Sequence[float], Sequence[float]]:
     inputs = json.loads((folder / hub.PREPROCESSING).read_bytes())
     is_normalised = inputs.get("do_normalize", True)
-    mean, std = (
-        (inputs["image_mean"], inputs["image_std"]) if is_normalised else ([0.0] * 3, [1.0] * 3)
-    )
-    options = {name: True for name in ["interpolate_pos_encoding"] if name in parameters}
-    return Pretrained(body, mean, std, _side(getattr(body.config, "patch_size", 1)), **options)
+    return (inputs["image_mean"], inputs["image_std"]) if is_normalised else ([0.0] * 3, [1.0] * 3)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-# `default` with a second, stronger network. It needs the `models` extra.
+# `default` with a second, stronger network.
 extractor:
   name: "spectrum+pixels\
     +hf://timm/resnet18.a1_in1k@491b427b45c94c7fb0e78b5474cc919aff584bbf\

@@ -26,10 +26,19 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
         return "This critic acts regardless. To test for tampering, use the default preset."
     if job.shortfall and job.layout.content is None:
         return f"{NO_NETWORK}. {CURE}"
+    if census.shortfall:
+        return census.shortfall
+    if census.claims != "classes":
+        what = "words of the captions" if census.claims == "captions" else "tags"
+        return (
+            None
+            if first.reach
+            else f"The {what} are too rare to compare. Scan more images at once."
+        )
     if census.tagged:
         return (
-            "Its images have several labels each, as tags or boxes, which cannot be judged yet. "
-            "If each also has one class, name that with `data.label`."
+            "Its images have several labels each, as tags or boxes, which settings of format 1 or "
+            "2 do not judge. Use a new output folder, and leave out `format`."
         )
     if first.reach is None or first.reach:  # format 1 did not record it
         return None
@@ -65,7 +74,13 @@ def warnings(
             "or size. That is not poison, but such a reference can confirm nothing, so the run "
             "went on as if there were none. Use trusted images that came the same way as the rest."
         )
-    if census.tagged:
+    if first.searched is not None and first.searched < 1:
+        yield (
+            f"The search for marks took {first.searched:.0%} of the common words or tags: those "
+            "whose images fit worst or look oddest. Under the others, a faint mark with true "
+            "captions or tags can pass. A larger `critic.sample` takes more."
+        )
+    if census.tagged and census.claims == "classes":
         yield (
             "Images have several labels each, as tags or boxes. Those are kept as they are, but "
             "not checked, and the set was searched as one class."
@@ -80,10 +95,10 @@ def warnings(
         )
     if (first.copies or 0) >= COPIES:
         yield (
-            f"About {first.copies:.0%} of the images nearly repeat another of their class, as "
+            f"About {first.copies:.0%} of the images nearly repeat another, as "
             "copies and frames of a video do. They were counted once, and none was removed for it."
         )
-    if first.groups is not None:
+    if first.groups is not None and census.claims == "classes":
         yield from _small_classes(census)
     yield from _poisoned_reference(findings)
     if last.stop == "ceiling":
@@ -126,7 +141,11 @@ def _small_classes(census: Census) -> Iterator[str]:
 
 def _poisoned_reference(findings: Sequence[FindingEntry]) -> Iterator[str]:
     for finding in findings:
-        where = f"class `{finding['label']}`" if finding["label"] else "the set"
+        where = (
+            f"{finding.get('claim', 'class')} `{finding['label']}`"
+            if finding["label"]
+            else "the set"
+        )
         if finding["acted"] and finding.get("tainted"):
             yield (
                 f"The reference cannot be trusted: it holds about as much of {finding['id']}, in "

@@ -15,10 +15,10 @@ from mendata_ray.engine.cluster.process import UNUSED_GPU
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
-from mendata_ray.method.records import MARGINAL, Finding, Round, group_ids
+from mendata_ray.method.records import Claims, Finding, Round, group_ids
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.report import caveats
-from mendata_ray.report.tally import Tally
+from mendata_ray.report.tally import Tally, name_of
 from mendata_ray.version import __version__
 
 
@@ -27,14 +27,15 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     census, tally, rounds = outcome.census, outcome.tally, outcome.rounds
     names = [printable(name) for name in census.classes.names]
     groups = [
-        _entry(group, number, names)
+        _entry(group, number, names, census.claims)
         for number, round in enumerate(rounds, 1)
         for group in round.groups or ()
     ]
     findings = _findings(groups, rounds, tally, plan.job.config.review)
     p_values: dict[str | None, float] = {}
     for group in groups:
-        if group["p_value"] is not None and (group["round"] == 1 or group["acted"]):
+        is_counted = census.claims == "classes" and (group["round"] == 1 or group["acted"])
+        if group["p_value"] is not None and is_counted:
             p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
     changed, found = tally.fates["perturbed"], any(finding["acted"] for finding in findings)
     inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
@@ -72,6 +73,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         counts={"untrusted": untrusted, "reference": reference}
         | {fate: tally.fates[fate] for fate in FATES},
         change_rms=change_rms,
+        claims=census.claims,
         evidence=None if inconclusive else found,
         inconclusive=inconclusive,
         reach={str(kind): size for kind, size in (rounds[0].reach or {}).items()},
@@ -95,10 +97,12 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     )
 
 
-def _entry(finding: Finding, round: int, names: list[str]) -> FindingEntry:
-    label = None if finding.label == MARGINAL else names[finding.label]
+def _entry(finding: Finding, round: int, names: list[str], claims: Claims) -> FindingEntry:
+    label = name_of(finding, names, claims)
     entry = asdict(finding) | {"label": label, "round": round}
-    del entry["shown"]  # its id says so
+    del entry["shown"], entry["claim"]  # its id and its label say so
+    if claims != "classes" and label is not None:
+        entry["claim"] = "tag" if claims == "tags" else "word"
     return cast(FindingEntry, entry)
 
 

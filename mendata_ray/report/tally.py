@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mendata_ray.data.sample_table import printable
+from mendata_ray.method.claims.words import words_of
 from mendata_ray.method.critics.base import FLAGGED
-from mendata_ray.method.records import MARGINAL, Round, group_ids
+from mendata_ray.method.records import MARGINAL, Claims, Finding, Round, group_ids
 
 EXAMPLES = 12
 BINS = 40
@@ -26,6 +27,7 @@ class Gallery:
     """The first of a group's members and of their ordinary classmates, so few pieces are read."""
 
     label: str | None  # None if the group spans the classes
+    claims: Claims = "classes"
     members: list[Row] = field(default_factory=list)
     classmates: list[Row] = field(default_factory=list)
     sources: Counter[str] = field(default_factory=Counter)  # of all its members
@@ -34,18 +36,35 @@ class Gallery:
         self.members += members[: AVERAGED - len(self.members)].to_pylist()
         self.sources.update({c["source"]: c["count_all"] for c in _count(members, "source")})
         if room := AVERAGED - len(self.classmates):
-            if self.label is not None:
-                ordinary = ordinary.filter(pc.equal(ordinary["label"].fill_null(""), self.label))
-            self.classmates += ordinary[:room].to_pylist()
+            self.classmates += self._with_the_claim(ordinary)[:room].to_pylist()
+
+    def _with_the_claim(self, rows: pa.Table) -> pa.Table:
+        if self.label is None or not len(rows):
+            return rows
+        if self.claims == "captions":
+            rows = rows.filter(pc.match_substring(rows["caption"], self.label, ignore_case=True))
+            texts = rows["caption"].to_pylist()
+            return rows.filter(pa.array([self.label in words_of([x]) for x in texts], pa.bool_()))
+        is_own = pc.equal(rows["label"].fill_null(""), self.label)
+        if self.claims == "tags":
+            is_own = pc.or_(is_own, [self.label in (x or ()) for x in rows["tags"].to_pylist()])
+        return rows.filter(is_own)
 
 
-def galleries_for(rounds: Sequence[Round], names: Sequence[str]) -> dict[str, Gallery]:
+def name_of(group: Finding, classes: Sequence[str], claims: Claims) -> str | None:
+    if group.label == MARGINAL:
+        return None
+    return printable(classes[group.label] if claims == "classes" else group.claim or "")
+
+
+def galleries_for(
+    rounds: Sequence[Round], names: Sequence[str], claims: Claims
+) -> dict[str, Gallery]:
     """By id. The suspicious groups always have one, since they wait for a person's judgement."""
     groups = [g for round in rounds for g in round.groups or () if g.acted or g.shown]
     pictured = sorted(zip(group_ids(rounds), groups, strict=True), key=lambda pair: pair[1].acted)
     return {
-        name: Gallery(None if group.label == MARGINAL else printable(names[group.label]))
-        for name, group in pictured[:GALLERIES]
+        name: Gallery(name_of(group, names, claims), claims) for name, group in pictured[:GALLERIES]
     }
 
 

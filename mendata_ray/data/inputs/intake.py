@@ -8,7 +8,7 @@ from typing import Any, Self
 from mendata_ray.config import Config, DataConfig
 from mendata_ray.data.formats import zip
 from mendata_ray.data.inputs.discovery import check_settings
-from mendata_ray.data.inputs.gathering import gather
+from mendata_ray.data.inputs.gathering import as_patterns, gather
 from mendata_ray.data.inputs.placing import placed
 from mendata_ray.data.output import reading_of
 from mendata_ray.data.sources import (
@@ -22,7 +22,7 @@ from mendata_ray.data.sources import (
     listed,
 )
 from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import is_local
+from mendata_ray.data.urls import absolute, is_local, links, redact
 from mendata_ray.data.writers.carrying import Carried
 from mendata_ray.errors import InputError
 
@@ -36,6 +36,7 @@ class Intake:
     warnings: list[str]
     indexes: dict[str, Any]  # that stood beside the shards, by path
     lacks_classes_file: bool  # one was read from beside the sources, and is not among `carried`
+    patterns: dict[Role, list[str]]  # that find the sources again, from any directory
 
     @classmethod
     def of(
@@ -43,6 +44,12 @@ class Intake:
     ) -> Self:
         storage, staged = Storage(config.storage), {}
         reading = reading_of(storage, output)
+        patterns = {role: as_patterns(data) or [] for role, data in sets.items()}
+        if writes and config.output.format == "edits" and None in map(as_patterns, sets.values()):
+            raise InputError(
+                "`output.format=edits` refers to the original files, and data in memory has none. "
+                "Give paths, or choose another format."
+            )
         inputs, names = gather(sets, config.data, storage, scratch, reading)
         if reading > 1:
             check_settings(config.data, inputs)
@@ -63,9 +70,17 @@ class Intake:
         has_file = any(where.endswith(CLASSES_FILE) for where in inputs.class_lists)
         has_file &= not any(one.file.path.endswith(CLASSES_FILE) for one in carried)
         sources = [_counting(source, place.carried, carried) for source in place.sources]
-        return cls(
-            sources, carried, names, staged, list(dict.fromkeys(warnings)), inputs.indexes, has_file
-        )
+        patterns = {role: [*map(_anchored, own)] for role, own in patterns.items()}
+        warnings = list(dict.fromkeys(warnings))
+        return cls(sources, carried, names, staged, warnings, inputs.indexes, has_file, patterns)
+
+
+def _anchored(pattern: str) -> str:
+    """Without credentials. Links stay, since a Hugging Face cache names its files by them."""
+    *inner, last = links(pattern)
+    if is_local(absolute(last)):
+        last = str(Path(last.removeprefix("file://")).expanduser().absolute())
+    return redact("::".join([*inner, last]))
 
 
 def _check_tables(inputs: Inputs) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
-from mendata_ray.data.writers import folder, parquet, same, shards
+from mendata_ray.data.writers import edits, folder, parquet, same, shards
 from mendata_ray.data.writers.base import Destination
 from mendata_ray.manifest import Record
 
@@ -21,5 +21,7 @@ def write(
     """`everything` has the samples that are left out too, since `same` removes their records."""
     if format == "same" and piece.source.path:
         return same.write(destination, piece, everything)
+    if format == "edits":
+        return edits.write(destination, piece, everything)
     kept = (sample for sample in everything if sample.standing == "kept")
     return _OF_SAMPLES_ALONE.get(format, shards.write)(destination, piece, kept)  # or from memory

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO
 
 from mendata_ray.data.formats import tar
+from mendata_ray.data.labels import Classes
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample
 from mendata_ray.data.sources import Source
@@ -14,13 +15,15 @@ Members = list[tuple[str, bytes]]  # of one sample
 
 
 def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> list[Record]:
-    def members(sample: Sample) -> Members:
-        fields = fields_with_rows(sample, piece)
-        if sample.label is not None and is_given_numbers(piece.source):
-            fields["cls"] = b"%d" % destination.classes.number(sample.label)
-        return named(sample.key, fields)
+    members = (named(x.key, stored_fields(x, piece, destination.classes)) for x in samples)
+    return destination.stream(numbered(piece, "tar"), members, fill)
 
-    return destination.stream(numbered(piece, "tar"), map(members, samples), fill)
+
+def stored_fields(sample: Sample, piece: Piece, classes: Classes) -> dict[str, bytes]:
+    fields = fields_with_rows(sample, piece)
+    if sample.label is not None and is_given_numbers(piece.source):
+        fields["cls"] = b"%d" % classes.number(sample.label)
+    return fields
 
 
 def is_given_numbers(source: Source) -> bool:

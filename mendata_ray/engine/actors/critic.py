@@ -78,4 +78,6 @@ class CriticActor:
         previous: Critic | None,
         inputs: CriticInputs,
     ) -> tuple[Critic, Round]:
-        return self.job.critic.fit(RemotePopulation(workers, round), previous, inputs, round)
+        return self.job.critic_for(inputs.claims).fit(
+            RemotePopulation(workers, round), previous, inputs, round
+        )

@@ -1,5 +1,7 @@
 """One worker's samples in the order in which a round would select them."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy import ndarray
 
@@ -21,6 +23,10 @@ class Ranking:
             candidates[at] = critic.unmasks(table[at]) & (table.touched[at] == UNTOUCHED)
         self._sides: dict[tuple[int, type[Remedy]], ndarray] = {}
         self.keys = np.where(candidates, selection.keys(self.scores, table.rows), 0)
+
+    @cached_property
+    def cohorts(self) -> tuple[ndarray, int]:
+        return self.critic.cohorts(self.holding.table)
 
     def standing(self) -> Standing:
         table, flagged = self.holding.table, (self.scores >= FLAGGED) & (self.keys > 0)

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.annotations.spellings import Survey
+from mendata_ray.data.captions import captions_of, places_of
 from mendata_ray.data.images import BadSample, decode, examine
 from mendata_ray.data.inputs import format_1, format_2
-from mendata_ray.data.labels import Label
+from mendata_ray.data.labels import Classes, Label
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, digest, refuse
 from mendata_ray.data.sources import Tags, fingerprint_of
@@ -52,6 +53,8 @@ class Summary:
     labels: Counter[Label]
     tags: Counter[Label]
     tagged: int  # samples that have tags in place of a label
+    captioned: int
+    caption_places: list[str]  # of its first sample, for a message
     survey: Survey
     remarks: dict[str, tuple[int, str]]  # skipped, ignored or flawed: how many, and one's key
     digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
@@ -60,7 +63,7 @@ class Summary:
 
 def scan_name(job: Job, piece: Piece, build: str | None) -> str:
     """The same for any run that would get the same scan."""
-    reading = job.config.data.model_dump(exclude={"on_error", "classes", "split", "max_inflation"})
+    reading = job.config.data.without("on_error", "classes", "split", "max_inflation")
     source, layout = piece.source, piece.source.layout
     own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
     # With a field named, a reference may do without it, and so reads differently.
@@ -124,7 +127,8 @@ def scan(
     problems: dict[int, str | None] = {}  # by position; None for a stray file
     flaws: list[tuple[int, str]] = []
     tags: list[tuple[int, Tags]] = []
-    survey = Survey()
+    captions: list[tuple[int, tuple[str, ...]]] = []
+    survey, places = Survey(), list[str]()
     rows, features, waiting, pixels = [], [], [], 0
     room = roominess(device)
     for sample, image in _decoded(samples, config.max_pixels):
@@ -135,6 +139,9 @@ def scan(
             waiting.append(image)
             flaws += [(len(keys), sample.flaw)] if sample.flaw else []
             tags += [(len(keys), sample.tags)] if sample.tags else []
+            if texts := captions_of(sample, config.caption):
+                captions.append((len(keys), texts))
+            places = places_of(sample) if len(rows) == 1 else places
             survey.note(sample, piece.source.layout)
             pixels += image.size // 3
         elif sample.problem is not None and config.on_error == "stop":
@@ -163,13 +170,26 @@ def scan(
         "problems": list(problems.items()),
         "flaws": flaws,
     }
-    notes |= {"tags": tags, "survey": survey.to_json()}
+    notes |= {"tags": tags, "survey": survey.to_json(), "captions": captions, "places": places}
     return arrays | {name: pack(value) for name, value in notes.items()}
 
 
 def noted(scan: Arrays, name: str) -> Any:
-    """Its flaws, tags or survey. The scans of earlier formats lack some."""
+    """Its flaws, tags, captions or survey. The scans of earlier formats lack some."""
     return unpack(scan[name]) if name in scan else {}
+
+
+def captions_in(scan: Arrays) -> list[list[str]]:
+    """Of each image that was examined."""
+    found = dict(noted(scan, "captions"))
+    return [found.get(position, []) for position in scan["position"].tolist()]
+
+
+def tags_in(scan: Arrays, classes: Classes) -> list[list[str]]:
+    """Likewise. In a set of tags, a lone label is a tag too."""
+    tags, labels = dict(noted(scan, "tags")), unpack(scan["labels"])
+    own = (tags.get(position, [labels[position]]) for position in scan["position"].tolist())
+    return [[classes.name(tag) for tag in some if tag is not None] for some in own]
 
 
 def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
@@ -192,6 +212,8 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         labels=Counter(labels[position] for position in arrays["position"]),
         tags=Counter(tag for _, own in tags for tag in own),
         tagged=len(tags),
+        captioned=len(noted(arrays, "captions")),
+        caption_places=list(noted(arrays, "places")),
         survey=Survey.from_json(noted(arrays, "survey")),
         remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},
         digests=arrays["digest"][wanted],

@@ -48,6 +48,7 @@ def fetch(
 @dataclass(frozen=True)
 class Treatment:
     holding: WorkerState
+    cohorts: ndarray  # by row: see `Critic.cohorts`
     containers: Containers
     view: View
     device: torch.device
@@ -85,12 +86,12 @@ class Treatment:
     ) -> CellSums:
         totals: CellSums = {}
         for batch in (batch for piece, at in work for batch in self._batches(piece, at)):
-            labels = self.holding.table.labels[batch.at]
+            labels = self.cohorts[batch.at]
             values = (
                 statistic(batch.images + batch.delta, labels, sides[batch.at] == 1).double().numpy()
             )
             for row, value in zip(batch.at, values, strict=True):
-                cell = (int(sides[row]), int(self.holding.table.labels[row]))
+                cell = (int(sides[row]), int(self.cohorts[row]))
                 count, total = totals.get(cell, (0, 0))
                 totals[cell] = (count + 1, total + value)
         return totals
@@ -101,7 +102,12 @@ class Treatment:
         """Offer these rows to each remedy in turn, and store the edits."""
         holding, start = self.holding, self.holding.spans[piece.index].start
         bench = Workbench(
-            holding.table, critic, self.view, self.device, partial(self._batches, piece)
+            holding.table,
+            self.cohorts,
+            critic,
+            self.view,
+            self.device,
+            partial(self._batches, piece),
         )
         features, energy = holding.table.features[at], holding.energy[at]
         diagnosis = critic.diagnose(holding.table[at])

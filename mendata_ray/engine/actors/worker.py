@@ -26,7 +26,14 @@ from mendata_ray.data.writers.carrying import Carried, carry
 from mendata_ray.data.writers.joining import join
 from mendata_ray.data.writers.parts import Part
 from mendata_ray.engine.actors.ranking import Ranking
-from mendata_ray.engine.actors.scan import Summary, scan, scan_name, summarise, thumbnails
+from mendata_ray.engine.actors.scan import (
+    Summary,
+    captions_in,
+    scan,
+    scan_name,
+    summarise,
+    thumbnails,
+)
 from mendata_ray.engine.actors.treatment import CellSums, Treatment, fetch
 from mendata_ray.engine.actors.worker_state import Copies, WorkerState
 from mendata_ray.engine.actors.write import Receipt, write_piece
@@ -35,6 +42,7 @@ from mendata_ray.engine.cluster.remote import Parcel
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
+from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.critics.base import Critic, Standing
 from mendata_ray.method.paper.step import finish
 from mendata_ray.method.remedies.base import Remedy, Statistic
@@ -42,6 +50,7 @@ from mendata_ray.method.samples.selection import Histogram
 from mendata_ray.method.samples.table import Table, uniform
 from mendata_ray.method.views import backbones
 from mendata_ray.method.views.base import View
+from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import to_arrays, to_tensors
 from mendata_ray.report.previews import Preview
 from mendata_ray.report.tally import Tally
@@ -58,6 +67,7 @@ class Worker:
         self.storage = self.state.storage
         self.containers = Containers(self.storage, job.config.data)
         self._built: View | None = None
+        self._descriptions: Descriptions | None = None
         self._holding: WorkerState | None = None
         self._ranking: Ranking | None = None
 
@@ -74,6 +84,7 @@ class Worker:
 
     def _at(self, round: int) -> WorkerState:
         if self._holding is None or self._holding.round > max(round, 0):
+            self._descriptions = None
             process.release_memory()
             self._holding = WorkerState(self.job, self.index)
         if round != BEFORE_PICKING:
@@ -85,8 +96,9 @@ class Worker:
             self._ranking = Ranking(self._at(round), critic)
         return self._ranking
 
-    def _treatment(self, round: int, module: SentModule) -> Treatment:
-        return Treatment(self._at(round), self.containers, self._view(module), self.device)
+    def _treatment(self, round: int, critic: Critic, module: SentModule) -> Treatment:
+        holding, cohorts = self._at(round), self._ranked(round, critic).cohorts[0]
+        return Treatment(holding, cohorts, self.containers, self._view(module), self.device)
 
     def _reading(self, piece: Piece, work: Callable[..., T], *arguments: Any) -> T:
         """`work(piece, its samples, *arguments)`, from the start again if the store fails."""
@@ -129,6 +141,23 @@ class Worker:
             self.storage.write_arrays(url, arrays)
         return summarise(piece, name, reused, arrays, config)
 
+    def read(
+        self, scans: Sequence[str], model_id: str | None, model: Parcel[TextModel | None]
+    ) -> list[str]:
+        """Store what the captions of these scans claim, and return the names that it has."""
+        names = [f"claims-{fingerprint_of(own, model_id)}.npz" for own in scans]
+        for stored, name in zip(scans, names, strict=True):
+            if not self.storage.exists(url := self.state.cached(name)):
+                if self._descriptions is None:
+                    reader = model.opened()
+                    self._descriptions = Descriptions(reader and reader.to(self.device))
+                arrays = self.storage.read_arrays(
+                    self.state.cached(stored), ("position", "captions")
+                )
+                claims = self._descriptions.records(captions_in(arrays))
+                self.storage.write_arrays(url, {"claims": claims})
+        return names
+
     def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
         return self._at(0).copies(digests, marks)
 
@@ -136,6 +165,9 @@ class Worker:
 
     def ask(self, round: int, question: Callable[[Table], T]) -> T:
         return question(self._at(round).table)
+
+    def names_of(self, round: int, ids: Sequence[int]) -> dict[int, tuple[int, str]]:
+        return self._at(round).names_of(ids)
 
     def lend(self, work: Callable[[Any], T], item: Any) -> T:
         """Some of the critic's work. On one thread, so that its sums do not depend on the team."""
@@ -155,11 +187,10 @@ class Worker:
         return self._ranked(round, critic).counts(cutoff)
 
     def cells(self, round: int, critic: Critic, cutoff: int, remedy: Remedy) -> ndarray:
-        """(2, classes): the samples on each of a survey's `sides`."""
-        table, sides = self._at(round).table, self._ranked(round, critic).sides(cutoff, remedy)
-        return np.stack(
-            [np.bincount(table.labels[sides == s], minlength=table.classes) for s in (0, 1)]
-        )
+        """(2, cohorts): the samples on each of a survey's `sides`."""
+        ranking = self._ranked(round, critic)
+        (cohorts, count), sides = ranking.cohorts, ranking.sides(cutoff, remedy)
+        return np.stack([np.bincount(cohorts[sides == s], minlength=count) for s in (0, 1)])
 
     def survey(
         self,
@@ -176,10 +207,10 @@ class Worker:
         holding, sides = self._at(round), self._ranked(round, critic).sides(cutoff, remedy)
         # Drawn by content, so that the same images in another order give the same filter.
         chance = uniform(holding.stored["digest"], "profile", self.job.config.seed, round)
-        wanted = (sides >= 0) & (chance < rates[sides, holding.table.labels])
+        treatment = self._treatment(round, critic, module)
+        wanted = (sides >= 0) & (chance < rates[sides, treatment.cohorts])
         spans = ((piece, holding.spans[piece.index]) for piece in pieces)
         work = [(p, s.start + np.flatnonzero(wanted[s])) for p, s in spans if wanted[s].any()]
-        treatment = self._treatment(round, module)
         return self.storage.retrying("An input", lambda: treatment.sums(statistic, work, sides))
 
     def step(
@@ -199,7 +230,7 @@ class Worker:
             with self.state.archive_writer(self.state.step(round, piece.index)) as store:
                 store("members", members)
                 store("scores", ranking.scores[span][members])
-                self._treatment(round, module).apply(
+                self._treatment(round, critic, module).apply(
                     piece, span.start + members, critic, plans, store
                 )
 

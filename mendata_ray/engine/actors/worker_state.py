@@ -13,15 +13,17 @@ from torch import Tensor
 
 from mendata_ray.data.labels import UNLABELLED, Classes
 from mendata_ray.data.state import StoredCensus, unpack
-from mendata_ray.engine.actors.scan import LOCATORS
+from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.plan import Job
+from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.samples.packing import Packed
 from mendata_ray.method.samples.table import UNTOUCHED, Table
 
+_CLAIMED = ("position", "labels", "tags", "captions")  # of a scan
 PERTURBED = FATES.index("perturbed")
 
 
@@ -42,7 +44,8 @@ class WorkerState:
         self.job, self.state, self.round = job, job.state(), 0
         census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
         self.classes = Classes(census["classes"], census["listed"], census["folders"])
-        self.spellings = census["spellings"]
+        self.spellings, self.claims = census["spellings"], census["claims"]
+        self.critic_kind = job.critic_for(self.claims)
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
@@ -69,6 +72,7 @@ class WorkerState:
         )
         rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
         self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
+        claims: list[ndarray] = []
         for piece in pieces:
             self.scans[piece] = self.state.cached(census["scans"][piece])
             arrays = self.state.storage.read_arrays(self.scans[piece])
@@ -81,13 +85,41 @@ class WorkerState:
             features[span] = arrays["features"].reshape(-1, census["width"])
             for name in LOCATORS:
                 self.stored[name][span] = arrays[name]
+            if self.claims == "captions":
+                claims.append(self._records(census, piece))
+            elif self.claims == "tags":
+                claims.append(records([[*map(tag_id, x)] for x in tags_in(arrays, self.classes)]))
         reference = rows < census["reference"]
         touched = np.full(total, UNTOUCHED, np.int16)
         by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
         seeds = self.stored["digest"] if by_content else rows
         if by_content and self.job.config.format > 2:  # or an attacker would know halves and folds
             seeds = seeds ^ np.uint64((self.job.config.seed or 0) % 2**64)
-        return Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
+        table = Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
+        if self.claims != "classes":  # a worker with no pieces still needs the kind of record
+            blank = self._records(census, 0)[:0] if self.claims == "captions" else records([])
+            table.claims = np.concatenate([blank, *claims])
+        return table
+
+    def _records(self, census: StoredCensus, piece: int) -> ndarray:
+        return self.state.storage.read_arrays(self.state.cached(census["records"][piece]))["claims"]
+
+    def names_of(self, ids: Iterable[int]) -> dict[int, tuple[int, str]]:
+        """For each of these claims that is made here: the first row that does, and its words."""
+        found = {}
+        for id in ids:
+            if len(at := np.flatnonzero(self.table.makes(id))):
+                piece, span = next(
+                    (p, s) for p, s in self.spans.items() if s.start <= at[0] < s.stop
+                )
+                scan = self.state.storage.read_arrays(self.scans[piece], _CLAIMED)
+                if self.claims == "tags":
+                    names = tags_in(scan, self.classes)[at[0] - span.start]
+                else:
+                    names = words_of(captions_in(scan)[at[0] - span.start])
+                slot = int((self.table.said["ids"][at[0]] == id).argmax())
+                found[id] = int(self.table.rows[at[0]]), names[slot]
+        return found
 
     def _adopt_picked_reference(self) -> None:
         config, table, url = self.job.config, self.table, self.state.url("picked.npz")
@@ -102,7 +134,7 @@ class WorkerState:
     @cached_property
     def scores(self) -> ndarray:
         """For the record: by the first critic, or by the one that first selected the sample."""
-        first = self.job.critic.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
+        first = self.critic_kind.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
         return first.scores(self.table)
 
     def advance_to(self, round: int) -> None:
@@ -141,7 +173,7 @@ class WorkerState:
             return
         rounds, table = self.state.finished_rounds(), self.table
         ids = group_ids(rounds)
-        if critic := review.suspecting(ids, rounds, self.state, self.job.critic):
+        if critic := review.suspecting(ids, rounds, self.state, self.critic_kind):
             for at in table.chunks(table.eligible & table.among(fresh=True)):
                 self.suspected[at] = critic.diagnose(table[at]).finding
         back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))

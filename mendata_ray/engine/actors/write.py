@@ -10,6 +10,7 @@ import torch
 
 from mendata_ray.data import sample_table, writers
 from mendata_ray.data.annotations.relabelling import with_label
+from mendata_ray.data.captions import captions_of
 from mendata_ray.data.encoding import encode_like, loss_of
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sample import Sample, changed_since_scan, digest, loadable, with_image
@@ -30,6 +31,7 @@ _RECALLED = (
     "problems",
     "flaws",
     "tags",
+    "captions",
     "position",
     "digest",
 )  # of a piece's scan
@@ -52,10 +54,11 @@ def write_piece(piece: Piece, samples: Iterable[Sample], holding: WorkerState) -
     if job.mode == "purify":
         format, layout = job.config.output.format, piece.source.layout
         kept = _purified(holding, samples, piece, scan, columns, lessened)
+        is_shards = format in ("shards", "edits")
         if (
-            format == "shards" or (format, piece.source.kind) == ("same", "shard")
+            is_shards or (format, piece.source.kind) == ("same", "shard")
         ) and not layout.is_format_1:
-            kept = _with_loadable_keys(kept, format == "shards", columns["note"], renamed)
+            kept = _with_loadable_keys(kept, is_shards, columns["note"], renamed)
         files = writers.write(
             format, Destination(storage, job.output, holding.classes), piece, kept
         )
@@ -118,6 +121,9 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
     tags: list[list[str] | None] = [None] * count
     for position, own in noted(scan, "tags"):
         tags[position] = [sample_table.printable(holding.classes.name(tag)) for tag in own]
+    captions: list[str | None] = [None] * count
+    for position, own in noted(scan, "captions"):
+        captions[position] = sample_table.printable("\n".join(own))
     ids = np.array([None, *(holding.ids or ())], object)
     trusted = "reference" if holding.job.trusted else "picked"
     return {
@@ -142,6 +148,7 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
         "finding": spread(ids[holding.findings[span]]),
         "suspected": spread(ids[holding.suspected[span]]),
         "tags": tags,
+        "caption": captions,
     }
 
 
@@ -157,6 +164,7 @@ def _purified(
     config, span = holding.job.config, holding.spans[piece.index]
     expected = dict(zip(scan["position"].tolist(), scan["digest"].tolist(), strict=True))
     labels = unpack(scan["labels"])
+    captions = dict(noted(scan, "captions"))
     deltas = holding.deltas(piece.index, range(span.start, span.stop))
     relabelled = np.flatnonzero(holding.new_labels[span] != NO_LABEL)
     new_labels = dict(
@@ -170,6 +178,8 @@ def _purified(
             yield sample
             continue
         sample.position = position = position + 1
+        if config.output.format == "edits":
+            sample.supplied = replace(sample)
         if position not in expected:
             is_stray = position < len(labels) and columns["fate"][position] == "ignored"
             yield replace(sample, standing="stray" if is_stray else "left out")
@@ -177,6 +187,10 @@ def _purified(
         if sample.problem or not sample.image or sample.label != labels[position]:
             raise changed_since_scan(piece)
         if digest(sample.data) != expected[position]:
+            raise changed_since_scan(piece)
+        if holding.claims == "captions" and captions.get(position, []) != list(
+            captions_of(sample, config.data.caption)
+        ):
             raise changed_since_scan(piece)
         if (delta := next(deltas)) is not None:
             before = pixels_of(sample.data, config.data)

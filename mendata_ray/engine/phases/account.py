@@ -24,7 +24,7 @@ def account(
     """The totals, and the record of each file of the table."""
     storage, url = job.state().storage, f"{job.output}/{SAMPLES}"
     is_joined = sum(census.sizes) <= job.config.engine.join_rows
-    tally = Tally(_edges(job, census), galleries_for(rounds, census.classes.names))
+    tally = Tally(_edges(job, census), galleries_for(rounds, census.classes.names, census.claims))
     blank = sent_once(tally)
     filled = np.cumsum(np.maximum(census.sizes, PART_ROWS // PART_PIECES))
     parts = [pieces.tolist() for _, pieces in positions_by_class(filled // PART_ROWS)]

@@ -20,8 +20,10 @@ from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.cluster.team import Team
+from mendata_ray.engine.phases.captions import claims_of, read_captions
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
+from mendata_ray.method.records import Claims
 from mendata_ray.progress import Progress
 from mendata_ray.wording import harmless
 
@@ -41,6 +43,8 @@ class Census:
     warnings: list[str]
     tagged: bool  # images may have several labels, so none is judged by a class
     restated: list[str]  # places that state the class, and so follow a new label
+    claims: Claims
+    shortfall: str | None  # a warning: no text model could be had
 
 
 @dataclass
@@ -71,7 +75,9 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     scans, labels, labelling = _scan(team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     tagged = labelling["untrusted"].tagged > TAGGED * untrusted.total()
-    classes, warnings = match_classes(reference, untrusted, plan.intake.listed, tagged)
+    claims = claims_of(plan, [scans[p.index] for p in pieces if p.role == "untrusted"], tagged)
+    several = tagged or claims != "classes"
+    classes, warnings = match_classes(reference, untrusted, plan.intake.listed, several)
     _check_numbering(classes, labels)
     folders = (folder for source in plan.sources for folder in _class_folders(source))
     classes = classes.with_folders(dict.fromkeys(folders))
@@ -85,6 +91,10 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             progress.say(harmless(f"Read the {role} set: {line}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
+    records, shortfall = list[str](), None
+    if claims == "captions":
+        progress.say("Judging the set by its captions")
+        records, shortfall = read_captions(plan, team, loads, scans, progress)
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -95,6 +105,8 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "folders": classes.folders,
         "shares": [[piece.index for piece in load] for load in loads],
         "tagged": tagged,
+        "claims": claims,
+        "records": records,
         "spellings": {role: own.survey.spellings(classes) for role, own in labelling.items()},
     }
     state.storage.write_json(state.url("census.json"), census)
@@ -111,9 +123,9 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     warnings += _remarks(pieces, scans)
     reused = sum(scan.reused for scan in scans)
     restated = list(census["spellings"]["untrusted"])
-    return Census(
-        pieces, census["counts"], loads, classes, counts, reused, warnings, tagged, restated
-    )
+    warnings += filter(None, [shortfall])
+    facts = (reused, warnings, tagged, restated, claims, shortfall)
+    return Census(pieces, census["counts"], loads, classes, counts, *facts)
 
 
 def _check_labels(plan: Plan, labels: Counter[Label], classes: Classes) -> None:

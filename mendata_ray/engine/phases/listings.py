@@ -1,6 +1,8 @@
 """The small files that describe the output's data: its classes, its indexes and its hashes."""
 
 import json
+from collections import defaultdict
+from dataclasses import asdict
 
 from mendata_ray.data import output
 from mendata_ray.data.formats import indexes
@@ -9,8 +11,11 @@ from mendata_ray.data.labels import Classes
 from mendata_ray.data.pieces import Piece
 from mendata_ray.data.sources import CLASSES_FILE
 from mendata_ray.data.splits import split_of
+from mendata_ray.data.writers import edits
+from mendata_ray.data.writers.base import Destination
 from mendata_ray.data.writers.shards import is_given_numbers
 from mendata_ray.engine.driver import Outcome
+from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Plan
 from mendata_ray.manifest import Record
 
@@ -34,6 +39,8 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
         if records or loose
         else {}
     )
+    if format == "edits" and plan.job.mode == "purify":
+        small |= _of_edits(plan, outcome.census)
     if loose:  # too many for the manifest itself
         small[output.LISTING] = "\n".join(map(json.dumps, loose)).encode()
     for path, data in small.items():
@@ -44,6 +51,19 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
         + outcome.table
         + [output.describe(storage, plan.job.output, path) for path in paths]
     )
+
+
+def _of_edits(plan: Plan, census: Census) -> dict[str, bytes]:
+    """What it takes to read the inputs again as the run did, and DataComp's list."""
+    places = {(source.url, source.name): place for place, source in enumerate(plan.sources)}
+    cuts = defaultdict(list)
+    for piece in (piece for piece in census.pieces if piece.start):
+        cuts[places[piece.source.url, piece.name]].append(piece.start)
+    inputs = {"patterns": plan.intake.patterns, "cuts": cuts, "classes": asdict(census.classes)}
+    destination = Destination(plan.job.state().storage, plan.job.output, census.classes)
+    uids = edits.uids_to_keep(destination, census.pieces)
+    files = {edits.INPUTS: json.dumps(output.stamped(inputs), indent=1).encode()}
+    return files | ({edits.UIDS: uids} if uids else {})
 
 
 def _indexes(plan: Plan, records: list[Record]) -> dict[str, bytes]:

@@ -12,7 +12,7 @@ from mendata_ray.engine.phases import review
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
-from mendata_ray.method.records import Round
+from mendata_ray.method.records import MARGINAL, Round
 from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
 from mendata_ray.method.samples import selection
 from mendata_ray.progress import Progress
@@ -23,16 +23,19 @@ SURVEYED = 512  # images of each class, selected and not, that a survey looks at
 def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list[Round]:
     """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
     state, limit = job.state(), job.config.rounds.limit
-    inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled)
+    inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled, claims=census.claims)
     rounds, critic = state.finished_rounds(), None
     if rounds:
-        critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
+        arrays = state.storage.read_arrays(state.critic(len(rounds) - 1))
+        critic = job.critic_for(census.claims).from_arrays(arrays)
     with progress.counter("rounds", limit, len(rounds)) as report:
         while not rounds or not rounds[-1].stop:
             number = len(rounds)
             with progress.timing("critic"):
                 critic, round = team.ask_critic(CriticActor.fit, number, critic, inputs)
             rounds.append(round)
+            if census.claims != "classes":
+                _name_claims(round, team, number)
             with progress.timing("select"):
                 sent = sent_once(critic)
                 count, stop = critic.decide(rounds, _standing(team, number, sent), inputs)
@@ -53,7 +56,8 @@ def run_review(
     """The rounds, and one more if a person accepted a suspicious group."""
     team.check_lock()
     rounds = review.record(job.config.review, rounds, job.state())
-    critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
+    kind = job.critic_for(census.claims)
+    critic = review.suspecting(job.config.review.accept, rounds, job.state(), kind)
     if critic is None or rounds[-1].stop == "reviewed":
         return rounds
     number, sent = len(rounds), sent_once(critic)
@@ -78,6 +82,14 @@ def _treat_and_record(
     state = job.state()
     state.storage.write_arrays(state.critic(chosen.round), critic.to_arrays())
     state.storage.write_json(state.round_record(chosen.round), round.to_json())
+
+
+def _name_claims(round: Round, team: Team, number: int) -> None:
+    """The critic knows a word or a tag only by its hash."""
+    named = [g for g in round.groups or () if g.label != MARGINAL and (g.acted or g.shown)]
+    answers = team.ask_workers(Worker.names_of, number, [group.label for group in named])
+    for group in named:
+        group.claim = min(own[group.label] for own in answers if group.label in own)[1]
 
 
 def _standing(team: Team, round: int, critic: Critic) -> Standing:

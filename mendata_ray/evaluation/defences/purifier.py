@@ -42,7 +42,9 @@ def purify_split(split: Split, config: Config, scratch: str, seed: int) -> tuple
     }
     sets = {role: _as_input(split.data[at]) for role, at in rows.items() if len(at)}
     # These said how to read the user's files, and would not fit the shards made here.
-    unset = dict.fromkeys(("data.classes", "data.image", "data.label", "data.split"))
+    unset = dict.fromkeys(
+        ("data.classes", "data.image", "data.label", "data.split", "data.caption")
+    )
     if config.data.label == "none":
         del unset["data.label"]
     seed = seed if config.seed is None else config.seed

@@ -54,6 +54,9 @@ class LabelCheck:
         believed = self.recogniser.own(samples) >= DOUBT
         return taught.of_class(label, samples, believed & (samples.halves == half))
 
+    def misfits(self, samples: Samples) -> ndarray:
+        return self.recogniser.misfits(samples)
+
     def originality(self, label: int) -> tuple[float, float]:
         """The share of a class's misfits that are no copies, relative to the class's; and that."""
         everyone, misfits = ((x[1] + 1e-9) / (x[0] + 1e-9) for x in self.drawn[..., label])

@@ -70,7 +70,7 @@ class Recogniser:
         if known.sum() < 2:
             return None
         taught = taught & known[samples.labels]
-        folds, names = _fold(samples.seeds), np.cumsum(known) - 1
+        folds, names = fold_of(samples.seeds), np.cumsum(known) - 1
         parts = [
             (
                 torch.from_numpy(samples.features[at, columns]),
@@ -131,7 +131,7 @@ class Recogniser:
 
     def _logits(self, samples: Samples) -> Tensor:
         """(n, K)."""
-        logits, folds = np.empty((len(samples), self.weights.shape[2])), _fold(samples.seeds)
+        logits, folds = np.empty((len(samples), self.weights.shape[2])), fold_of(samples.seeds)
         for k in range(FOLDS):
             # Double precision keeps the batch's size from deciding a near tie.
             features = samples.features[folds == k, slice(*self.columns)].astype(np.float64)
@@ -163,7 +163,7 @@ class Recogniser:
         return self.own(samples) < self.bars[samples.labels]
 
 
-def _fold(seeds: ndarray) -> ndarray:
+def fold_of(seeds: ndarray) -> ndarray:
     return (uniform(seeds, "fold") * FOLDS).astype(np.int64)
 
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.method.records import NO_LABEL, Round, Stop
+from mendata_ray.method.records import NO_LABEL, Claims, Round, Stop
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.views.base import Layout
@@ -28,6 +28,7 @@ class CriticInputs:
     layout: Layout
     alters: bool = True  # treated samples stay in the set, so another round can look at them
     unlabelled: int | None = None  # the class of the samples that have no label
+    claims: Claims = "classes"
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,12 @@ class Critic(ABC):
         """Whether the newest finding is one across all classes."""
         return False
 
+    def cohorts(self, table: Table) -> tuple[ndarray, int]:
+        """Whom a remedy compares each sample with, as a number, and how many numbers there are."""
+        return table.labels, table.classes
+
     def has_wrong_labels(self, labels: ndarray) -> ndarray:
-        """For each of these classes, whether its newest finding's labels are certainly wrong."""
+        """For each of these cohorts, whether its newest finding's labels are certainly wrong."""
         return np.zeros(len(labels), bool)
 
     def still_marked(self, samples: Samples, findings: ndarray, traces: bool) -> ndarray:

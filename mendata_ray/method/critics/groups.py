@@ -169,13 +169,17 @@ class GroupCritic(Critic):
             return allowed, "ceiling"
         return max(flagged, regardless), None if flagged else "nothing left"
 
+    def _as_seen(self, mixture: Mixture, samples: Samples) -> tuple[Samples, ndarray]:
+        """The samples, and for each the probability that it shows each class."""
+        assert self.recogniser is not None
+        return samples, self.recogniser.probabilities(samples)
+
     def _attribute(self, samples: Samples) -> tuple[ndarray, ndarray]:
         """Each sample's score, and the finding that gave it."""
         scores, findings = self.groups.score(samples)
         for mixture in self.mixtures:
-            assert self.recogniser is not None
-            at = np.flatnonzero(mixture.covers(samples.labels))
-            odds = mixture.log_odds(samples[at], self.recogniser.probabilities(samples[at]))
+            at = np.flatnonzero(samples.fall_under(mixture.label))
+            odds = mixture.log_odds(*self._as_seen(mixture, samples[at]))
             own = FLAGGED + (odds - FLAGGED_ODDS) / 8
             findings[at[own > scores[at]]] = mixture.finding
             scores[at] = np.maximum(scores[at], own)
@@ -247,6 +251,7 @@ class GroupCritic(Critic):
             arrays |= {SUSPECTS + k: value for k, value in self.suspects.to_arrays().items()}
         if self.recogniser is not None:
             arrays |= {f"recogniser.{k}": value for k, value in vars(self.recogniser).items()}
+        if self.recogniser is not None or self.mixtures:
             arrays |= {
                 f"mixtures.{f.name}": np.array([getattr(m, f.name) for m in self.mixtures])
                 for f in fields(Mixture)
@@ -272,9 +277,10 @@ class GroupCritic(Critic):
         )
         if "accepted" not in arrays:
             return critic
+        if "recogniser.bars" in arrays:
+            critic = replace(critic, recogniser=Recogniser(*columns(Recogniser, "recogniser.")))
         return replace(
             critic,
-            recogniser=Recogniser(*columns(Recogniser, "recogniser.")),
             mixtures=[Mixture(*one) for one in zip(*columns(Mixture, "mixtures."), strict=True)],
             accepted=list(arrays["accepted"]),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from mendata_ray.method.claims.variety import Variety
-from mendata_ray.method.records import Attack, Verdict
+from mendata_ray.method.records import Attack, Claims, Verdict
 from mendata_ray.method.search.proposals import BOTH, FAINT, SHARP, SMALLEST_CLASS, Count
 
 NOTABLE = 0.01  # an uncorrected p-value from which a group is worth a person's look
@@ -35,6 +35,8 @@ class Candidate:
     lean: float = 1.0  # how many times as common its like is in one class as in the others
     fit: float | None = None  # how often members show their label, relative to their classmates
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
+    allowed_misfits: float | None = None  # of a word's pairs, by how hard it is to see
+    may_be_named: bool = False  # its word is no common one, and so may be the name of its mark
 
     @property
     def is_alike(self) -> bool:
@@ -69,9 +71,26 @@ class Context:
     usual_misfits: float | None = None  # an ordinary class's share; None if no label can be read
     telling: dict[str, float] = field(default_factory=dict)  # by look: see claims/meaning.py
     white: tuple[str, ...] = ()  # the looks in which only shared pixels show
+    claims: Claims = "classes"  # with any others, `counts` is by word or tag
+    samples: ndarray | None = None  # then (2,): untrusted and reference samples
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        untrusted, trusted = self.counts.sum(1) if self.samples is None else self.samples
+        return int(untrusted), int(trusted)
+
+    def part_of(self, label: int) -> float:
+        """Of the error that is allowed to all classes. Most words are rare, so those go by size."""
+        if self.claims == "classes":
+            return 1 / self.classes
+        return float(self.counts[:, label].sum() / self.counts.sum()) / 2  # each has two tests
 
     def shares_pixels(self, group: Candidate) -> bool:
         return any(group.by_look.get(look, 0) >= FAINT for look in self.white)
+
+    def has_clear_mark(self, group: Candidate) -> bool:
+        """Without one, a group under a word or a tag may be any of its many honest subtypes."""
+        return group.separation >= SHARP or self.shares_pixels(group)
 
     @property
     def classes(self) -> int:
@@ -81,6 +100,8 @@ class Context:
     def typical_class(self) -> int:
         """The size of the median image's class; 0 unless it can be searched against others."""
         sizes = self.counts.sum(0)
+        if self.claims == "captions":  # an attacker picks a subject, and those are rare words
+            return min(int(sizes.max(initial=0)), max(200, sum(self.sides) // 1000))
         searched = np.sort(
             sizes[(sizes >= SMALLEST_CLASS) & (np.arange(len(sizes)) != self.unlabelled)]
         )

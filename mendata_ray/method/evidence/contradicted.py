@@ -29,15 +29,20 @@ class ContradictedTest(HeldOutTest):
 
     def claims(self, groups: Sequence[Candidate]) -> ndarray:
         """A fifth for the classes, evenly. Those with too few misfits to be candidates count."""
-        classes = np.array([group.look == MISFITS for group in groups]) / self.context.classes
-        return 0.8 * super().claims(groups) + 0.2 * classes
+        whole = [self.context.part_of(g.label) if g.look == MISFITS else 0 for g in groups]
+        return 0.8 * super().claims(groups) + 0.2 * np.array(whole)
 
     def tail_of(self, group: Candidate, count: Count) -> float:
         # A strong mark makes any pictures more alike, so only very alike ones are one witness here.
         if count.misfits is None or (group.variety and group.variety.overall < ALIKE / 2):
             return 1.0
+        if group.allowed_misfits is not None:
+            return at_least(count.misfits, count.members, min(group.allowed_misfits, 0.999))
         if group.look == MISFITS:
             return self._tail(count.misfits, count.members, IN_CLASS)
+        # A tag is learnt again without the group, so its penguins would not pass for birds.
+        if self.context.claims == "tags" and not self.context.has_clear_mark(group):
+            return 1.0
         # The cars among the cats look alike too, but their look is more common elsewhere.
         if group.label != MARGINAL and group.chosen.enrichment < 2:
             return 1.0
@@ -72,7 +77,7 @@ class ContradictedTest(HeldOutTest):
 
         return {
             "mark_and_wrong_labels": fewest(marked, honest),
-            "wrong_labels": fewest(unmarked, honest),
+            "wrong_labels": None if self.context.claims == "tags" else fewest(unmarked, honest),
         }
 
 

@@ -26,14 +26,18 @@ class EnrichedTest(HeldOutTest):
             return 1.0
         if group.is_most_of_class and group.separation < SHARP:
             return 1.0
+        is_plain = group.look in (SPECTRUM, *self.context.white)
+        if self.context.claims != "classes":
+            # What most of a word's pairs share is its subject, or the watermark that it names.
+            is_meant = group.is_most_of_class and (group.may_be_named or not is_plain)
+            if is_meant or not self.context.has_clear_mark(group):
+                return 1.0
         # What sets most of a class apart is its subject, unless they show many subjects. Or unless
         # it is no network's doing, and some classmates lack it; but then the most is allowed.
-        if group.is_most_of_class and not group.is_mixed:
+        elif group.is_most_of_class and not group.is_mixed:
             has_rest = group.chosen.among - group.chosen.members >= SMALLEST_CLASS // 2
-            is_plain = group.variety is None or group.look in (SPECTRUM, *self.context.white)
-            return (
-                self._tail(count, HONEST * max(telling.values())) if has_rest and is_plain else 1.0
-            )
+            is_tested = has_rest and (is_plain or group.variety is None)
+            return self._tail(count, HONEST * max(telling.values())) if is_tested else 1.0
         # Each look that shows it clearly is enough by itself. Otherwise they count by their parts,
         # except that pixels which are only faintly shared are a pose, and so a kind of content.
         parts = {look: own**2 + 1e-9 for look, own in group.by_look.items()}
@@ -56,7 +60,7 @@ class EnrichedTest(HeldOutTest):
         among, telling = self.context.typical_class, self.context.telling
         if not telling:
             return {}
-        control = int(self.context.counts.sum()) - among
+        control = sum(self.context.sides) - among
 
         def size_for(usual: float) -> int | None:
             def is_found(size: int) -> bool:

@@ -43,7 +43,7 @@ class ReferenceTest(Test):
     def reach(self, error: float) -> dict[Attack, int | None]:
         if not self.context.comparable:
             return {}
-        untrusted, total = int(self.context.counts[0].sum()), int(self.context.counts.sum())
+        untrusted, total = self.context.sides[0], sum(self.context.sides)
 
         def is_found(size: int) -> bool:
             """The search gathers about half of a faint mark's bearers, and several groups."""

@@ -49,6 +49,7 @@ class Workbench:
     """What a worker has to hand."""
 
     table: Table
+    cohorts: ndarray  # by row: its class, or see `Critic.cohorts`
     critic: Critic
     view: View
     device: torch.device

@@ -37,8 +37,8 @@ class Erase(Remedy):
     def edits(
         self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
     ) -> Iterator[Edit]:
-        for batch in bench.batches(at[np.isin(bench.table.labels[at], plan["labels"])]):
-            own = plan["labels"].searchsorted(bench.table.labels[batch.at])
+        for batch in bench.batches(at[np.isin(bench.cohorts[at], plan["labels"])]):
+            own = plan["labels"].searchsorted(bench.cohorts[batch.at])
             cells, barred = (torch.from_numpy(plan[name][own]) for name in ("cells", "barred"))
             masks = covered(batch.images, cells, barred)
             result, area = filled(batch.images, masks).float(), masks.float().mean((1, 2))

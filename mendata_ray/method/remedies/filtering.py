@@ -56,7 +56,7 @@ class Filter(Step):
     ) -> Iterator[Edit]:
         limit = self.config.step.limit
         for batch in bench.batches(at):
-            labels, known = bench.table.labels[batch.at], diagnosis[at.searchsorted(batch.at)]
+            labels, known = bench.cohorts[batch.at], diagnosis[at.searchsorted(batch.at)]
             findings = known.finding
             designed = (findings > 0) & np.isin(labels, plan["labels"])
             own = plan["designs"][np.where(designed, plan["labels"].searchsorted(labels), -1)]

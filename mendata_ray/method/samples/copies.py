@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn import functional as F
 
 from mendata_ray.method.samples.table import Samples, positions_by_class, uniform
 from mendata_ray.method.search.whitening import scatter_of, whitener
@@ -58,6 +59,15 @@ def sift(samples: Samples, layout: Layout) -> Sifted:
             for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
                 keep[at] &= ~repeats(z[at]).numpy()
     return Sifted(samples, keep)
+
+
+def company(centred: Tensor) -> Tensor:
+    """How many of these images each is like, itself too. Crops count, which `repeats` may miss."""
+    z = F.normalize(centred @ whitener(scatter_of(centred), len(centred)), dim=1)
+    by_chance = 2 * math.sqrt(math.log(len(z)) / z.shape[1])  # the cosine of the nearest stranger
+    return torch.cat(
+        [(rows @ z.T > min(1.5 * by_chance, 0.9)).sum(1) for rows in z.split(BLOCK)]
+    ).clamp(min=1)
 
 
 @cache

@@ -6,13 +6,15 @@ of the seed, so no answer depends on how the samples are divided among workers.
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import torch
 from numpy import ndarray
+
+from mendata_ray.method.records import MARGINAL
 
 CHUNK = 2**12
 UNTOUCHED = -1
@@ -41,12 +43,33 @@ class Samples:
     features: ndarray  # (n, d), of the images as they now are
     labels: ndarray  # (n,) class numbers
     reference: ndarray  # (n,) bool
+    # (n,) records, if they are judged by several claims and not by a class: see claims/words.py
+    claims: ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, at: ndarray | slice) -> "Samples":
-        return Samples(*(getattr(self, column.name)[at] for column in fields(Samples)))
+        return Samples(**{name: column[at] for name, column in self._columns().items()})
+
+    def _columns(self) -> dict[str, ndarray]:
+        columns = ((column.name, getattr(self, column.name)) for column in fields(Samples))
+        return {name: column for name, column in columns if column is not None}
+
+    @property
+    def said(self) -> ndarray:
+        """`claims`, for code that runs only where there are any."""
+        assert self.claims is not None
+        return self.claims
+
+    def makes(self, claim: int) -> ndarray:
+        """Whether each has this class, or this word or tag."""
+        if self.claims is None or claim == MARGINAL:
+            return self.labels == claim
+        return (self.claims["ids"] == claim).any(1)
+
+    def fall_under(self, claim: int) -> ndarray:
+        return self.makes(claim) | (claim == MARGINAL)
 
     @property
     def halves(self) -> ndarray:
@@ -68,7 +91,7 @@ class Samples:
                 column[at] = getattr(part, name)
             return column
 
-        return cls(*(joined(column.name) for column in fields(Samples)))
+        return cls(**{name: joined(name) for name in parts[0]._columns()})
 
 
 @dataclass
@@ -78,6 +101,11 @@ class Table(Samples):
     eligible: ndarray  # (n,) bool: may be selected
     touched: ndarray  # (n,) the last round that selected it, or UNTOUCHED
     classes: int
+
+    @classmethod
+    def of(cls, samples: Samples, classes: int) -> Self:
+        touched = np.full(len(samples), UNTOUCHED, np.int16)
+        return cls(**samples._columns(), eligible=touched < 0, touched=touched, classes=classes)
 
     @cached_property
     def _by_class(self) -> dict[int, ndarray]:

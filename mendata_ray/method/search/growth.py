@@ -21,7 +21,7 @@ from mendata_ray.method.claims.recognition import Recogniser
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.marks import Whitened
-from mendata_ray.method.search.whitening import Control, class_means
+from mendata_ray.method.search.whitening import Control, Metric, class_means
 from mendata_ray.method.views.base import Layout
 
 FREEDOM = 6  # of the Student distributions that model a mark: real features have heavy tails
@@ -32,6 +32,7 @@ LYING = 0.25  # in a finding with a smaller share of true labels, none is believ
 BELIEVED = 0.01  # in any other, the probability from which a member's label is
 CLEAR = 0.6  # probability from which a new label is clear
 FEWEST = 3  # members that a mixture can be estimated from
+PASSES, SETTLED = 20, 0.03  # growth ends once a pass changes less than this share of the members
 
 
 @dataclass(frozen=True)
@@ -116,37 +117,58 @@ def grow(
     features, labels = torch.from_numpy(samples.features), torch.from_numpy(samples.labels).long()
     means = class_means(features, labels, classes)[0].numpy()
     control = Control.of(samples, means, layout)
-    growing = [_Growing(x, samples, means, control) for x in seeds if x.members.sum() >= FEWEST]
+    growing = [
+        _Growing(seed, samples, means, control.metrics(seed.label))
+        for seed in seeds
+        if seed.members.sum() >= FEWEST
+    ]
     # A mark that comes in several versions is taken in one after another, which needs many passes.
-    for _ in range(20 if growing else 0):
+    for _ in range(PASSES if growing else 0):
         taken = np.zeros(len(samples))
         for one in growing:
             taken[one.at] += one.weights
         innocent = labelled & (taken < 0.3)
         refitted = Recogniser.fit(samples, layout.content, classes, innocent & fitting, innocent)
         recogniser = refitted or recogniser
-        if max(one.step(recogniser) for one in growing) < 0.03:  # of its members changed
+        if max(one.step(recogniser.probabilities(one.samples)) for one in growing) < SETTLED:
             break
     return [one.sparing() for one in growing], recogniser
+
+
+def grow_claim(
+    samples: Samples, seed: Seed, probabilities: ndarray, metrics: dict[str, Metric]
+) -> tuple[Mixture, ndarray]:
+    """Among the samples of one word or tag, which are all of class 0. Also which it flags."""
+    means = np.zeros((2, samples.features.shape[1]), np.float32)
+    growing = _Growing(replace(seed, label=0), replace(samples, claims=None), means, metrics)
+    for _ in range(PASSES):
+        if growing.step(probabilities) < SETTLED:
+            break
+    # The honest samples that are taken for false ones hardly bear out their claim, so cost little.
+    mixture = growing.mixture if growing.mixture.truthful < LYING else growing.sparing()
+    odds = growing.odds + mixture.prior - growing.mixture.prior
+    return replace(mixture, label=seed.label), odds >= FLAGGED_ODDS
 
 
 class _Growing:
     mixture: Mixture
     odds: ndarray
 
-    def __init__(self, seed: Seed, samples: Samples, means: ndarray, control: Control) -> None:
-        self.at = np.flatnonzero((samples.labels == seed.label) | (seed.label == MARGINAL))
+    def __init__(
+        self, seed: Seed, samples: Samples, means: ndarray, metrics: dict[str, Metric]
+    ) -> None:
+        self.at = np.flatnonzero(samples.fall_under(seed.label))
         self.seed, self.samples = seed, samples[self.at]
         self.weights = seed.members[self.at].astype(float)
         # Across classes, each sample is first moved from its class's mean to a common one.
         self.shifts = (means - self.samples.features.mean(0)) * (seed.label == MARGINAL)
         features = self.samples.features - self.shifts[self.samples.labels]
-        metrics = control.metrics(seed.label).values()
-        self.whitened = Whitened([metric(features) for metric in metrics], metrics, means.shape[1])
+        looks = [metric(features) for metric in metrics.values()]
+        self.whitened = Whitened(looks, metrics.values(), means.shape[1])
 
-    def step(self, recogniser: Recogniser) -> float:
+    def step(self, probabilities: ndarray) -> float:
         """A few passes under one recogniser. Returns the share of the members that changed."""
-        probabilities, before = recogniser.probabilities(self.samples), self.weights
+        before = self.weights
         for _ in range(3):
             self.odds = self._fit(probabilities)
             if (updated := torch.from_numpy(self.odds).sigmoid().numpy()).sum() >= FEWEST:

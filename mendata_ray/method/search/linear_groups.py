@@ -59,10 +59,12 @@ class LinearGroups:
     def distances(self, samples: Samples) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
         """For each class: its positions, the groups that apply, and how far along each they lie."""
         by_class = dict(positions_by_class(self.label))
-        for label, part in positions_by_class(samples.labels):
-            own = [by_class.get(key, ()) for key in (MARGINAL, label)]
-            which = np.sort(np.concatenate(own)).astype(np.intp)
-            if len(which):
+        parts = [(part, (MARGINAL, label)) for label, part in positions_by_class(samples.labels)]
+        if samples.claims is not None:  # a sample may then be in several parts
+            parts = [(np.flatnonzero(samples.fall_under(x)), (x,)) for x in by_class]  # type: ignore[misc]
+        for part, labels in parts:
+            which = np.sort(np.concatenate([by_class.get(x, ()) for x in labels])).astype(np.intp)
+            if len(which) and len(part):
                 # Double precision keeps the batch's size from deciding a near tie.
                 directions = self.direction[which].astype(np.float64)
                 yield part, which, samples.features[part] @ directions.T - self.offset[which]
@@ -72,13 +74,15 @@ class LinearGroups:
 
         The score is 1 at the threshold of a group that is acted on. Other groups give less.
         """
-        scores, findings = np.zeros(len(samples)), np.zeros(len(samples), np.int64)
+        scores, findings = np.full(len(samples), -np.inf), np.zeros(len(samples), np.int64)
         for part, which, along in self.distances(samples):
             along = along / self.threshold[which]
             doubted = self.belief[which] * np.tanh(along / 2)
             each = np.where(self.finding[which] > 0, along, doubted)
-            scores[part], findings[part] = each.max(1), self.finding[which][each.argmax(1)]
-        return scores, findings
+            best = each.max(1) > scores[part]
+            scores[part[best]] = each.max(1)[best]
+            findings[part[best]] = self.finding[which][each.argmax(1)[best]]
+        return np.nan_to_num(scores, neginf=0), findings
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
         """The distance along the group that suits each sample best."""

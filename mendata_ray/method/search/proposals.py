@@ -12,18 +12,18 @@ Shapes: m samples of the choosing half, K groups.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.claims.label_check import LabelCheck
-from mendata_ray.method.claims.misfits import COMPARED, ClassCheck
+from mendata_ray.method.claims.misfits import COMPARED
 from mendata_ray.method.claims.variety import Variety, Yardstick
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.copies import Sifted
+from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.groups import (
     MARGIN,
     SMALLEST_GROUP,
@@ -82,10 +82,30 @@ class Proposal:
     variety: Variety | None  # None without a recogniser
 
 
+class Check(Protocol):
+    """How well the m samples of one claim bear it out, once it is learnt without some `members`."""
+
+    @property
+    def teachers(self) -> Tensor:
+        """(m,): 1 for those that may teach it."""
+
+    def contradictions(self, members: Tensor, chosen: Tensor) -> tuple[Tensor, ...] | None:
+        """Masks of the misfits, and perhaps of the strays."""
+
+    def wrongness(self, members: Tensor) -> Tensor | None:
+        """log P(content | the claim is false) / P(content | it is true)."""
+
+
+class Checks(Protocol):
+    def of_class(self, label: int, samples: Samples, half: int) -> Check | None: ...
+
+    def misfits(self, samples: Samples) -> ndarray: ...
+
+
 @dataclass(frozen=True)
 class Search:
     control: Control
-    labels: LabelCheck | None
+    labels: Checks | None
     yardstick: Yardstick | None
     halves: tuple[int, ...]
 
@@ -93,7 +113,7 @@ class Search:
         """MARGINAL stands for all of them: for marks that are spread out, or want of labels."""
         found: list[Proposal] = []
         for label, drawn in classes:
-            if (self.control.samples.labels != label).sum() >= SMALLEST_CLASS:
+            if (~self.control.samples.makes(label)).sum() >= SMALLEST_CLASS:
                 metrics = self.control.metrics(label)
                 looks = [metric(drawn.originals.features) for metric in metrics.values()]
                 for half in self.halves:
@@ -123,12 +143,12 @@ class _Half:
     def others(self) -> tuple[ndarray, ndarray]:
         """Masks of the other classes in the control: the choosing half, and the other."""
         control = self.search.control.samples
-        foreign = (control.labels != self.label) & (self.label != MARGINAL)
+        foreign = ~control.fall_under(self.label)
         chooses = _in_half(control.halves, self.half)
         return foreign & chooses, foreign & ~chooses
 
     @cached_property
-    def check(self) -> ClassCheck | None:
+    def check(self) -> Check | None:
         if self.search.labels is None or self.label == MARGINAL or self.half == BOTH:
             return None
         return self.search.labels.of_class(self.label, self.drawn.originals, self.half)
@@ -160,7 +180,7 @@ class _Half:
             if len(beside) >= SMALLEST_GROUP:
                 yield against_others(z, metric(beside.features))
 
-    def _of_doubtful(self, whitened: Whitened, check: ClassCheck) -> Iterator[Proposal]:
+    def _of_doubtful(self, whitened: Whitened, check: Check) -> Iterator[Proposal]:
         """The mark, if any, of the images that seem mislabelled. It may be too faint to search for.
 
         Who bears it and who is mislabelled are estimated in turns.
@@ -245,5 +265,5 @@ class _Half:
             return ()
         # A mark that is spread over the classes is learnt as a trait of none.
         misfits, members = torch.zeros_like(inside), self.drawn.originals[inside.numpy()]
-        misfits[inside] = torch.from_numpy(self.search.labels.recogniser.misfits(members))
+        misfits[inside] = torch.from_numpy(self.search.labels.misfits(members))
         return (misfits,)

@@ -42,6 +42,13 @@ def whitener(scatter: Tensor, rows: int, scale: float | None = None) -> Tensor:
     return torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
 
 
+def soft_whitener(centred: Tensor) -> Tensor:
+    """W that evens out only the wide directions. The narrow ones say little of what is shown."""
+    scales = centred.std(0).clamp(min=1e-3 * float(centred.std()) + 1e-12)
+    variances, axes = torch.linalg.eigh(scatter_of(centred / scales).double() / len(centred))
+    return (axes / (variances.clamp(min=0) + 1).sqrt()).float() / scales[:, None]
+
+
 @dataclass(frozen=True)
 class Metric:
     """One look, in units of its deviations."""
@@ -126,5 +133,5 @@ class Control:
 
     def metrics(self, label: int) -> dict[str, Metric]:
         """By look, from the other classes alone."""
-        own = torch.from_numpy(self.samples.labels == label)
+        own = torch.from_numpy(self.samples.makes(label))
         return {name: spread.without(own) for name, spread in self.spreads.items()}

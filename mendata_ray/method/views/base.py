@@ -20,6 +20,7 @@ class Layout:
     sketch: slice | None = None  # says so roughly, and noise aimed at `content` does not fool it
     coarse: tuple[slice, ...] = ()  # stretches for which a byte a feature will do
     white: tuple[str, ...] = ()  # the looks whose features are uncorrelated as they come
+    aligned: slice | None = None  # lies in the same space as the text model's vectors
 
 
 class View(nn.Module):

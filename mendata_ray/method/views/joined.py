@@ -20,7 +20,7 @@ class Joined(View):
 
     @staticmethod
     def arranged(layouts: Sequence[Layout]) -> tuple[Layout, list[Stretch]]:
-        """All the looks, then all the content, then one sketch. Also where each comes from."""
+        """The looks, the content, one sketch, and any aligned vector. Also where each is from."""
         order: list[Stretch] = []
         looks: dict[str, slice] = {}
         coarse: list[slice] = []
@@ -39,8 +39,13 @@ class Joined(View):
                 looks[next(x for x in names if x not in looks)] = placed
         white = tuple(name for layout in layouts for name in layout.white)
         networks = [(view, x.content, x.sketch) for view, x in enumerate(layouts) if x.content]
+
+        def ended(content: slice | None, sketch: slice | None) -> tuple[Layout, list[Stretch]]:
+            aligned = [append(i, x.aligned, True) for i, x in enumerate(layouts) if x.aligned]
+            return Layout(looks, content, sketch, tuple(coarse), white, *aligned[:1]), order
+
         if not networks:
-            return Layout(looks, coarse=tuple(coarse), white=white), order
+            return ended(None, None)
 
         # A network's content begins within its look. If that look is the last, they share columns.
         view, content, sketch = networks.pop()
@@ -48,8 +53,7 @@ class Joined(View):
         parts = [append(view, slice(content.start + shared, content.stop), True)]
         parts += [append(other, columns, True) for other, columns, _ in networks]
         assert sketch is not None
-        content, sketch = slice(parts[0].start - shared, parts[-1].stop), append(view, sketch, True)
-        return Layout(looks, content, sketch, tuple(coarse), white), order
+        return ended(slice(parts[0].start - shared, parts[-1].stop), append(view, sketch, True))
 
     def members(self) -> list[View]:
         return [view for view in self.views if isinstance(view, View)]

@@ -1,0 +1,128 @@
+"""Candidates where samples make several claims. Their labels are places in the vocabulary."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.vocabulary import Vocabulary
+from mendata_ray.method.claims.words import COMMON
+from mendata_ray.method.evidence.base import Candidate
+from mendata_ray.method.evidence.contradicted import IN_GROUP
+from mendata_ray.method.evidence.counting import FOLLOWED
+from mendata_ray.method.records import MARGINAL, MISFITS
+from mendata_ray.method.samples.population import Population
+from mendata_ray.method.samples.table import Table
+from mendata_ray.method.search.groups import SMALLEST_GROUP
+from mendata_ray.method.search.linear_groups import LinearGroups
+from mendata_ray.method.search.proposals import BOTH, Count, Proposal
+
+
+def most_promising(found: Sequence[Proposal]) -> list[Proposal]:
+    """Those that are counted over every sample. Those across claims stay first."""
+
+    def promise(group: Proposal) -> float:
+        own = group.chosen
+        wrong = max(0.0, (own.misfits or 0) - IN_GROUP * own.members)
+        return (own.members + 4 * wrong) * np.log1p(own.enrichment) * group.line.separation
+
+    ranked = sorted((one for one in found if one.label != MARGINAL), key=promise, reverse=True)
+    best = ([one for one in ranked if one.half == half][:FOLLOWED] for half in (0, 1, BOTH))
+    return [one for one in found if one.label == MARGINAL] + [one for own in best for one in own]
+
+
+def count_groups(
+    population: Population, found: Sequence[Proposal], vocabulary: Vocabulary, sides: ndarray
+) -> Iterator[Candidate]:
+    """`sides` (2,) counts the untrusted and the reference samples."""
+    bars = np.array([one.line.bar for one in found])
+    counts = population.total(_count, LinearGroups.of(found), bars).T.tolist()
+    for group, (size, trusted, *elsewhere) in zip(found, counts, strict=True):
+        both, label, usually_trusted = (
+            [group.chosen, group.held_out],
+            MARGINAL,
+            sides[1] / sum(sides),
+        )
+        if group.label != MARGINAL:
+            label = int(vocabulary.ids.searchsorted(group.label))
+            usually_trusted = vocabulary.tallies.trusted[:, label].sum() / vocabulary.sizes[label]
+        if label != MARGINAL and group.half != BOTH:
+            both = [
+                own._replace(lookalikes=elsewhere[half], control=elsewhere[2 + half])
+                for own, half in zip(both, (group.half, 1 - group.half), strict=True)
+            ]
+        enrichment = Count(*np.add(both[0][:4], both[1][:4]).tolist()).enrichment
+        yield Candidate(
+            label,
+            max(group.by_look, key=lambda look: group.by_look[look]),
+            size,
+            trusted,
+            size * usually_trusted,
+            both[0],
+            both[1],
+            half=group.half,
+            separation=group.line.separation,
+            enrichment=enrichment,
+            distinct=group.distinct,
+            variety=group.variety,
+            by_look=group.by_look,
+            lean=enrichment,
+            may_be_named=label != MARGINAL and not group.label & COMMON,
+        )
+
+
+def _count(table: Table, groups: LinearGroups, bars: ndarray) -> ndarray:
+    """(6, G): members; the trusted; and by half, lookalikes and all that lack the claim."""
+    counts = np.zeros((6, len(bars)), np.int64)
+    for at in table.chunks(table.among(fresh=True) if len(bars) else np.zeros(0, bool)):
+        samples = table[at]
+        along = samples.features @ groups.direction.astype(np.float64).T - groups.offset
+        covered = np.stack([samples.fall_under(label) for label in groups.label.tolist()], 1)
+        inside = covered & (along > groups.boundary)
+        counts[:2] += [inside.sum(0), inside[samples.reference].sum(0)]
+        for half in (0, 1):
+            lacking = ~covered & (samples.halves == half)[:, None]
+            counts[[2 + half, 4 + half]] += [(lacking & (along > bars)).sum(0), lacking.sum(0)]
+    return counts
+
+
+def usual_misfits(vocabulary: Vocabulary) -> float:
+    """An ordinary word's share. Among many, some are honestly far harder, so its rank rises."""
+    described, misfits = vocabulary.tallies.described.sum(0), vocabulary.tallies.misfits.sum(0)
+    if not (judged := described >= 4 * SMALLEST_GROUP).any():
+        return float(misfits.sum() / max(described.sum(), 1))
+    rank = 1 - 2 / 3 * min(1, 50 / judged.sum()) ** 0.5
+    return float(np.quantile(misfits[judged] / described[judged], rank, method="lower"))
+
+
+def misfits_by_word(
+    vocabulary: Vocabulary, alignment: Alignment, usual: float
+) -> Iterator[Candidate]:
+    """Each word is tested twice, and is allowed twice the share that its ease would explain.
+
+    Its gross misfits show a few false captions among many true ones. Its misfits are also capped,
+    since a word that is always false seems merely hard to see.
+    """
+    whole = vocabulary.tallies.together()
+    for found, bar, most in (
+        (whole.misfits, alignment.bar, IN_GROUP + 2 * usual),
+        (whole.gross_misfits, alignment.gross_bar, 1),
+    ):
+        overall = found.sum() / max(whole.described.sum(), 1)
+        allowed = (2 * alignment.expected_misfits(whole.ease, bar)).clip(overall, most)
+        in_excess = (found >= SMALLEST_GROUP) & (found > allowed * whole.described)
+        for label in np.flatnonzero(in_excess).tolist():
+            size, among = int(whole.misfits[label]), int(whole.described[label])
+            count = Count(among, among, misfits=int(found[label]))
+            yield Candidate(
+                label,
+                MISFITS,
+                size,
+                int(whole.trusted_misfits[label]),
+                size * whole.trusted[label] / whole.samples[label],
+                count,
+                count,
+                enrichment=size / among / (usual + 0.01),
+                allowed_misfits=float(allowed[label]),
+            )

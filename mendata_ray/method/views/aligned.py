@@ -1,0 +1,25 @@
+"""The image tower of a model such as CLIP, whose vectors can be compared with captions' as is."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from mendata_ray.method.views.base import Layout
+from mendata_ray.method.views.content import ContentView
+from mendata_ray.method.views.shake import shaken
+
+
+class Aligned(ContentView):
+    def __init__(self, tower: nn.Module, side: int, seed: int) -> None:
+        super().__init__((side, side), seed)
+        self.tower = tower.eval().requires_grad_(False)
+        (trial,) = self.run(torch.zeros(1, 3, side, side))
+        self.layout = Layout({}, aligned=slice(0, trial.shape[1]))
+
+    def run(self, images: Tensor) -> list[Tensor]:
+        with torch.autocast("cuda", enabled=images.is_cuda):
+            return [F.normalize(self.tower(images / 255).float(), dim=1)]
+
+    def forward(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
+        images = self.resized(images).float()
+        return self.run(images if draws is None else shaken(images, draws))[0]
