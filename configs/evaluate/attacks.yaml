@@ -1,4 +1,5 @@
 # Every backdoor attack against the default preset, on 10,000 CIFAR-10 images and a CPU.
+# It has not been run as shipped. Its 7 craftings and 45 victims would take about 45 core-minutes.
 title: Attacks against the default preset
 source: deer
 target: horse

@@ -1,4 +1,5 @@
 # Our own versions of the README's attacks against the default preset, on 10,000 CIFAR-10 images.
+# It has not been run as shipped. Its 17 attacks and 105 victims would take about 90 core-minutes.
 title: Common backdoors against the default preset
 source: dog
 target: deer

@@ -1,5 +1,6 @@
 # Attackers who know the method and have its public weights, but not the run's seed.
-# `thorough` needs the `models` extra, and crafting against it takes about six times as long.
+# Crafting against `thorough` takes about six times as long.
+# It has not been run as shipped. Its 9 craftings and 84 victims would take about 3 core-hours.
 title: Informed attackers
 source: dog
 target: ship

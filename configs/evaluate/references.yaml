@@ -1,4 +1,5 @@
 # The paper's method beside `default`, as its reference, ρ and β change. `--scale faint` lowers ε.
+# That scale has not been run, and would take about 20 core-minutes.
 title: References and settings of the paper's method
 source: deer
 target: horse

@@ -1,4 +1,5 @@
 # The default preset where users will be. Each scale is one situation.
+# It has not been run as shipped. A scale on 10,000 images would take about 5 core-minutes.
 title: The default preset under stress
 source: 5
 target: 4

@@ -1,5 +1,6 @@
 # CIFAR-10 with a smaller ε, from Mendata (arXiv 2312.01281). Give --train and --test CIFAR-10.
-# At full size it needs GPUs and ImageNet weights. `--scale desk` runs on a CPU; `smoke` only checks it.
+# It has not been run at full size, which needs GPUs: it trains 260 ResNet-18s, and two cores take
+# about 13 hours for one. `--scale desk` runs on a CPU; `smoke` only checks it.
 title: CIFAR-10 with a smaller ε
 crafts: 20
 victims: 1

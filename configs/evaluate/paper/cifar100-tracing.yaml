@@ -1,5 +1,6 @@
 # CIFAR-100 tracing, from Mendata (arXiv 2312.01281). Give --train and --test CIFAR-100.
-# At full size it needs GPUs and ImageNet weights. `--scale desk` runs on a CPU; `smoke` only checks it.
+# It has not been run at full size, which needs GPUs: it trains 1,560 ResNet-18s, and two cores take
+# about 13 hours for one. `--scale desk` runs on a CPU; `smoke` only checks it.
 title: CIFAR-100 tracing
 crafts: 20
 victims: 1

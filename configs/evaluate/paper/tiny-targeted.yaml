@@ -1,5 +1,6 @@
 # Tiny ImageNet targeted, from Mendata (arXiv 2312.01281). Give --train and --test the 50-class Tiny ImageNet subset.
-# At full size it needs GPUs and ImageNet weights. `--scale desk` runs on a CPU; `smoke` only checks it.
+# It has not been run at full size, which needs GPUs: it trains 1,560 ResNet-18s, and two cores take
+# about 6 hours for one. `--scale desk` runs on a CPU; `smoke` only checks it.
 title: Tiny ImageNet targeted
 crafts: 20
 victims: 1
