@@ -51,6 +51,7 @@ def filtered(images, evidence=None, wrong_labels=False, **settings):
     at, table = np.arange(len(images)), table_of(np.zeros((len(images), 1)), ~evidence)
     bench = Workbench(
         table,
+        table.labels,
         critic,
         PatchSpectrum(),
         torch.device("cpu"),

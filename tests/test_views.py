@@ -12,7 +12,7 @@ from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.shake import draws_for, shaken
 from mendata_ray.models.choice import chosen, members_of
-from mendata_ray.models.pinned import CHECKSUMS
+from mendata_ray.models.pinned import DINOV2, RESNET_18
 from mendata_ray.synthetic import shapes
 
 IMAGES, CPU = shapes(200, seed=0).images, torch.device("cpu")
@@ -47,7 +47,7 @@ def test_a_faint_blend_shows_in_the_inner_products_of_its_bearers(side):
 
 def test_thorough_joins_two_pinned_networks_and_each_keeps_its_columns():
     config = load_config("thorough", {"seed": 0})
-    assert members_of(config.extractor.name) == ["spectrum", "pixels", *CHECKSUMS]
+    assert members_of(config.extractor.name) == ["spectrum", "pixels", RESNET_18, DINOV2]
     view = chosen(config, None, Storage())
     features, layout = extract(view, [IMAGES[:3]], CPU), view.layout
     alone = [(extract(own, [IMAGES[:3]], CPU), own.layout) for own in view.members()]
