@@ -118,7 +118,8 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--config", metavar="FILE", help="for its `storage` settings")
 
     sub = command("demo", _demo, "make a small poisoned set, purify it and retrain")
-    sub.add_argument("--output", metavar="DIR", default="mendata-demo", help="default: %(default)s")
+    sub.add_argument("--output", metavar="DIR", help="default: mendata-demo, or …-captions")
+    sub.add_argument("--captions", action="store_true", help="with captions in place of classes")
     return parser
 
 
@@ -207,9 +208,10 @@ def _verify(arguments: argparse.Namespace) -> Outcome:
 
 
 def _demo(arguments: argparse.Namespace) -> Outcome:
-    from mendata_ray.demo import run
+    from mendata_ray import demo, demo_captions
 
-    return run(arguments.output), 0
+    run = demo_captions.run if arguments.captions else demo.run
+    return run(arguments.output or "mendata-demo" + "-captions" * arguments.captions), 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

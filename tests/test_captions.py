@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import shutil
 from types import SimpleNamespace
 
@@ -15,8 +16,9 @@ from layouts import SAMPLES, files, lay, parquet, read, table, tarred
 from test_networks import TINY
 
 import mendata_ray
-from mendata_ray import InputError
+from mendata_ray import InputError, cli
 from mendata_ray.data.captions import captions_of
+from mendata_ray.data.sample import Sample
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.claims.words import words_of
 from mendata_ray.models import hub, text
@@ -64,6 +66,11 @@ def test_captions_are_read_wherever_they_are_kept(tmp_path, contents, setting, c
     wanted = {image: (said, f"{said} again")[:count] for image, said in SAID.items()}
     assert {sample.data: captions_of(sample, setting) for sample in found.samples} == wanted
     assert not any(captions_of(sample, "none") for sample in found.samples)
+
+
+def test_half_an_emoji_is_read_as_text():
+    sample = Sample("a", {"json": rb'{"caption": "a happy dog \ud83d"}'})
+    assert captions_of(sample, None) == ("a happy dog ?",)
 
 
 def test_a_captions_claims_are_its_words_and_phrases():
@@ -206,3 +213,11 @@ def test_an_aligned_model_is_compared_as_it_is(team, small, tmp_path):
     census = json.loads((tmp_path / "o/state/census.json").read_text())
     assert census["width"] == 135 + 1280 + 12
     assert (result.counts["flagged"], "wrong_labels" in result.manifest["reach"]) == (0, False)
+
+
+def test_the_demo_removes_a_backdoor_that_works(team, tmp_path, capsys):
+    assert cli.main(["demo", "--captions", "--output", str(tmp_path)]) == 0
+    rows = re.findall(r"([\d.]+)% +([\d.]+)%", capsys.readouterr().out)
+    floor, before, after = ([float(x) for x in row] for row in rows)
+    assert after[1] < floor[1] + 5 < before[1] - 50
+    assert after[0] > floor[0] - 5 > 60

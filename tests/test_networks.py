@@ -207,6 +207,7 @@ def test_download_fills_a_folder_from_which_a_run_needs_no_network(tmp_path, mon
         return 200, {}, json.dumps(about).encode()
 
     words = ["download", "--to", str(tmp_path / "carried"), "extractor.name=hf://me/net"]
+    words.append("data.caption=none")
     assert cli.main(words) == 2
     assert "could not be downloaded" in capsys.readouterr().err
     with serving(answer) as endpoint:

@@ -22,7 +22,8 @@ def captions_of(sample: Sample, setting: str | None) -> tuple[str, ...]:
     if setting == "none" or (setting is None and (sample.label is not None or sample.tags)):
         return ()
     found = _usual(sample) if setting is None else _named(sample, setting)
-    texts = (" ".join(text[:LONGEST].split()) for text in found)
+    # JSON can hold half of an emoji, which no tokenizer takes.
+    texts = (" ".join(text[:LONGEST].encode(errors="replace").decode().split()) for text in found)
     return tuple(dict.fromkeys(filter(None, texts)))[:MOST]
 
 

@@ -44,7 +44,7 @@ def download(config: Config, to: str | None) -> str:
     lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
     has_network = bool(set(members) - set(members_of(WEIGHTLESS)))
     reads = config.critic.kind == "groups" and config.format > 2 and has_network
-    if reads or config.captions.model != "auto":
+    if (reads and config.data.caption != "none") or config.captions.model != "auto":
         is_usual = config.captions.model == "auto"
         url = MINILM if is_usual else hub.located(config.captions.model, "captions.model")
         if not is_local(url):

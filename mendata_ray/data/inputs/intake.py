@@ -36,7 +36,7 @@ class Intake:
     warnings: list[str]
     indexes: dict[str, Any]  # that stood beside the shards, by path
     lacks_classes_file: bool  # one was read from beside the sources, and is not among `carried`
-    patterns: dict[Role, list[str]]  # that find the sources again, from any directory
+    patterns: dict[Role, list[str]]  # by which edits find the sources again
 
     @classmethod
     def of(
@@ -44,12 +44,8 @@ class Intake:
     ) -> Self:
         storage, staged = Storage(config.storage), {}
         reading = reading_of(storage, output)
-        patterns = {role: as_patterns(data) or [] for role, data in sets.items()}
-        if writes and config.output.format == "edits" and None in map(as_patterns, sets.values()):
-            raise InputError(
-                "`output.format=edits` refers to the original files, and data in memory has none. "
-                "Give paths, or choose another format."
-            )
+        refers = writes and config.output.format == "edits"
+        patterns = {role: _patterns(data) for role, data in sets.items() if refers}
         inputs, names = gather(sets, config.data, storage, scratch, reading)
         if reading > 1:
             check_settings(config.data, inputs)
@@ -70,9 +66,17 @@ class Intake:
         has_file = any(where.endswith(CLASSES_FILE) for where in inputs.class_lists)
         has_file &= not any(one.file.path.endswith(CLASSES_FILE) for one in carried)
         sources = [_counting(source, place.carried, carried) for source in place.sources]
-        patterns = {role: [*map(_anchored, own)] for role, own in patterns.items()}
         warnings = list(dict.fromkeys(warnings))
         return cls(sources, carried, names, staged, warnings, inputs.indexes, has_file, patterns)
+
+
+def _patterns(data: Any) -> list[str]:
+    if (patterns := as_patterns(data)) is None:
+        raise InputError(
+            "`output.format=edits` refers to the original files, and data in memory has none. "
+            "Give paths, or choose another format."
+        )
+    return list(map(_anchored, patterns))
 
 
 def _anchored(pattern: str) -> str:

@@ -15,6 +15,8 @@ from mendata_ray.method.search.proposals import FAINT, SHARP, SMALLEST_CLASS, Co
 # Times as telling as an ordinary image's look. The most peculiar groups in the clean sets of
 # docs/results.md were about as telling as that look.
 HONEST = 2.0
+# Of a set. An attacker supplies less, so a commoner look is what its word means, such as a colour.
+SUPPLIED = 0.1
 
 
 class EnrichedTest(HeldOutTest):
@@ -30,6 +32,7 @@ class EnrichedTest(HeldOutTest):
         if self.context.claims != "classes":
             # What most of a word's pairs share is its subject, or the watermark that it names.
             is_meant = group.is_most_of_class and (group.may_be_named or not is_plain)
+            is_meant |= group.size > SUPPLIED * sum(self.context.sides)
             if is_meant or not self.context.has_clear_mark(group):
                 return 1.0
         # What sets most of a class apart is its subject, unless they show many subjects. Or unless
