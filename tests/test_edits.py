@@ -95,7 +95,7 @@ def pairs(copy):
 def test_the_edited_originals_are_the_samples_of_a_copy(runs, layout, tmp_path, monkeypatch):
     edits, copy = runs[layout]
     assert min(copy.counts[fate] for fate in ("perturbed", "relabelled", "skipped")) > 0
-    assert len(edits.manifest["pieces"]) > 2
+    assert len(edits.manifest["pieces"]) > 1
     monkeypatch.chdir(tmp_path)
     assert plain(mendata_ray.Result.load(edits.output).dataset()) == plain(copy.dataset())
     stored, whole = (

@@ -9,4 +9,5 @@ attacks:
 defences:
   paper: {use: mendata, config: paper, overrides: {extractor.size: 64}, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
+  narrow-plus: {use: mendata, config: paper-plus, overrides: {selection.rho: 0.015}, control: true}
   default: {use: mendata, control: true}
