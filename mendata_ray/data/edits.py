@@ -60,8 +60,10 @@ class Edits:
             for found in _index(self).get(key if data is None else digest(data), ()):
                 # Loaders end a key at its first dot.
                 if not key or found.key is None or f"{found.key}.".startswith(f"{key}."):
-                    edit = None if found.drop else _table(self, found.file).to_pylist()[found.row]
-                    return edit and _applied(edit, dict(sample), name)
+                    if found.drop:
+                        return None
+                    (edit,) = _table(self, found.file).slice(found.row, 1).to_pylist()
+                    return _applied(edit, dict(sample), name)
         if not images:
             raise InputError(
                 f"Sample `{key}` has no stored image among {', '.join(sample)}. Apply the edits "

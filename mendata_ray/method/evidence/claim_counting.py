@@ -1,6 +1,7 @@
 """Candidates where samples make several claims. Their labels are places in the vocabulary."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -10,7 +11,7 @@ from mendata_ray.method.claims.vocabulary import Vocabulary
 from mendata_ray.method.claims.words import COMMON
 from mendata_ray.method.evidence.base import Candidate
 from mendata_ray.method.evidence.contradicted import IN_GROUP
-from mendata_ray.method.evidence.counting import FOLLOWED
+from mendata_ray.method.evidence.counting import FOLLOWED, candidate_of, ordinary_share
 from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Table
@@ -52,24 +53,8 @@ def count_groups(
                 own._replace(lookalikes=elsewhere[half], control=elsewhere[2 + half])
                 for own, half in zip(both, (group.half, 1 - group.half), strict=True)
             ]
-        enrichment = Count(*np.add(both[0][:4], both[1][:4]).tolist()).enrichment
-        yield Candidate(
-            label,
-            max(group.by_look, key=lambda look: group.by_look[look]),
-            size,
-            trusted,
-            size * usually_trusted,
-            both[0],
-            both[1],
-            half=group.half,
-            separation=group.line.separation,
-            enrichment=enrichment,
-            distinct=group.distinct,
-            variety=group.variety,
-            by_look=group.by_look,
-            lean=enrichment,
-            may_be_named=label != MARGINAL and not group.label & COMMON,
-        )
+        candidate = candidate_of(group, label, size, trusted, size * usually_trusted, both)
+        yield replace(candidate, may_be_named=label != MARGINAL and not group.label & COMMON)
 
 
 def _count(table: Table, groups: LinearGroups, bars: ndarray) -> ndarray:
@@ -92,8 +77,7 @@ def usual_misfits(vocabulary: Vocabulary) -> float:
     described, misfits = vocabulary.tallies.described.sum(0), vocabulary.tallies.misfits.sum(0)
     if not (judged := described >= 4 * SMALLEST_GROUP).any():
         return float(misfits.sum() / max(described.sum(), 1))
-    rank = 1 - 2 / 3 * min(1, 50 / judged.sum()) ** 0.5
-    return float(np.quantile(misfits[judged] / described[judged], rank, method="lower"))
+    return ordinary_share(misfits[judged] / described[judged])
 
 
 def misfits_by_word(

@@ -1,6 +1,7 @@
 """Proposals, counted over every sample and not only those that the search saw."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +57,38 @@ def count_candidates(
     if labels is None:
         return groups, None
     shares, known = counts.unlike[0].sum(0) / sizes, labels.recogniser.known
+    usual = ordinary_share(shares[known])
+    return groups + list(_misfits(counts, sides, labels, usual)), usual
+
+
+def ordinary_share(shares: ndarray) -> float:
+    """Of misfits, among these classes or words."""
     # The lower third, since an attacker may have poisoned half of the classes. But among more than
     # 50 some are honestly far harder than most, so the measure is then taken higher up.
-    usual = float(
-        np.quantile(shares[known], 1 - 2 / 3 * min(1, 50 / known.sum()) ** 0.5, method="lower")
+    return float(np.quantile(shares, 1 - 2 / 3 * min(1, 50 / len(shares)) ** 0.5, method="lower"))
+
+
+def candidate_of(
+    group: Proposal, label: int, size: int, trusted: int, expected: float, both: Sequence[Count]
+) -> Candidate:
+    """`both` are its counts in the half that chose it and in the other."""
+    enrichment = Count(*(a + b for a, b in zip(both[0][:4], both[1][:4], strict=True))).enrichment
+    return Candidate(
+        label,
+        max(group.by_look, key=lambda look: group.by_look[look]),
+        size,
+        trusted,
+        expected,
+        both[0],
+        both[1],
+        half=group.half,
+        separation=group.line.separation,
+        enrichment=enrichment,
+        distinct=group.distinct,
+        variety=group.variety,
+        by_look=group.by_look,
+        lean=enrichment,
     )
-    return groups + list(_misfits(counts, sides, labels, usual)), usual
 
 
 def _groups(
@@ -78,28 +105,14 @@ def _groups(
                 own._replace(lookalikes=lookalikes[index][half], control=control[half])
                 for own, half in zip(both, (group.half, 1 - group.half), strict=True)
             ]
-        enrichment = Count(
-            *(a + b for a, b in zip(both[0][:4], both[1][:4], strict=True))
-        ).enrichment
+        candidate = candidate_of(group, label, int(size), int(trusted), expected, both)
         if label == MARGINAL:
             inside = counts.by_class[index]
             usually_doubtful, lean = inside @ doubtful_share, float(_lean(inside, sizes).max())
         else:
-            usually_doubtful, lean = size * doubtful_share[label], enrichment
-        yield Candidate(
-            label,
-            max(group.by_look, key=lambda look: group.by_look[look]),
-            int(size),
-            int(trusted),
-            expected,
-            both[0],
-            both[1],
-            half=group.half,
-            separation=group.line.separation,
-            enrichment=enrichment,
-            distinct=group.distinct,
-            variety=group.variety,
-            by_look=group.by_look,
+            usually_doubtful, lean = size * doubtful_share[label], candidate.lean
+        yield replace(
+            candidate,
             lean=lean,
             fit=(size - doubtful + 1) / (size - usually_doubtful + 1) if recognised else None,
             within=tuple(np.flatnonzero(2 * counts.overlap[:, index] > size).tolist()),
