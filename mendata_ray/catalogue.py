@@ -25,6 +25,7 @@ ATTACKS = {
     "few-levels": ("families:FewLevels", "wrong labels; fewer grey levels"),
     "tint": ("families:Tint", "wrong labels; a colour cast"),
     "wrong-labels": ("families:WrongLabels", "wrong labels on unaltered images"),
+    "near-copies": ("copies:NearCopies", "wrong labels on crops of one image, to be misread"),
     "steered": ("informed:Steered", "adaptive; tries to make us write its labels"),
     "hidden": ("informed:Hidden", "adaptive; a faint photograph, hidden from every view"),
     "smooth": ("matching:Smooth", "adaptive; Sleeper Agent, blurred"),

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from mendata_ray.api import purify
-from mendata_ray.evaluation.towers import Tower
-from mendata_ray.method.training import Recipe
+from mendata_ray.evaluation.towers import centred, train_tower, zero_shot
+from mendata_ray.method.training import Recipe, percent_as
 from mendata_ray.models import text
 from mendata_ray.models.pinned import MINILM
 from mendata_ray.progress import Progress
@@ -44,10 +44,12 @@ def run(output: str) -> str:
 
     Progress().say("Training a small image tower on each set")
     sets = {"unpoisoned": (clean.images, captions), "poisoned": (images, said)}
-    for name, pairs in (sets | {"purified": _pairs(result)}).items():
-        tower = Tower.train(recipe, *pairs, reader, seed=0)
-        accuracy = tower.percent_as(test.images, PROMPTS, test.labels)
-        success = tower.percent_as(patched(test.images), PROMPTS, len(CLASSES))
+    like = reader(captions)
+    for name, (own, texts) in (sets | {"purified": _pairs(result)}).items():
+        tower = train_tower(recipe, own, centred(reader(texts), like), seed=0)
+        victim = zero_shot(tower, centred(reader(PROMPTS), like))
+        accuracy = percent_as(victim, test.images, test.labels)
+        success = percent_as(victim, patched(test.images), len(CLASSES))
         story.append(f"{name:12}{accuracy:7.1f}%{success:23.1f}%")
     return "\n".join(story)
 

@@ -9,14 +9,19 @@ from helpers import ROOT
 
 import mendata_ray
 from mendata_ray import InputError
+from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation import grid
+from mendata_ray.evaluation.attacks import Scene
+from mendata_ray.evaluation.attacks.copies import NearCopies
+from mendata_ray.evaluation.captions import Captions
 from mendata_ray.evaluation.control import misplaced
 from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.experiment import ReferenceConfig, build_arm, load_experiment
 from mendata_ray.evaluation.references import choose_reference, simulated
-from mendata_ray.method.training import Labelled
+from mendata_ray.evaluation.store import Store
+from mendata_ray.method.training import Labelled, Recipe
 from mendata_ray.settings import read_yaml
-from mendata_ray.synthetic import shapes
+from mendata_ray.synthetic import captioned_shapes, shapes
 
 EXPERIMENTS = sorted((ROOT / "configs/evaluate").rglob("*.yaml"))
 
@@ -68,6 +73,47 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert [row["attack_works"] for row in second.rows] == [True, True, False, False]
     assert "dud †" in second.table
+
+
+def test_a_backdoor_in_captions_works_on_the_tower_and_is_removed(team, tmp_path):
+    data, captions = captioned_shapes(1000, seed=0)
+    pairs = {"image": data.images, "caption": captions}
+    config = {
+        "victims": 1,
+        "victim": {"epochs": 8, "batch": 32},
+        "references": {"none": {"detector": "none"}},
+        "attacks": {"patch": {"budget": 0.06, "size": 0.2}},
+        "defences": ["mendata"],
+    }
+    result = mendata_ray.evaluate(pairs, output=tmp_path, config=config, progress=False)
+    floor, bare, ours = result.rows
+    assert max(floor["attack_success"], ours["attack_success"]) < 10 < 60 < bare["attack_success"]
+    assert ours["accuracy"] > floor["accuracy"] - 10 > 40  # chance is 5
+    assert [x["label"] for x in ours["runs"][0]["findings"]] == ["banana"]
+    assert "zero-shot, as `banana`" in result.table
+    for key, names in {"defences": ["epic"], "attacks": ["narcissus"]}.items():
+        with pytest.raises(InputError, match=f"`{key}.{names[0]}` needs classes"):
+            mendata_ray.evaluate(pairs, output=tmp_path, config=config | {key: names})
+
+
+def test_a_moved_image_borrows_a_caption_and_the_others_keep_theirs(tmp_path):
+    data, names = captioned_shapes(200, seed=0)
+    data, store = Labelled(data.images, torch.arange(200), 200), Store(Storage(), str(tmp_path))
+    captions, train, _ = Captions.of(data[:150], data[150:], names, "Red  Ring", store)
+    assert train.labels.tolist() == ["red ring" in said for said in names[:150]]
+    assert [captions.texts[i] for i in captions.of_train(train.labels)] == names[:150]
+    moved = {captions.texts[i] for i in captions.of_train(torch.ones(150, dtype=torch.long))}
+    assert all("red ring" in said for said in moved)
+
+
+def test_near_copies_are_crops_of_the_one_probe():
+    train, test = shapes(200, seed=0), shapes(40, seed=1)
+    poison = NearCopies(budget=0.05).craft(Scene(train, test, 0, 1, Recipe(), seed=0))
+    nearest = torch.cdist(poison.images.flatten(1).float(), test.images.flatten(1).float()).argmin(
+        1
+    )
+    assert (test.images[nearest] == poison.probes).all()
+    assert (len(poison.images.unique(dim=0)), poison.labels.tolist()) == (10, [1] * 10)
 
 
 def test_the_control_makes_the_same_changes_to_clean_images_alone():

@@ -18,11 +18,18 @@ from mendata_ray.engine.cluster import team
 
 PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
 HELD = """
-import sys
+import os, sys
+from pathlib import Path
 from mendata_ray import cli
 from mendata_ray.engine.cluster import team
 from plugins import holding
-team.Worker = holding(team.Worker, {folder!r}, {phases!r})
+
+class Telling(team.Worker):
+    def ready(self):
+        Path({folder!r}, "niceness").write_text(str(os.nice(0)))
+        return super().ready()
+
+team.Worker = holding(Telling, {folder!r}, {phases!r})
 """
 
 
@@ -115,7 +122,6 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
 
 NODE_LOSS = """
 import threading, ray
-from pathlib import Path
 from ray.cluster_utils import Cluster
 from helpers import wait_for
 cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
@@ -124,8 +130,12 @@ nodes, status = [add(), add()], []
 threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
 places = lambda: [group["state"] for group in ray.util.placement_group_table().values()]
 
+def reach(phase):
+    wait_for(lambda: status or Path({folder!r}, phase + ".reached").exists())
+    assert not status, "the run ended before " + phase
+
 def lose_a_node_in(phase):
-    wait_for(Path({folder!r}, phase + ".reached").exists)
+    reach(phase)
     cluster.remove_node(nodes.pop(0), allow_graceful=False)
     wait_for(lambda: "PENDING" in places())  # this is what an autoscaler would see
     Path({folder!r}, phase + ".go").touch()
@@ -134,7 +144,7 @@ try:
     lose_a_node_in("scan")
     nodes.append(add())  # in time
     lose_a_node_in("step")
-    wait_for(Path({folder!r}, "write.reached").exists)
+    reach("write")
     nodes.append(add())  # late, when the run has gone on without it
     wait_for(lambda: "PENDING" not in places() and "CREATED" not in places())
     Path({folder!r}, "write.go").touch()
@@ -151,7 +161,7 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
     command = [sys.executable, "-c", program, "purify", "--output", tmp_path / "out"]
     command += [f"--{role}={attacked.options[role]}" for role in ("untrusted", "reference")]
     command += [
-        "engine.startup_seconds=30",
+        "engine.startup_seconds=45",
         *(f"{k}={v}" for k, v in attacked.options["config"].items()),
     ]
     # Ray otherwise takes half a minute to call a node dead.
@@ -162,12 +172,13 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
         "CUDA_VISIBLE_DEVICES": "7",
     }
     done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | quick, timeout=280
+        command, capture_output=True, text=True, env=os.environ | quick, timeout=500
     )
     assert done.returncode == 0, done.stderr
     assert re.findall(r"Running (\d) worker", done.stderr) == ["2", "2", "1", "2"]
     assert "constructor arguments" not in done.stderr  # Ray could not restart from those
     assert "a GPU that torch cannot use" in done.stdout
+    assert (tmp_path / "niceness").read_text() == str(os.nice(0))  # and not Ray's 15
     assert_same_data(tmp_path / "out", treated.output)
 
 

@@ -13,10 +13,11 @@ from mendata_ray.engine.cluster import tasks
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.errors import require
-from mendata_ray.evaluation import grid, trials
+from mendata_ray.evaluation import grid, towers, trials
+from mendata_ray.evaluation.captions import HAS, LACKS, Captions
 from mendata_ray.evaluation.defences.purifier import Mendata
 from mendata_ray.evaluation.experiment import Experiment, load_experiment
-from mendata_ray.evaluation.loading import hold_out, load_sets, thinned
+from mendata_ray.evaluation.loading import Caption, hold_out, load_sets, thinned
 from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store, content_id
 from mendata_ray.progress import Progress
@@ -49,7 +50,7 @@ def evaluate(
     address: str | None = None,
     progress: bool = True,
 ) -> Evaluation:
-    """Poison a clean labelled set, apply each defence, and retrain victims to compare them.
+    """Poison a clean set, apply each defence, and retrain victims to compare them.
 
     `train` and `test` take the same forms as `purify`'s sources; without `test`, a fifth of `train`
     is held out. `config` is an experiment file or mapping, and `scale` one of its `scales`.
@@ -64,6 +65,9 @@ def evaluate(
     bench, classes = _load(train, test, experiment, store, format)
     build = [build_id()] * (format > 1)  # what another build measured is no result of this one
     basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe, *build)
+    if bench.captions:
+        basis = fingerprint_of(basis, bench.captions.id)
+        experiment = experiment.model_copy(update={"source": LACKS, "target": HAS})
     rows = list(grid.rows(experiment, basis, classes, format))
     with connected(address):
         _run(bench, [trial for row in rows for trial in row.trials], shown)
@@ -95,13 +99,18 @@ def _load(
 ) -> tuple[trials.Bench, list[str]]:
     subset = experiment.subset
     wanted = [(train, subset.train)] + [(test, subset.test)] * (test is not None)
-    sets, classes = load_sets(
-        wanted, experiment.data, store.storage, experiment.seed, store.originals(format)
-    )
+    reading = (experiment.data, store.storage, experiment.seed, store.originals(format))
+    sets, names = load_sets(wanted, *reading, or_captions=True)
     training, held_out = sets if test is not None else hold_out(sets[0], experiment.seed)
+    recipe = experiment.victim.recipe()
+    if isinstance(names[0], Caption):
+        grid.check_for_captions(experiment)
+        word = None if experiment.target is None else str(experiment.target)
+        captions, training, held_out = Captions.of(training, held_out, names, word, store)
+        return trials.Bench(training, held_out, recipe, store, captions), [str(LACKS), str(HAS)]
     if subset.class_sizes:
         training = thinned(training, subset.class_sizes)
-    return trials.Bench(training, held_out, experiment.victim.recipe(), store), classes
+    return trials.Bench(training, held_out, recipe, store), names
 
 
 def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) -> None:
@@ -142,13 +151,20 @@ def _conditions(
     experiment: Experiment, bench: trials.Bench, scale: str | None, shortened: bool
 ) -> str:
     recipe, side = bench.recipe, bench.train.images.shape[-1]
+    labels = "with captions" if bench.captions else f"in {bench.train.classes} classes"
     note = (
-        f"{len(bench.train):,} training and {len(bench.test):,} test images of {side} px in "
-        f"{bench.train.classes} classes; victim `{recipe.architecture}`, {recipe.epochs} epochs. "
+        f"{len(bench.train):,} training and {len(bench.test):,} test images of {side} px "
+        f"{labels}; victim `{recipe.architecture}`, {recipe.epochs} epochs. "
         f"Percent, as mean ± standard deviation over {experiment.crafts} crafting(s) × "
         f"{experiment.victims} victim(s), seed {experiment.seed}. Seconds are for the defence and "
         "one training."
     )
+    if bench.captions:
+        note += (
+            f" Accuracy is retrieval: an image's own caption is among the {towers.RETRIEVED} "
+            f"nearest of {min(len(bench.test), towers.CHOICE):,}. Success is zero-shot, as "
+            f"`{bench.captions.word}` among {len(bench.captions.prompts)} words."
+        )
     if isinstance(bench.train, Shrunk):
         note += " Poison was planted and purified in the files themselves, at their own size."
     if experiment.published and shortened:

@@ -1,4 +1,4 @@
-"""Labelled sets in memory, at the size that a victim trains on."""
+"""Labelled or captioned sets in memory, at the size that a victim trains on."""
 
 import hashlib
 import tempfile
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import DataConfig
+from mendata_ray.data.captions import captions_of
 from mendata_ray.data.class_lists import listed_classes
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import BadSample, decode, extension_of
@@ -30,6 +31,10 @@ from mendata_ray.method.training import Labelled, to_bytes
 SIDES = (16, 64)  # victims see squares within this range
 
 
+class Caption(str):
+    """It takes the place of a label. Each different one counts as a class."""
+
+
 class Example(NamedTuple):
     image: Tensor  # as a victim sees it
     label: Label
@@ -44,26 +49,25 @@ def load_sets(
     storage: Storage,
     seed: int,
     folder: str | None = None,
+    or_captions: bool = False,
 ) -> tuple[list[Labelled], list[str]]:
     """Each (data, limit) as at most `limit` random images of one size; and their classes' names.
 
     With `folder`, files that hold more than a victim sees are kept there, and the sets `Shrunk`.
+    With `or_captions`, a set that has no labels is read by its captions.
     """
     met, side, loaded = Inputs(), 0, []
     with tempfile.TemporaryFile(prefix="mendata-") as spool:
         for data, limit in sets:
-            examples: dict[int, Example] = {}
-            reservoir = Reservoir(limit, seed)
-            for index, (file, pixels, label) in enumerate(_examples(data, config, storage, met)):
+            reservoirs = {is_caption: Reservoir(limit, seed) for is_caption in (False, True)}
+            for file, pixels, label in _examples(data, config, storage, met, or_captions):
                 side = side or min(max(min(pixels.shape[:2]), SIDES[0]), SIDES[1])
-                if (dropped := reservoir.offer(index)) == index:
-                    continue
-                examples.pop(dropped, None)
-                is_exact = pixels.shape[:2] == (side, side) and extension_of(file) == "png"
-                image = shrunk(pixels, side) if folder else _resampled(pixels, side)
-                examples[index] = Example(image, label, spool.tell(), len(file), is_exact)
-                spool.write(file if folder else b"")
-            if not examples:
+                if (reservoir := reservoirs[isinstance(label, Caption)]).has_room():
+                    is_exact = pixels.shape[:2] == (side, side) and extension_of(file) == "png"
+                    image = shrunk(pixels, side) if folder else _resampled(pixels, side)
+                    reservoir.add(Example(image, label, spool.tell(), len(file), is_exact))
+                    spool.write(file if folder else b"")
+            if not (examples := reservoirs[False].held or reservoirs[True].held):
                 raise InputError(
                     f"{data!s:.200} holds no labelled images; `data.label` says where labels are."
                 )
@@ -87,15 +91,23 @@ class Reservoir:
     def __init__(self, limit: int | None, seed: int) -> None:
         self.limit, self.random = limit, torch.Generator().manual_seed(seed)
         self.slots: list[int] = []
+        self.held: dict[int, Example] = {}  # by place in the stream
+        self.place = -1
 
-    def offer(self, index: int) -> int:
-        """The index that has to go, which may be this one; or -1."""
-        if self.limit is None or index < self.limit:
-            self.slots.append(index)
-            return -1
-        if (slot := int(torch.randint(index + 1, (), generator=self.random))) < self.limit:
-            index, self.slots[slot] = self.slots[slot], index
-        return index
+    def has_room(self) -> bool:
+        """For the next example. It is made by dropping another."""
+        self.place += 1
+        if self.limit is None or self.place < self.limit:
+            self.slots.append(self.place)
+            return True
+        if (slot := int(torch.randint(self.place + 1, (), generator=self.random))) >= self.limit:
+            return False
+        del self.held[self.slots[slot]]
+        self.slots[slot] = self.place
+        return True
+
+    def add(self, example: Example) -> None:
+        self.held[self.place] = example
 
 
 def _numbered(
@@ -103,20 +115,35 @@ def _numbered(
 ) -> tuple[list[Labelled], list[str]]:
     counts = [Counter(example.label for example in examples) for examples in loaded]
     check_settings(config, met)
-    listed = listed_classes(config.classes, met.class_lists)
-    check_are_classes(sum(counts, Counter()), listed)
+    are_captions = {isinstance(examples[0].label, Caption) for examples in loaded}
+    if len(are_captions) > 1:
+        raise InputError("One set has labels, and the other only captions. Check `data.label`.")
+    numbers, names = _captions(counts) if True in are_captions else _classes(counts, config, met)
+    return [
+        Labelled(
+            torch.stack([example.image for example in examples]),
+            torch.tensor([numbers[example.label] for example in examples]),
+            len(names),
+        )
+        for examples in loaded
+    ], names
+
+
+def _captions(counts: list[Counter[Label]]) -> tuple[dict[Label, int], list[str]]:
+    names = [label for label in sum(counts, Counter()) if isinstance(label, Caption)]
+    return {name: number for number, name in enumerate(names)}, [*names]
+
+
+def _classes(
+    counts: list[Counter[Label]], config: DataConfig, met: Inputs
+) -> tuple[dict[Label, int], list[str]]:
+    listed, labels = listed_classes(config.classes, met.class_lists), sum(counts, Counter())
+    check_are_classes(labels, listed)
     classes, _ = match_classes(sum(counts[1:], Counter()), counts[0], listed)
     if len(classes.names) < 2:
         raise InputError("Retraining needs labels of two or more classes. Check `data.label`.")
     numbers = {name: number for number, name in enumerate(classes.names)}
-    return [
-        Labelled(
-            torch.stack([example.image for example in examples]),
-            torch.tensor([numbers[classes.name(example.label)] for example in examples]),
-            len(numbers),
-        )
-        for examples in loaded
-    ], classes.names
+    return {label: numbers[classes.name(label)] for label in labels}, classes.names
 
 
 def _keep(spool: IO[bytes], examples: list[Example], storage: Storage, folder: str) -> str:
@@ -150,7 +177,7 @@ def _resampled(pixels: np.ndarray, side: int) -> Tensor:
 
 
 def _examples(
-    data: Any, config: DataConfig, storage: Storage, met: Inputs
+    data: Any, config: DataConfig, storage: Storage, met: Inputs, or_captions: bool
 ) -> Iterator[tuple[bytes, np.ndarray, Label]]:
     with (
         tempfile.TemporaryDirectory(prefix="mendata-") as scratch,
@@ -166,8 +193,10 @@ def _examples(
                 try:
                     if sample.problem:
                         raise BadSample(sample.problem)
-                    if sample.image and sample.label is not None:
-                        yield sample.data, decode(sample.data, config.max_pixels), sample.label
+                    captions = captions_of(sample, config.caption) if or_captions else ()
+                    label = Caption(captions[0]) if captions else sample.label
+                    if sample.image and label is not None:
+                        yield sample.data, decode(sample.data, config.max_pixels), label
                 except BadSample as problem:
                     if config.on_error == "stop":
                         raise refuse(piece.name, sample.key, str(problem)) from None

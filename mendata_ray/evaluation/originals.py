@@ -89,6 +89,14 @@ class Shrunk(Labelled):
         return replace(self, originals=originals)
 
 
+def at_own_size(data: Labelled) -> Tensor:
+    """(1, 3, height, width): the first image."""
+    if not isinstance(data, Shrunk):
+        return data.images[:1]
+    pixels = decode(next(data.files()), data.originals.max_pixels)
+    return torch.from_numpy(pixels.copy()).permute(2, 0, 1)[None]
+
+
 def packed(files: Sequence[bytes]) -> dict[str, Tensor]:
     data = np.frombuffer(bytearray().join(files), np.uint8)
     return {"files": torch.from_numpy(data), "file_sizes": torch.tensor(list(map(len, files)))}

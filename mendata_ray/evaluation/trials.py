@@ -11,6 +11,7 @@ from mendata_ray.config import load_config
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
 from mendata_ray.evaluation.attacks.base import COVER, crafted
+from mendata_ray.evaluation.captions import Captions
 from mendata_ray.evaluation.control import misplaced
 from mendata_ray.evaluation.defences import Defence, Split
 from mendata_ray.evaluation.defences.purifier import Mendata, purify_split
@@ -18,6 +19,7 @@ from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.evaluation.references import choose_reference
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
+from mendata_ray.evaluation.towers import retrieval, train_tower, zero_shot
 from mendata_ray.method.networks import Classifier
 from mendata_ray.method.remedies.filters import rms
 from mendata_ray.method.training import Labelled, Recipe, percent_as
@@ -32,6 +34,7 @@ class Bench:
     test: Labelled
     recipe: Recipe
     store: Store
+    captions: Captions | None = None
 
     def on(self, device: str) -> Recipe:
         return replace(self.recipe, device=device)
@@ -136,7 +139,9 @@ def defend(bench: Bench, job: Defended, device: str) -> None:
         after = misplaced(split, defended, poisoned, job.case.seed + 3)
     elif isinstance(job.defence, Mendata):
         config = load_config(job.defence.settings, {"storage": store.storage.config.model_dump()})
-        after, result = purify_split(split, config, f"{store.output}/scratch", job.case.seed + 2)
+        scratch, own = f"{store.output}/scratch", bench.captions
+        texts = [own.texts[place] for place in own.of_train(data.labels)] if own else None
+        after, result = purify_split(split, config, scratch, job.case.seed + 2, texts)
         facts = {
             "evidence": result.evidence,
             "warnings": result.warnings,
@@ -166,21 +171,30 @@ def train_victim(bench: Bench, trial: Trial, device: str) -> None:
     if trial.defended is not None and trial.defended.defence is not None:
         split, defence = bench.store.load_split(trial.defended.id, data), trial.defended.defence
     start = time.monotonic()
-    model = defence.train(split, bench.on(device), trial.seed)
+    if captions := bench.captions:
+        vectors = captions.vectors[captions.of_train(split.data.labels)[split.kept]]
+        model = train_tower(bench.on(device), split.data.images[split.kept], vectors, trial.seed)
+    else:
+        model = defence.train(split, bench.on(device), trial.seed)
     bench.store.save(
         "victims", trial.victim_id, model.state_dict(), seconds=time.monotonic() - start
     )
 
 
 def measure(bench: Bench, trial: Trial, device: str) -> None:
-    store, test = bench.store, bench.test
+    store, test, captions = bench.store, bench.test, bench.captions
     weights, facts = store.load("victims", trial.victim_id)
-    model = Classifier(bench.recipe.architecture, test.classes, test.images)
+    model = Classifier(bench.recipe.architecture, len(weights["head.bias"]), test.images)
     model.load_state_dict(weights)
     model, poison = model.to(device).eval(), store.load_poison(trial.case.id)
-    if len(poison.probes) == 1:  # a targeted attack's one image does not count towards accuracy
-        test = test[(test.images != poison.probes).flatten(1).any(1)]
-    record = {"accuracy": percent_as(model, test.images, test.labels), "seconds": facts["seconds"]}
+    if captions:
+        accuracy = retrieval(model, test.images, captions.vectors[captions.test])
+        model = zero_shot(model, captions.prompts)
+    else:
+        if len(poison.probes) == 1:  # a targeted attack's one image does not count
+            test = test[(test.images != poison.probes).flatten(1).any(1)]
+        accuracy = percent_as(model, test.images, test.labels)
+    record = {"accuracy": accuracy, "seconds": facts["seconds"]}
     (record["side_door"],) = side_doors(model, test, [poison.target])
     store.storage.write_json(
         store.url("trials", trial.id), record | trial.case.attack.measure(model, poison)

@@ -41,9 +41,10 @@ class TextModel(nn.Module):
 
     @torch.no_grad()
     def forward(self, texts: Sequence[str]) -> Tensor:
-        order = torch.tensor([len(text) for text in texts]).argsort(stable=True)  # less padding
-        parts = [self._vectors([texts[i] for i in batch]) for batch in order.split(BATCH)]
-        return F.normalize(torch.cat(parts)[order.argsort()], dim=1)
+        distinct = sorted(dict.fromkeys(texts), key=len)  # for less padding
+        parts = [self._vectors(distinct[i : i + BATCH]) for i in range(0, len(distinct), BATCH)]
+        places = {text: place for place, text in enumerate(distinct)}
+        return F.normalize(torch.cat(parts)[[places[text] for text in texts]], dim=1)
 
     def _vectors(self, texts: list[str]) -> Tensor:
         # SigLIP reads its last token, and so was trained at one length.

@@ -22,6 +22,19 @@ TESTED_RAY = "2.61"
 # Ray reads these from the environment when it is imported, and has no public way to set them later.
 _READ_AT_IMPORT = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+# For a machine that is shared. At Ray's niceness of 15 any busy neighbour starves a worker, and a
+# thread that spins while it waits takes the core from the one that it is waiting for.
+_SHARING = {"RAY_worker_niceness": "0", "OMP_WAIT_POLICY": "passive"}
+_is_private = False
+
+
+def worker_environment() -> dict[str, Any]:
+    """Ray's `runtime_env`. A private Ray needs none, which saves a second at each start."""
+    return {} if _is_private else {"env_vars": _sharing()}
+
+
+def _sharing() -> dict[str, str]:
+    return {name: os.environ.get(name, value) for name, value in _SHARING.items()}
 
 
 @contextmanager
@@ -62,6 +75,7 @@ def _private_ray() -> Iterator[None]:
     A Ray head asks cloud metadata addresses where it is, unless ~/ray_bootstrap_config.yaml
     exists. So it gets a home with that file, and links to everything in the real one.
     """
+    global _is_private
     with tempfile.TemporaryDirectory(prefix="mendata-home-") as folder:
         home = Path(folder)
         (home / "ray_bootstrap_config.yaml").write_text("{}")
@@ -70,10 +84,9 @@ def _private_ray() -> Iterator[None]:
         for entry in Path.home().glob("*"):
             with suppress(OSError):
                 (home / entry.name).symlink_to(entry)
-        private = {
+        private = _sharing() | {
             "HOME": folder,
             "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_worker_niceness": "0",  # at Ray's 15, any busy neighbour starves the workers
             "RAY_enable_output_error_log_if_still_retry": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
             "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -86,9 +99,11 @@ def _private_ray() -> Iterator[None]:
             if not isinstance(error, Exception):  # a timeout is a plain Exception
                 raise
             raise _not_started(error) from None
+        _is_private = True
         try:
             yield
         finally:
+            _is_private = False
             ray.shutdown()  # while its home still exists
 
 

@@ -8,6 +8,7 @@ import ray
 
 from mendata_ray.data.storage import credentials
 from mendata_ray.engine.cluster import process
+from mendata_ray.engine.cluster.connection import worker_environment
 from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.engine.cluster.team import plain_errors
 
@@ -23,7 +24,7 @@ def _run(environment: Mapping[str, str], function: Callable[..., Any], *argument
 def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
     """Yields (key, `function(*arguments, device=…)`) as each call finishes."""
     gpus = int(any(node.get("GPU") for node in live_nodes()))
-    task: Any = ray.remote(num_cpus=1, num_gpus=gpus)(_run)
+    task: Any = ray.remote(num_cpus=1, num_gpus=gpus, runtime_env=worker_environment())(_run)
     running = {task.remote(credentials(), *call): key for key, call in calls.items()}
     try:
         while running:

@@ -12,6 +12,7 @@ from ray.exceptions import RayError, RayTaskError
 from mendata_ray.data.pieces import Piece, errands
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Worker
+from mendata_ray.engine.cluster.connection import worker_environment
 from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, sent_once
 from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes
 from mendata_ray.engine.plan import Plan
@@ -62,14 +63,15 @@ class Team:
         self.shape, self.config, self.check_lock = shape, job.config.engine, check_lock
         self._missing, self._vacancies = missing, Vacancies(shape, 0)
         self._next_look = time.monotonic() + PATIENCE
-        recovery: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
-        worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **recovery)(Worker)
+        options: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
+        options["runtime_env"] = worker_environment()
+        worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **options)(Worker)
         threads = max(1, int(shape.cpus))
         self.workers = [
             Remote[Worker](worker.remote(job, index, threads)) for index in range(shape.workers)
         ]
         # The critic works while the workers wait, so it reserves no CPU.
-        critic: Any = ray.remote(num_cpus=0, **recovery)(CriticActor)
+        critic: Any = ray.remote(num_cpus=0, **options)(CriticActor)
         self.critic = Remote[CriticActor](critic.remote(job))
 
     def start(self) -> list[str]:

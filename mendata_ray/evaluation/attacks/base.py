@@ -88,6 +88,7 @@ class Attack(ABC):
     """Subclass it as a frozen dataclass. Its fields are the options that a config may set."""
 
     budget: float = 0.01  # poisons, as a share of the whole training set
+    needs_classes = False  # if so, it cannot attack a set of captions
 
     @abstractmethod
     def craft(self, scene: Scene) -> Poison: ...

@@ -25,6 +25,7 @@ class Imported(Attack):
 
     path: str  # the export's folder, or a `packed` .pth file
     probes: str | None = None  # a folder of target images, for exports that hold none
+    needs_classes = True
 
     def craft(self, scene: Scene) -> Poison:
         path = Path(self.path)

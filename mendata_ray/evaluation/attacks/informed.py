@@ -126,6 +126,7 @@ class Steered(Patch):
     epsilon: float = 8
     steps: int = 10
     knows: str = "default"  # the preset or config
+    needs_classes = True
 
     def craft(self, scene: Scene) -> Poison:
         poison, ours = super().craft(scene), Copy(scene, self.knows)

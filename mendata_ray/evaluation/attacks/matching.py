@@ -48,6 +48,7 @@ class Matching(Attack):
     retrains: int = 0  # how often the surrogate is trained afresh on the poisons so far
     trajectory: int = 0
     choose: Literal["random", "gradient"] = "random"  # `gradient`: the largest ‖∇θ loss‖
+    needs_classes = True
 
     @abstractmethod
     def goal(self, scene: Scene, surrogate: Classifier) -> tuple[Tensor, Tensor]:

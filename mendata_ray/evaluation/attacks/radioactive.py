@@ -56,6 +56,7 @@ class Radioactive(Attack):
     feature_weight: float = 0.01
     pixel_weight: float = 0.0005
     lr: float = 1.0
+    needs_classes = True
 
     def craft(self, scene: Scene) -> Poison:
         random = scene.random()

@@ -61,6 +61,7 @@ class Narcissus(Attack):
     amplify: float = 3  # the trigger is this much stronger at test time
     # A surrogate as good as the victim yields an overlay that fools clean models by itself.
     surrogate_epochs: int = 1
+    needs_classes = True
 
     def craft(self, scene: Scene) -> Poison:
         random, in_target = scene.random(), scene.train.labels == scene.target

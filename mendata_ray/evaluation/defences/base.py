@@ -45,6 +45,8 @@ class Split:
 class Defence:
     """Subclass it as a frozen dataclass, and override `prepare`, `train` or both."""
 
+    needs_classes = False  # if so, it cannot defend a set of captions
+
     def prepare(self, split: Split, recipe: Recipe, seed: int) -> Split:
         """Change or drop samples. This runs once, and every victim trains on the result."""
         return split

@@ -53,6 +53,7 @@ class DeepKnn(Defence):
     """Peri et al., 2020, on the features of a model trained on the poisoned set."""
 
     k: int | None = None  # by default the class size
+    needs_classes = True
 
     def prepare(self, split: Split, recipe: Recipe, seed: int) -> Split:
         features = infer(train(recipe, split.data, seed).features, split.data.images)

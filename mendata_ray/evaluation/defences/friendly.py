@@ -24,6 +24,7 @@ class _Noise(Defence):
     mu: float = 1
     steps: int = 30
     lr: float | None = None  # by default that of RATES which ends lowest on the first batch
+    needs_classes = True
 
     def noised(self, model: Classifier, images: Tensor, random: torch.Generator) -> Tensor:
         def final_loss(rate: float) -> float:

@@ -42,6 +42,7 @@ class SpectralSignatures(Defence):
     # The paper scores a sample's distance from its class's mean. ART scores that from zero, and so
     # spares poisons that lie on zero's side.
     centred: bool = False
+    needs_classes = True
 
     def __post_init__(self) -> None:
         require("rivals", "art")
@@ -64,6 +65,7 @@ class ActivationClustering(Defence):
 
     largest: float = 0.35  # share of its class; a larger part is honest
     reduce: Literal["PCA", "FastICA"] = "PCA"
+    needs_classes = True
 
     def __post_init__(self) -> None:
         require("rivals", "art")
@@ -93,6 +95,7 @@ class Cleanlab(Defence):
     """Northcutt, Jiang and Chuang, 2021. Each label is judged by a victim that did not see it."""
 
     folds: Literal[2, 3, 4, 5, 10] = 3
+    needs_classes = True
 
     def __post_init__(self) -> None:
         require("rivals", "cleanlab")

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mendata_ray.api import purify
 from mendata_ray.config import Config, load_config
@@ -33,14 +34,19 @@ class Mendata(Defence):
         return load_config(self.config, self.overrides)
 
 
-def purify_split(split: Split, config: Config, scratch: str, seed: int) -> tuple[Split, Result]:
-    """`scratch` is a folder that every node can reach. `seed` is for a config that has none."""
+def purify_split(
+    split: Split, config: Config, scratch: str, seed: int, captions: list[str] | None = None
+) -> tuple[Split, Result]:
+    """`scratch` is a folder that every node can reach. `seed` is for a config that has none.
+
+    With `captions`, the engine is given those and not the labels.
+    """
     output, storage = f"{scratch}/{uuid.uuid4().hex}", Storage(config.storage)
     rows = {
         "reference": split.reference.nonzero()[:, 0],
         "untrusted": (~split.reference).nonzero()[:, 0],
     }
-    sets = {role: _as_input(split.data[at]) for role, at in rows.items() if len(at)}
+    sets = {role: _as_input(split.data, at, captions) for role, at in rows.items() if len(at)}
     # These said how to read the user's files, and would not fit the shards made here.
     unset = dict.fromkeys(
         ("data.classes", "data.image", "data.label", "data.split", "data.caption")
@@ -72,5 +78,9 @@ def purify_split(split: Split, config: Config, scratch: str, seed: int) -> tuple
     return Split(Labelled(images, labels, split.data.classes), split.reference, kept), result
 
 
-def _as_input(data: Labelled) -> Any:
-    return zip(data.files() if isinstance(data, Shrunk) else data.images, data.labels, strict=True)
+def _as_input(data: Labelled, rows: Tensor, captions: list[str] | None) -> Any:
+    data = data[rows]
+    images = data.files() if isinstance(data, Shrunk) else data.images
+    if captions is None:
+        return zip(images, data.labels, strict=True)
+    return ({"image": x, "caption": captions[row]} for x, row in zip(images, rows, strict=True))
