@@ -104,8 +104,8 @@ def _tally(table: Table, ids: ndarray, alignment: Alignment | None, is_odd: IsOd
         described = samples.said["describes"] & (alignment is not None)
         misfits = gross = clear = described
         if alignment is not None:
-            fits = np.where(described, alignment.fits(samples), np.nan)
-            misfits, gross = fits < alignment.bar, fits < alignment.gross_bar
+            fits, likelihoods = np.where(described, alignment.judged(samples), np.nan)
+            misfits, gross = fits < alignment.bar, likelihoods < alignment.gross_bar
             clear = fits > alignment.middle
         trusted, everyone, odd = samples.reference, np.ones(len(at), bool), is_odd(samples)
         kinds = Tallies(everyone, trusted, described, misfits, trusted & misfits, gross, clear, odd)

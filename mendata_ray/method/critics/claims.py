@@ -77,7 +77,7 @@ class ClaimCritic(GroupCritic):
         usual = HONEST_MISFITS if isinstance(setting.search.labels, TagChecks) else None
         if alignment is not None:
             usual = claim_counting.usual_misfits(vocabulary)
-            candidates += claim_counting.misfits_by_word(vocabulary, alignment, usual)
+            candidates += claim_counting.misfits_by_word(vocabulary, alignment, usual, total)
         trusted = vocabulary.tallies.trusted.sum(0)
         context = Context(
             np.stack([vocabulary.sizes - trusted, trusted]),

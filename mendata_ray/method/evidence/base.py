@@ -37,6 +37,7 @@ class Candidate:
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
     allowed_misfits: float | None = None  # of a word's pairs, by how hard it is to see
     may_be_named: bool = False  # its word is no common one, and so may be the name of its mark
+    named: float = 0.0  # the share of its members whose claims name a look, such as a sketch
 
     @property
     def is_alike(self) -> bool:
@@ -135,15 +136,17 @@ class HeldOutTest(Test):
     def tail_of(self, group: Candidate, count: Count) -> float:
         """1 for a group that this test is not for."""
 
+    def excuses(self, group: Candidate) -> bool:
+        """Nothing is bet on such a group, so at most it is suspicious."""
+        return group.is_subtype
+
     def tail(self, group: Candidate) -> float:
         return self.tail_of(group, group.held_out)
 
     def claims(self, groups: Sequence[Candidate]) -> ndarray:
         claims = np.zeros(len(groups))
         for half in (0, 1):
-            at = [
-                i for i, group in enumerate(groups) if group.half == half and not group.is_subtype
-            ]
+            at = [i for i, own in enumerate(groups) if own.half == half and not self.excuses(own)]
             bets = np.log([self.tail_of(groups[i], groups[i].chosen) + 1e-300 for i in at]) ** 2
             claims[at] = bets / max(bets.sum(), 1e-12) / 2
         return claims

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.vocabulary import Vocabulary
-from mendata_ray.method.claims.words import COMMON
+from mendata_ray.method.claims.words import COMMON, names_a_look
 from mendata_ray.method.evidence.base import Candidate
 from mendata_ray.method.evidence.contradicted import IN_GROUP
 from mendata_ray.method.evidence.counting import FOLLOWED, candidate_of, ordinary_share
@@ -39,7 +39,7 @@ def count_groups(
     """`sides` (2,) counts the untrusted and the reference samples."""
     bars = np.array([one.line.bar for one in found])
     counts = population.total(_count, LinearGroups.of(found), bars).T.tolist()
-    for group, (size, trusted, *elsewhere) in zip(found, counts, strict=True):
+    for group, (size, trusted, named, *elsewhere) in zip(found, counts, strict=True):
         both, label, usually_trusted = (
             [group.chosen, group.held_out],
             MARGINAL,
@@ -54,21 +54,23 @@ def count_groups(
                 for own, half in zip(both, (group.half, 1 - group.half), strict=True)
             ]
         candidate = candidate_of(group, label, size, trusted, size * usually_trusted, both)
-        yield replace(candidate, may_be_named=label != MARGINAL and not group.label & COMMON)
+        is_rare = label != MARGINAL and not group.label & COMMON
+        yield replace(candidate, may_be_named=is_rare, named=named / max(size, 1))
 
 
 def _count(table: Table, groups: LinearGroups, bars: ndarray) -> ndarray:
-    """(6, G): members; the trusted; and by half, lookalikes and all that lack the claim."""
-    counts = np.zeros((6, len(bars)), np.int64)
+    """(7, G): members; the trusted; the named; by half, lookalikes and all that lack the claim."""
+    counts = np.zeros((7, len(bars)), np.int64)
     for at in table.chunks(table.among(fresh=True) if len(bars) else np.zeros(0, bool)):
         samples = table[at]
         along = samples.features @ groups.direction.astype(np.float64).T - groups.offset
         covered = np.stack([samples.fall_under(label) for label in groups.label.tolist()], 1)
         inside = covered & (along > groups.boundary)
-        counts[:2] += [inside.sum(0), inside[samples.reference].sum(0)]
+        kinds = (inside, inside[samples.reference], inside[names_a_look(samples.said["ids"])])
+        counts[:3] += [kind.sum(0) for kind in kinds]
         for half in (0, 1):
             lacking = ~covered & (samples.halves == half)[:, None]
-            counts[[2 + half, 4 + half]] += [(lacking & (along > bars)).sum(0), lacking.sum(0)]
+            counts[[3 + half, 5 + half]] += [(lacking & (along > bars)).sum(0), lacking.sum(0)]
     return counts
 
 
@@ -81,20 +83,27 @@ def usual_misfits(vocabulary: Vocabulary) -> float:
 
 
 def misfits_by_word(
-    vocabulary: Vocabulary, alignment: Alignment, usual: float
+    vocabulary: Vocabulary, alignment: Alignment, usual: float, total: int
 ) -> Iterator[Candidate]:
     """Each word is tested twice, and is allowed twice the share that its ease would explain.
 
-    Its gross misfits show a few false captions among many true ones. Its misfits are also capped,
-    since a word that is always false seems merely hard to see.
+    Its gross misfits show a few false captions among many true ones. They are so rare that an
+    attack's would raise their own allowance, which therefore comes from the pairs without the word.
+    Its misfits are capped, since a word that is always false seems merely hard to see.
     """
     whole = vocabulary.tallies.together()
-    for found, bar, most in (
-        (whole.misfits, alignment.bar, IN_GROUP + 2 * usual),
-        (whole.gross_misfits, alignment.gross_bar, 1),
+    misfit, gross = (
+        x.sum() / max(whole.described.sum(), 1) for x in (whole.misfits, whole.gross_misfits)
+    )
+    expected = alignment.expected_misfits(whole.ease)
+    described = total * whole.described.sum() / max(whole.samples.sum(), 1)
+    elsewhere = ((gross * described - whole.gross_misfits).clip(0) + 2) / (
+        described - whole.described
+    ).clip(2)
+    for found, allowed in (
+        (whole.misfits, (2 * expected).clip(misfit, IN_GROUP + 2 * usual)),
+        (whole.gross_misfits, 2 * elsewhere * (expected / max(misfit, 1e-9)).clip(1)),
     ):
-        overall = found.sum() / max(whole.described.sum(), 1)
-        allowed = (2 * alignment.expected_misfits(whole.ease, bar)).clip(overall, most)
         in_excess = (found >= SMALLEST_GROUP) & (found > allowed * whole.described)
         for label in np.flatnonzero(in_excess).tolist():
             size, among = int(whole.misfits[label]), int(whole.described[label])

@@ -22,6 +22,11 @@ SUPPLIED = 0.1
 class EnrichedTest(HeldOutTest):
     verdict = "enriched"
 
+    def excuses(self, group: Candidate) -> bool:
+        """Its captions say why it looks so. An attacker's can too, so it may still be shown."""
+        is_named = group.named > 0.5 and not self.context.shares_pixels(group)
+        return is_named or super().excuses(group)
+
     def tail_of(self, group: Candidate, count: Count) -> float:
         telling = self.context.telling
         if group.label == MARGINAL or not group.by_look or group.is_alike:

@@ -55,7 +55,7 @@ def screen(vocabulary: Vocabulary, alignment: Alignment | None, inputs: CriticIn
     tallies, limit = vocabulary.tallies, inputs.config.critic.sample
     is_word, is_large = vocabulary.ids & PHRASE == 0, vocabulary.sizes >= SMALLEST_CLASS
     costs = np.minimum(vocabulary.sizes, OF_ONE * limit) + OVERHEAD
-    expected = alignment.expected_misfits(tallies.ease, alignment.bar) if alignment else 0
+    expected = alignment.expected_misfits(tallies.ease) if alignment else 0
     chosen = np.zeros(tallies.samples.shape, bool)
     for half in (0, 1):
         usually_odd = tallies.odd[half].sum() / max(tallies.samples[half].sum(), 1)
