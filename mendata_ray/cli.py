@@ -47,6 +47,16 @@ def _parser() -> argparse.ArgumentParser:
             flag, nargs="+", action="extend", metavar="SRC", required=required, help=help
         )
 
+    def address(sub: Any) -> None:
+        sub.add_argument(
+            "--address", metavar="RAY", help="a Ray cluster (default: start a local one)"
+        )
+
+    def settings(sub: Any) -> None:
+        sub.add_argument(
+            "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
+        )
+
     def common(sub: Any, config: str, metavar: str = "PRESET|FILE") -> None:
         sub.add_argument(
             "--output",
@@ -55,12 +65,8 @@ def _parser() -> argparse.ArgumentParser:
             help="a new folder; repeat the command to resume",
         )
         sub.add_argument("--config", metavar=metavar, help=config)
-        sub.add_argument(
-            "--address", metavar="RAY", help="a Ray cluster (default: start a local one)"
-        )
-        sub.add_argument(
-            "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
-        )
+        address(sub)
+        settings(sub)
 
     presets = "`default`, `thorough`, `quick`, `paper`, `paper-plus` or a YAML file"
     for name, summary in (
@@ -89,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     own = "\n\nYour own class can stand in for any of them, as package.module:Class."
     sub = command("evaluate", _evaluate, "attack, defend, retrain and compare", listing + own)
-    sources(sub, "--train", "a clean, labelled set", required=True)
+    sources(sub, "--train", "a clean set, labelled or captioned", required=True)
     sources(sub, "--test", "held-out images (default: a fifth of --train)")
     common(sub, "the experiment (default: BadNets against the baselines)", "FILE")
     sub.add_argument("--scale", metavar="NAME", help="one of the config's `scales`, such as desk")
@@ -109,9 +115,15 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="for HF_HUB_CACHE elsewhere (default: the Hugging Face cache)",
     )
+    settings(sub)
+
+    sub = command("doctor", _doctor, "check Ray, the store, the models and each device")
+    sub.add_argument("--config", metavar="PRESET|FILE", help=presets)
     sub.add_argument(
-        "settings", nargs="*", metavar="key.path=value", help="settings on top of --config"
+        "--output", metavar="DIR", help="a folder that every node must be able to write"
     )
+    address(sub)
+    settings(sub)
 
     sub = command("verify", _verify, "check that an output folder is whole")
     sub.add_argument("output", metavar="DIR")
@@ -195,6 +207,16 @@ def _download(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray.models.download import download
 
     return download(load_config(arguments.config, _overrides(arguments)), arguments.to), 0
+
+
+def _doctor(arguments: argparse.Namespace) -> Outcome:
+    from mendata_ray.config import load_config
+    from mendata_ray.doctor import examine
+    from mendata_ray.wording import harmless
+
+    config = load_config(arguments.config, _overrides(arguments))
+    checks = list(examine(config, arguments.output, arguments.address))
+    return "\n".join(harmless(str(x)) for x in checks), int(not all(x.passed for x in checks))
 
 
 def _verify(arguments: argparse.Namespace) -> Outcome:

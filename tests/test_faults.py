@@ -80,6 +80,23 @@ def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, mo
         )
 
 
+def test_a_worker_that_dies_in_every_checkpoint_ends_the_run(ray, poisoned, tmp_path, monkeypatch):
+    """Each death leaves a partial file, which must not pass for progress."""
+
+    class Doomed(team.Worker):
+        def step(self, piece, round, *_):
+            with self.state.archive_writer(self.state.step(round, piece.index)) as store:
+                store("members", [0])
+                (tmp_path / f"died-{os.getpid()}").touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr(team, "Worker", Doomed)
+    config = FILTER | {"engine.retries": 1}
+    with pytest.raises(MendataError, match=r"Actors keep dying \(.*(died|unavailable)"):
+        mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", workers=1, config=config)
+    assert len(list(tmp_path.glob("died-*"))) == 4  # two teams, and one retry in each
+
+
 def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
     address, poisoned, purified, tmp_path
 ):

@@ -56,8 +56,7 @@ def test_thorough_joins_two_pinned_networks_and_each_keeps_its_columns():
         assert torch.equal(features[:, columns], own[:, *parts.looks.values()])
     contents = [own[:, parts.content] for own, parts in alone[:1:-1]]
     assert torch.equal(features[:, layout.content], torch.cat(contents, 1))
-    packed = Packed(3, features.shape[1], layout.coarse)
-    packed[:] = features.numpy()
+    packed = Packed.of(features.numpy(), layout.coarse)
     assert abs(packed[:] - features.numpy()).max() < features.abs().max() / 200
 
 

@@ -44,6 +44,7 @@ class StoredCensus(TypedDict):
     tagged: bool  # images may have several labels, so none is judged by a class
     claims: Claims
     records: list[str]  # by piece, the names of what a text model made of its captions
+    caption_width: int  # of the vectors in those
     spellings: dict[str, Any]  # by role: see annotations/spellings.py
 
 

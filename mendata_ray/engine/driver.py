@@ -19,7 +19,7 @@ from mendata_ray.data.writers.carrying import in_loads
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.actors.write import Receipt
 from mendata_ray.engine.cluster.process import UNUSED_GPU
-from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes, shape_for_now
+from mendata_ray.engine.cluster.shape import Shape, Vacancies, helped_now, live_nodes, shape_for_now
 from mendata_ray.engine.cluster.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.phases.account import account
 from mendata_ray.engine.phases.audit import check_whole
@@ -51,10 +51,12 @@ class Outcome:
 def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Outcome:
     """Ray restarts single actors. When it cannot, a new team takes over from the checkpoints."""
     config, state = plan.job.config.engine, plan.job.state()
-    shape = wanted = shape_for_now(config, _useful_workers(plan))
+    useful = _useful_workers(plan)
+    shape = wanted = shape_for_now(config, useful)
     setbacks, furthest = 0, -1
     while True:
-        team, lost = Team(plan, shape, check_lock, wanted.workers - shape.workers), False
+        missing, lost = wanted.workers - shape.workers, False
+        team = Team(plan, helped_now(shape, config, useful), check_lock, missing)
         try:
             return _attempt(plan, team, progress)
         except RoomToGrow as room:

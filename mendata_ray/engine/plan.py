@@ -85,6 +85,16 @@ class Job:
             any(remedy.alters for remedy in self.remedies),
         )
 
+    @property
+    def coarse(self) -> tuple[slice, ...]:
+        """For `Packed`; none if it is not used. The neural critic follows changes that it loses."""
+        return self.layout.coarse if self.critic.weighs_evidence else ()
+
+    @property
+    def stores_packed(self) -> bool:
+        """A view that workers build by its name may share its scans with the neural critic."""
+        return bool(self.coarse) and self.weights_origin == "none"
+
     def state(self) -> State:
         return State(Storage(self.config.storage), self.output, self.config.engine.feature_cache)
 

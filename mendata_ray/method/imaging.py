@@ -25,6 +25,21 @@ def cosine_basis(size: int) -> Tensor:
     return F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
 
 
+def pooled(images: Tensor, side: int) -> Tensor:
+    """`adaptive_avg_pool2d`, which Apple's MPS refuses for sizes that do not divide."""
+    height, width = images.shape[2:]
+    if height % side == width % side == 0:
+        return F.avg_pool2d(images, (height // side, width // side))
+    return _cells(height, side).to(images) @ images @ _cells(width, side).T.to(images)
+
+
+def _cells(size: int, count: int) -> Tensor:
+    """(count, size): each cell is the mean of the pixels that it touches."""
+    pixels, cells = torch.arange(size), torch.arange(count)[:, None]
+    inside = ((pixels + 1) * count > cells * size) & (pixels * count < (cells + 1) * size)
+    return inside / inside.sum(1, keepdim=True)
+
+
 def blur(images: Tensor, sigma: float, axes: tuple[int, ...] = (2, 3)) -> Tensor:
     """Gaussian blur that repeats the border, so it works at any image size."""
     radius = math.ceil(3 * sigma)

@@ -31,6 +31,10 @@ class TextModel(nn.Module):
             checksum.update(weight.numpy().tobytes())
         return checksum.hexdigest()[:16]
 
+    @cached_property
+    def width(self) -> int:
+        return int(self(["a trial"]).shape[1])
+
     def pieces(self, words: Sequence[str]) -> list[int]:
         """How many tokens each takes: one for a common word, and many for a code."""
         if not words:
@@ -71,5 +75,6 @@ def load(source: str) -> TextModel:
             folder, trust_remote_code=False, local_files_only=True
         )
         model = TextModel(body, tokenizer)
-        model(["a trial"])
+        if not model.width:
+            raise ValueError("it gives no vectors")
         return model

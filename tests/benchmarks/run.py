@@ -7,13 +7,10 @@ import json
 import os
 import shutil
 import sys
-import time
-from contextlib import suppress
 from pathlib import Path
 from statistics import median
-from types import SimpleNamespace
 
-import psutil
+import measuring
 import sets
 
 HERE = Path(__file__).parent
@@ -32,26 +29,9 @@ with connected():
 """
 
 
-def timed(*command, check=True, **options):
-    """Wall seconds of the whole process, and the peak private memory of all that it starts."""
+def timed(*command, **options):
     shutil.rmtree(OUT, ignore_errors=True)
-    os.sync()
-    start, peak = time.perf_counter(), 0
-    with (
-        (WORK / "last.log").open("w") as log,
-        psutil.Popen(
-            [sys.executable, *map(str, command)], stdout=log, stderr=log, **options
-        ) as top,
-    ):
-        while top.poll() is None:
-            with suppress(psutil.Error):
-                family = [part.memory_info() for part in (top, *top.children(recursive=True))]
-                peak = max(peak, sum(memory.rss - memory.shared for memory in family))
-            with suppress(psutil.TimeoutExpired):
-                top.wait(0.5)
-    if check and top.returncode:
-        sys.exit((WORK / "last.log").read_text())
-    return SimpleNamespace(seconds=time.perf_counter() - start, peak=peak)
+    return measuring.timed(*command, **options)
 
 
 def purify(name, preset):
@@ -72,8 +52,7 @@ def pillow(task, name):
 
 def against_epoch(name, side):
     def epochs():
-        timed(HERE / "epoch.py", side)
-        return json.loads((WORK / "last.log").read_text().splitlines()[-1])
+        return json.loads(timed(HERE / "epoch.py", side).output.splitlines()[-1])
 
     before, ours, after = epochs(), purify(name, "default"), epochs()
     for kind in before:

@@ -30,6 +30,7 @@ class RemotePopulation(Population):
 
     workers: list[Remote[Worker]]
     round: int
+    helpers: Sequence[Remote[Worker]] = ()
 
     def ask(
         self, question: Callable[Concatenate[Table, P], T], *args: P.args, **kwargs: P.kwargs
@@ -39,7 +40,7 @@ class RemotePopulation(Population):
 
     def share_out(self, work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         sent, waiting = sent_once(work), list(enumerate(items))
-        idle, found = list(self.workers), {}
+        idle, found = list(self.helpers or self.workers), {}
         running: dict[Any, tuple[int, Remote[Worker]]] = {}
         while waiting or running:
             while waiting and idle:
@@ -77,7 +78,8 @@ class CriticActor:
         round: int,
         previous: Critic | None,
         inputs: CriticInputs,
+        helpers: Sequence[Remote[Worker]],
     ) -> tuple[Critic, Round]:
         return self.job.critic_for(inputs.claims).fit(
-            RemotePopulation(workers, round), previous, inputs, round
+            RemotePopulation(workers, round, helpers), previous, inputs, round
         )

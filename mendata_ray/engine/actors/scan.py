@@ -23,15 +23,13 @@ from mendata_ray.data.sample import Sample, digest, refuse
 from mendata_ray.data.sources import Tags, fingerprint_of
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
+from mendata_ray.engine.actors.feeding import Feed, Outlet
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
+from mendata_ray.method.samples.packing import Packed
 from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.backbones import resize
-from mendata_ray.method.views.base import View
-from mendata_ray.method.views.extraction import by_shape, extract, roominess
 
-WAITING_IMAGES = 512
-WAITING_PIXELS = 2**22
 WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes
 LOCATORS = {  # what is kept of each image, to find and recognise it again
     "position": np.int32,
@@ -61,8 +59,8 @@ class Summary:
     key_hashes: np.ndarray
 
 
-def scan_name(job: Job, piece: Piece, build: str | None) -> str:
-    """The same for any run that would get the same scan."""
+def scan_name(job: Job, piece: Piece, build: str | None, device: str = "cpu") -> str:
+    """The same for any run that would get the same scan. Devices resize and round differently."""
     reading = job.config.data.without("on_error", "classes", "split", "max_inflation")
     source, layout = piece.source, piece.source.layout
     own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
@@ -76,7 +74,8 @@ def scan_name(job: Job, piece: Piece, build: str | None) -> str:
         unplaced = [file._replace(mark="", has_namesake=False) for file in piece.files]
         files = (unplaced, own, role, layout.columns, layout.split_column, source.partition)
     extent = (source.fingerprint, piece.start, piece.stop, files)
-    return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *filter(None, [build]))}.npz"
+    maker = filter(None, [build, device != "cpu" and device])
+    return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *maker)}.npz"
 
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:
@@ -108,20 +107,8 @@ def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np
         yield from (future.result() for future in waiting)
 
 
-def _features(images: list[np.ndarray], view: View, device: torch.device) -> np.ndarray:
-    groups = by_shape(image.shape for image in images)
-    stacks = (np.stack([images[i] for i in alike]) for alike in groups)
-    features = extract(view, [torch.from_numpy(x).permute(0, 3, 1, 2) for x in stacks], device)
-    return features.numpy()[np.concatenate(groups).argsort()]
-
-
-def scan(
-    piece: Piece,
-    samples: Iterable[Sample],
-    view: View,
-    device: torch.device,
-    config: DataConfig,
-) -> Arrays:
+def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> Arrays:
+    config, feed = job.config.data, Feed(outlet)
     keys: list[str] = []
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
@@ -129,41 +116,42 @@ def scan(
     tags: list[tuple[int, Tags]] = []
     captions: list[tuple[int, tuple[str, ...]]] = []
     survey, places = Survey(), list[str]()
-    rows, features, waiting, pixels = [], [], [], 0
-    room = roominess(device)
+    rows: list[tuple[int, ...]] = []
+    features: list[np.ndarray] = []
+
+    def keep(batches: Iterable[np.ndarray]) -> None:
+        for batch in batches:
+            if not (finite := np.isfinite(batch).all(1)).all():
+                key = keys[rows[sum(map(len, features)) + int(finite.argmin())][0]]
+                raise InputError(
+                    f"{piece.name}: the extractor gave NaN or infinity for sample `{key}`. "
+                    "Check its weights."
+                )
+            features.append(Packed.of(batch, job.coarse).records if job.stores_packed else batch)
+
     for sample, image in _decoded(samples, config.max_pixels):
         if image is not None:
             key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
             data = sample.data
             rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
-            waiting.append(image)
             flaws += [(len(keys), sample.flaw)] if sample.flaw else []
             tags += [(len(keys), sample.tags)] if sample.tags else []
             if texts := captions_of(sample, config.caption):
                 captions.append((len(keys), texts))
             places = places_of(sample) if len(rows) == 1 else places
             survey.note(sample, piece.source.layout)
-            pixels += image.size // 3
         elif sample.problem is not None and config.on_error == "stop":
             raise refuse(piece.name, sample.key, sample.problem)
         else:
             problems[len(keys)] = sample.problem
         keys.append(sample.key)
         labels.append(sample.label)
-        if len(waiting) == WAITING_IMAGES * room or pixels >= WAITING_PIXELS * room:
-            features.append(_features(waiting, view, device))
-            waiting, pixels = [], 0
-    if waiting:
-        features.append(_features(waiting, view, device))
+        keep(() if image is None else feed.add(image))
+    keep(feed.finish())
 
     table = np.array(rows, list(LOCATORS.items()))
     arrays: Arrays = {name: table[name] for name in LOCATORS}
     arrays["features"] = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
-    if not (finite := np.isfinite(arrays["features"]).all(1)).all():
-        raise InputError(
-            f"{piece.name}: the extractor gave NaN or infinity for sample "
-            f"`{keys[arrays['position'][finite.argmin()]]}`. Check its weights."
-        )
     notes: dict[str, Any] = {
         "keys": keys,
         "labels": labels,
@@ -172,6 +160,10 @@ def scan(
     }
     notes |= {"tags": tags, "survey": survey.to_json(), "captions": captions, "places": places}
     return arrays | {name: pack(value) for name, value in notes.items()}
+
+
+def features_in(scan: Arrays) -> Packed | np.ndarray:
+    return Packed(stored) if (stored := scan["features"]).dtype.names else stored
 
 
 def noted(scan: Arrays, name: str) -> Any:
@@ -208,7 +200,7 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         name,
         reused,
         count=len(arrays["position"]),
-        width=arrays["features"].shape[1],
+        width=features_in(arrays).shape[1],
         labels=Counter(labels[position] for position in arrays["position"]),
         tags=Counter(tag for _, own in tags for tag in own),
         tagged=len(tags),

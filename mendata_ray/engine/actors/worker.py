@@ -2,12 +2,15 @@
 
 Every call names the round that it belongs to and may safely run twice. A worker that Ray has
 restarted reloads what it held, so the caller never learns of the death.
+
+A *helper* is a worker that owns no pieces. It puts the spare cores beside a GPU to use.
 """
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -25,6 +28,7 @@ from mendata_ray.data.writers.base import Destination
 from mendata_ray.data.writers.carrying import Carried, carry
 from mendata_ray.data.writers.joining import join
 from mendata_ray.data.writers.parts import Part
+from mendata_ray.engine.actors.feeding import Groups, Outlet
 from mendata_ray.engine.actors.ranking import Ranking
 from mendata_ray.engine.actors.scan import (
     Summary,
@@ -38,7 +42,7 @@ from mendata_ray.engine.actors.treatment import CellSums, Treatment, fetch
 from mendata_ray.engine.actors.worker_state import Copies, WorkerState
 from mendata_ray.engine.actors.write import Receipt, write_piece
 from mendata_ray.engine.cluster import process
-from mendata_ray.engine.cluster.remote import Parcel
+from mendata_ray.engine.cluster.remote import Parcel, Remote
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
@@ -48,7 +52,7 @@ from mendata_ray.method.paper.step import finish
 from mendata_ray.method.remedies.base import Remedy, Statistic
 from mendata_ray.method.samples.selection import Histogram
 from mendata_ray.method.samples.table import Table, uniform
-from mendata_ray.method.views import backbones
+from mendata_ray.method.views import backbones, extraction
 from mendata_ray.method.views.base import View
 from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import to_arrays, to_tensors
@@ -58,6 +62,14 @@ from mendata_ray.report.tally import Tally
 T = TypeVar("T")
 SentModule = Parcel[torch.nn.Module | None]
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
+
+
+class Server(NamedTuple):
+    """A worker whose device gives a helper its features."""
+
+    worker: "Remote[Worker]"
+    device: str
+    modules: list[SentModule]  # just one. In a list, Ray passes it on without copying it
 
 
 class Worker:
@@ -73,6 +85,9 @@ class Worker:
 
     def ready(self) -> str:
         return str(self.device)
+
+    def node(self) -> str:
+        return process.node()
 
     def _view(self, module: SentModule) -> View:
         if self._built is None:
@@ -126,20 +141,43 @@ class Worker:
             )
             self.storage.write_arrays(url, to_arrays(model.state_dict()))
 
-    def scan(self, pieces: Sequence[Piece], module: SentModule) -> list[Summary]:
-        return [self._scan(piece, module) for piece in pieces]
+    def scan(
+        self,
+        pieces: Sequence[Piece],
+        module: SentModule,
+        server: "Server | None" = None,
+        from_any_device: bool = False,
+    ) -> list[Summary]:
+        """With a `server`, this process only reads and decodes."""
+        device, job = server.device if server else self.device.type, self.job
+        devices = dict.fromkeys([device, *process.DEVICES * from_any_device])
+        summaries = []
+        for piece in pieces:
+            names = (scan_name(job, piece, build, x) for x in devices for build in job.builds)
+            stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
+            name = stored or scan_name(job, piece, job.builds[-1], device)
+            if stored:
+                arrays = self.storage.read_arrays(self.state.cached(name))
+            else:
+                arrays = self._reading(piece, scan, self._outlet(module, server), job)
+                self.storage.write_arrays(self.state.cached(name), arrays)
+            summaries.append(summarise(piece, name, bool(stored), arrays, job.config.data))
+        return summaries
 
-    def _scan(self, piece: Piece, module: SentModule) -> Summary:
-        names = [scan_name(self.job, piece, build) for build in self.job.builds]
-        stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
-        name, config = stored or names[-1], self.job.config.data
-        url = self.state.cached(name)
-        if reused := stored is not None:
-            arrays = self.storage.read_arrays(url)
-        else:
-            arrays = self._reading(piece, scan, self._view(module), self.device, config)
-            self.storage.write_arrays(url, arrays)
-        return summarise(piece, name, reused, arrays, config)
+    def _outlet(self, module: SentModule, server: "Server | None") -> Outlet:
+        def submit(groups: Groups) -> Callable[[], ndarray]:
+            if server:
+                return server.worker.call(Worker.features, groups, server.modules[0]).result
+            features = self.features(groups, module)
+            return lambda: features
+
+        return Outlet(self._view(module), submit, bool(server) or self.device.type != "cpu")
+
+    def features(self, groups: Groups, module: SentModule) -> ndarray:
+        # Ray's arrays are read-only, and nothing here writes to them.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            tensors = [list(map(torch.from_numpy, parts)) for parts in groups]
+        return extraction.run(self._view(module), tensors, self.device).numpy()
 
     def read(
         self, scans: Sequence[str], model_id: str | None, model: Parcel[TextModel | None]

@@ -11,8 +11,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mendata_ray.data import scratch
 from mendata_ray.data.labels import UNLABELLED, Classes
 from mendata_ray.data.state import StoredCensus, unpack
+from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.plan import Job
@@ -20,7 +22,7 @@ from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
-from mendata_ray.method.samples.packing import Packed
+from mendata_ray.method.samples.packing import Packed, record_of
 from mendata_ray.method.samples.table import UNTOUCHED, Table
 
 _CLAIMED = ("position", "labels", "tags", "captions")  # of a scan
@@ -63,16 +65,17 @@ class WorkerState:
         numbers = {name: number for number, name in enumerate(self.classes.names)}
         first_rows = np.cumsum([0, *census["counts"]])
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
-        # The neural critic follows changes that are smaller than packing would keep.
-        coarse = self.job.critic.weighs_evidence and self.job.layout.coarse
+        width, coarse = census["width"], self.job.coarse
         features: Any = (
-            Packed(total, census["width"], coarse)
+            Packed(scratch.empty((total,), record_of(width, coarse)))
             if coarse
-            else np.empty((total, census["width"]), np.float32)
+            else scratch.empty((total, width), np.float32)
         )
-        rows, labels = np.empty(total, np.int64), np.empty(total, np.int32)
-        self.stored = {name: np.empty(total, kind) for name, kind in LOCATORS.items()}
-        claims: list[ndarray] = []
+        rows, labels = scratch.empty((total,), np.int64), scratch.empty((total,), np.int32)
+        self.stored = {name: scratch.empty((total,), kind) for name, kind in LOCATORS.items()}
+        # A worker with no pieces still needs the kind of record.
+        blank = records([], census["caption_width"])
+        claims = None if self.claims == "classes" else scratch.empty((total,), blank.dtype)
         for piece in pieces:
             self.scans[piece] = self.state.cached(census["scans"][piece])
             arrays = self.state.storage.read_arrays(self.scans[piece])
@@ -82,44 +85,45 @@ class WorkerState:
             labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
             if census["tagged"]:
                 labels[span] = numbers[UNLABELLED]
-            features[span] = arrays["features"].reshape(-1, census["width"])
+            if arrays["features"].dtype.names:
+                features.records[span] = arrays["features"]
+            else:
+                features[span] = arrays["features"].reshape(-1, width)
             for name in LOCATORS:
                 self.stored[name][span] = arrays[name]
-            if self.claims == "captions":
-                claims.append(self._records(census, piece))
-            elif self.claims == "tags":
-                claims.append(records([[*map(tag_id, x)] for x in tags_in(arrays, self.classes)]))
+            if claims is not None:
+                claims[span] = self._claims(census, piece, arrays)
         reference = rows < census["reference"]
         touched = np.full(total, UNTOUCHED, np.int16)
         by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
         seeds = self.stored["digest"] if by_content else rows
         if by_content and self.job.config.format > 2:  # or an attacker would know halves and folds
             seeds = seeds ^ np.uint64((self.job.config.seed or 0) % 2**64)
-        table = Table(rows, seeds, features, labels, reference, ~reference, touched, len(numbers))
-        if self.claims != "classes":  # a worker with no pieces still needs the kind of record
-            blank = self._records(census, 0)[:0] if self.claims == "captions" else records([])
-            table.claims = np.concatenate([blank, *claims])
-        return table
+        columns = (rows, seeds, features, labels, reference, ~reference, touched)
+        return Table(*columns, classes=len(numbers), claims=claims)
 
-    def _records(self, census: StoredCensus, piece: int) -> ndarray:
+    def _claims(self, census: StoredCensus, piece: int, scan: Arrays) -> ndarray:
+        if self.claims == "tags":
+            return records([[*map(tag_id, own)] for own in tags_in(scan, self.classes)])
         return self.state.storage.read_arrays(self.state.cached(census["records"][piece]))["claims"]
 
     def names_of(self, ids: Iterable[int]) -> dict[int, tuple[int, str]]:
         """For each of these claims that is made here: the first row that does, and its words."""
-        found = {}
+        found, made = {}, self.table.said["ids"]
         for id in ids:
-            if len(at := np.flatnonzero(self.table.makes(id))):
-                piece, span = next(
-                    (p, s) for p, s in self.spans.items() if s.start <= at[0] < s.stop
-                )
-                scan = self.state.storage.read_arrays(self.scans[piece], _CLAIMED)
-                if self.claims == "tags":
-                    names = tags_in(scan, self.classes)[at[0] - span.start]
-                else:
-                    names = words_of(captions_in(scan)[at[0] - span.start])
-                slot = int((self.table.said["ids"][at[0]] == id).argmax())
-                found[id] = int(self.table.rows[at[0]]), names[slot]
+            for piece, span in self.spans.items():
+                rows, slots = np.nonzero(made[span] == id)
+                if len(rows):
+                    names = self._names(piece, rows[0])
+                    found[id] = int(self.table.rows[span][rows[0]]), names[slots[0]]
+                    break
         return found
+
+    def _names(self, piece: int, place: int) -> list[str]:
+        scan = self.state.storage.read_arrays(self.scans[piece], _CLAIMED)
+        if self.claims == "tags":
+            return tags_in(scan, self.classes)[place]
+        return words_of(captions_in(scan)[place])
 
     def _adopt_picked_reference(self) -> None:
         config, table, url = self.job.config, self.table, self.state.url("picked.npz")

@@ -19,6 +19,10 @@ class Pending(Generic[T]):
 
     ref: Any
 
+    def result(self) -> T:
+        answer: T = ray.get(self.ref)
+        return answer
+
 
 @dataclass(frozen=True)
 class Remote(Generic[A]):

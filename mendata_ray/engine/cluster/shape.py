@@ -18,6 +18,7 @@ from mendata_ray.errors import InputError
 
 Resources = Mapping[str, float]
 CPU_CHOICES = (8, 6, 4, 3, 2, 1, 0.5)  # for one worker, when the user leaves it open
+HELPERS = 64  # the most for one GPU. A fast one takes what some 50 cores decode
 SETTLING = 2.0  # seconds that Ray may take to show resources as free again
 
 
@@ -26,6 +27,12 @@ class Shape:
     workers: int
     cpus: float
     gpus: float
+    helpers: int = 0  # of one CPU each. With any, the workers reserve none and share theirs
+
+    @property
+    def threads(self) -> int:
+        """Of a worker. Its helpers are idle whenever it has use for many."""
+        return max(1, int(self.cpus), min(self.helpers // self.workers, CPU_CHOICES[0]))
 
     @property
     def needs(self) -> dict[str, float]:
@@ -36,9 +43,19 @@ class Shape:
         """How many such workers these nodes can hold."""
         return sum(min(_times(x, name, node) for name, x in self.needs.items()) for node in nodes)
 
+    def fits(self, nodes: Sequence[Resources]) -> bool:
+        return self.room(nodes) >= self.workers and HELPER.room(nodes) >= self.helpers
+
     def __str__(self) -> str:
+        if self.helpers:
+            return (
+                f"{self.workers} worker(s) with {self.gpus:g} GPU each, fed by {self.helpers} CPUs"
+            )
         gpus = f" and {self.gpus:g} GPU" if self.gpus else ""
         return f"{self.workers} worker(s) with {self.cpus:g} CPU{gpus} each"
+
+
+HELPER = Shape(1, 1, 0)
 
 
 def _times(need: float, name: str, node: Resources) -> int:
@@ -75,6 +92,33 @@ def shape_for_now(config: EngineConfig, useful: int) -> Shape:
     while ideal.room(free := free_nodes()) < ideal.workers and time.monotonic() < deadline:
         time.sleep(0.05)
     return within(ideal, free, config)
+
+
+def helped(shape: Shape, config: EngineConfig, free: Sequence[Resources], useful: int) -> Shape:
+    """One process cannot decode all that a GPU can take, so the free cores get one each."""
+    most = min(HELPER.room(free), useful, math.ceil(HELPERS * shape.gpus * shape.workers))
+    if config.cpus_per_worker or most <= shape.workers:
+        return shape
+    return replace(shape, cpus=0, helpers=most)
+
+
+def helped_now(shape: Shape, config: EngineConfig, useful: int) -> Shape:
+    if not shape.gpus or get_current_placement_group() is not None:
+        return shape
+    nodes, deadline = live_nodes(), time.monotonic() + SETTLING
+    while HELPER.room(free := free_nodes()) < HELPER.room(nodes) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return helped(shape, config, free, useful)
+
+
+def pairing(helpers: Sequence[str], workers: Sequence[str]) -> list[int]:
+    """Given the node of each, the worker that each helper feeds. Images should stay on a node."""
+    fed, chosen = [0] * len(workers), {}
+    for helper in sorted(range(len(helpers)), key=lambda i: helpers[i] not in workers):
+        near = [index for index, node in enumerate(workers) if node == helpers[helper]]
+        chosen[helper] = min(near or range(len(workers)), key=fed.__getitem__)
+        fed[chosen[helper]] += 1
+    return [chosen[helper] for helper in range(len(helpers))]
 
 
 def within(ideal: Shape, free: Sequence[Resources], config: EngineConfig) -> Shape:

@@ -11,10 +11,10 @@ from ray.exceptions import RayError, RayTaskError
 
 from mendata_ray.data.pieces import Piece, errands
 from mendata_ray.engine.actors.critic import CriticActor
-from mendata_ray.engine.actors.worker import Worker
+from mendata_ray.engine.actors.worker import Server, Worker
 from mendata_ray.engine.cluster.connection import worker_environment
 from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, sent_once
-from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes
+from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes, pairing
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError, MendataError
 
@@ -66,17 +66,24 @@ class Team:
         options: dict[str, Any] = {"max_restarts": -1, "max_task_retries": self.config.retries}
         options["runtime_env"] = worker_environment()
         worker: Any = ray.remote(num_cpus=shape.cpus, num_gpus=shape.gpus, **options)(Worker)
-        threads = max(1, int(shape.cpus))
         self.workers = [
-            Remote[Worker](worker.remote(job, index, threads)) for index in range(shape.workers)
+            Remote[Worker](worker.remote(job, index, shape.threads))
+            for index in range(shape.workers)
         ]
+        helper: Any = ray.remote(num_cpus=1, **options)(Worker)
+        self.helpers = [Remote[Worker](helper.remote(job, -1, 1)) for _ in range(shape.helpers)]
+        self.devices: list[str] = []
         # The critic works while the workers wait, so it reserves no CPU.
         critic: Any = ray.remote(num_cpus=0, **options)(CriticActor)
         self.critic = Remote[CriticActor](critic.remote(job))
 
+    @property
+    def everyone(self) -> list[Remote[Worker]]:
+        return self.workers + self.helpers
+
     def start(self) -> list[str]:
         """The workers' devices. Ray would let an actor that fits nowhere wait for ever."""
-        calls = [worker.call(Worker.ready) for worker in self.workers]
+        calls = [worker.call(Worker.ready) for worker in self.everyone]
         _, late = ray.wait(
             [call.ref for call in calls],
             num_returns=len(calls),
@@ -89,12 +96,13 @@ class Team:
                 "`engine.startup_seconds`."
             )
         self._vacancies = Vacancies(self.shape, self._missing)
-        return self.gather(calls)
+        self.devices = self.gather(calls)[: len(self.workers)]
+        return self.devices
 
     def close(self) -> None:
         self._vacancies.close()
         if ray.is_initialized():
-            for handle in (self.critic.handle, *(worker.handle for worker in self.workers)):
+            for handle in (self.critic.handle, *(worker.handle for worker in self.everyone)):
                 ray.kill(handle)
 
     def _wait(self, calls: list[Any], count: int) -> list[Any]:
@@ -108,7 +116,7 @@ class Team:
 
     def _look_at_cluster(self) -> None:
         self._next_look = time.monotonic() + PATIENCE
-        if self.shape.room(live_nodes()) < self.shape.workers:
+        if not self.shape.fits(live_nodes()):
             raise TeamLost("the cluster lost a node")
         if found := self._vacancies.found():
             raise RoomToGrow(found)
@@ -150,19 +158,52 @@ class Team:
         for pieces, results in self.work_through([errands(load) for load in loads], call):
             yield from zip(pieces, results, strict=True)
 
+    def each_scan(
+        self,
+        loads: Sequence[Sequence[Piece]],
+        call: Callable[[Remote[Worker], list[Piece], Server | None], Pending[list[T]]],
+    ) -> Iterator[tuple[Piece, T]]:
+        """Scans are stored, so anyone may make any. Whoever is free takes the largest left."""
+        scanners, servers = self.helpers or self.workers, self._servers()
+        pieces = sorted((piece for load in loads for piece in load), key=lambda piece: -piece.size)
+        queue = deque(errands(pieces, len(scanners)))
+
+        def start(index: int, own: list[Piece]) -> Pending[list[T]]:
+            return call(scanners[index], own, servers[index] if servers else None)
+
+        for own, results in self._drain([queue] * len(scanners), start, in_flight=1):
+            yield from zip(own, results, strict=True)
+
+    def _servers(self) -> list[Server]:
+        """For each helper, on its own node if possible. With no GPU that works, they need none."""
+        working = [index for index, device in enumerate(self.devices) if device != "cpu"]
+        if not working or not self.helpers:
+            return []
+        nodes = self.gather([worker.call(Worker.node) for worker in self.everyone])
+        chosen = pairing(nodes[len(self.workers) :], [nodes[index] for index in working])
+        return [
+            Server(self.workers[working[i]], self.devices[working[i]], [self.module])
+            for i in chosen
+        ]
+
     def work_through(
         self, loads: Sequence[Iterable[Item]], call: Callable[[Remote[Worker], Item], Pending[T]]
     ) -> Iterator[tuple[Item, T]]:
         """`call(worker, item)` for each worker's load. Yields (item, result) as they finish."""
         queues = [deque(load) for load in loads]
+        return self._drain(queues, lambda index, item: call(self.workers[index], item), IN_FLIGHT)
+
+    def _drain(
+        self, queues: list[deque[Item]], call: Callable[[int, Item], Pending[T]], in_flight: int
+    ) -> Iterator[tuple[Item, T]]:
         running: dict[Any, tuple[int, Item]] = {}
 
         def feed(index: int) -> None:
             if queues[index]:
                 item = queues[index].popleft()
-                running[call(self.workers[index], item).ref] = (index, item)
+                running[call(index, item).ref] = (index, item)
 
-        for index in list(range(len(queues))) * IN_FLIGHT:
+        for index in list(range(len(queues))) * in_flight:
             feed(index)
         while running:
             (done,) = self._wait(list(running), 1)

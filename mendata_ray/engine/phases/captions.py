@@ -43,8 +43,8 @@ def read_captions(
     loads: Sequence[Sequence[Piece]],
     scans: Sequence[Summary],
     progress: Progress,
-) -> tuple[list[str], str | None]:
-    """The names of the stored records of claims, by piece; and a warning, if there is cause."""
+) -> tuple[list[str], int, str | None]:
+    """The names of the stored claims, by piece; their vectors' width; and perhaps a warning."""
     model, shortfall = _text_model(plan)
     sent, id, names = sent_once(Parcel(model)), model.id if model else None, {}
     with progress.phase("captions", sum(scan.count for scan in scans), "pairs") as advance:
@@ -53,7 +53,8 @@ def read_captions(
         ):
             names[piece.index] = name
             advance(scans[piece.index].count)
-    return [names[index] for index in range(len(scans))], shortfall
+    width = model.width if model else 0
+    return [names[index] for index in range(len(scans))], width, shortfall
 
 
 def _text_model(plan: Plan) -> tuple[text.TextModel | None, str | None]:

@@ -72,7 +72,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             trusted = [piece for piece in pieces if piece.role == "reference"]
             team.gather([team.workers[0].call(Worker.train_extractor, trusted)])
 
-    scans, labels, labelling = _scan(team, pieces, loads, progress)
+    scans, labels, labelling = _scan(plan, team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     tagged = labelling["untrusted"].tagged > TAGGED * untrusted.total()
     claims = claims_of(plan, [scans[p.index] for p in pieces if p.role == "untrusted"], tagged)
@@ -91,10 +91,10 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             progress.say(harmless(f"Read the {role} set: {line}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
-    records, shortfall = list[str](), None
+    records, caption_width, shortfall = list[str](), 0, None
     if claims == "captions":
         progress.say("Judging the set by its captions")
-        records, shortfall = read_captions(plan, team, loads, scans, progress)
+        records, caption_width, shortfall = read_captions(plan, team, loads, scans, progress)
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -107,6 +107,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "tagged": tagged,
         "claims": claims,
         "records": records,
+        "caption_width": caption_width,
         "spellings": {role: own.survey.spellings(classes) for role, own in labelling.items()},
     }
     state.storage.write_json(state.url("census.json"), census)
@@ -173,16 +174,18 @@ def _divide(plan: Plan, team: Team, progress: Progress) -> list[Piece]:
 
 
 def _scan(
-    team: Team, pieces: list[Piece], loads: list[list[Piece]], progress: Progress
+    plan: Plan, team: Team, pieces: list[Piece], loads: list[list[Piece]], progress: Progress
 ) -> tuple[list[Summary], Labels, dict[str, Labelling]]:
     """Each piece's summary, cut down on arrival so that the driver stays small."""
     found: dict[int, Summary] = {}
     labels: Labels = defaultdict(Counter)
     labelling = {"reference": Labelling(), "untrusted": Labelling()}
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
+    state = plan.job.state()
+    is_over = state.storage.exists(state.url("census.json"))  # then any device's scans will do
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
-        for piece, summary in team.each_piece(
-            loads, lambda w, own: w.call(Worker.scan, own, team.module)
+        for piece, summary in team.each_scan(
+            loads, lambda w, own, server: w.call(Worker.scan, own, team.module, server, is_over)
         ):
             labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()

@@ -32,7 +32,9 @@ def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list
         while not rounds or not rounds[-1].stop:
             number = len(rounds)
             with progress.timing("critic"):
-                critic, round = team.ask_critic(CriticActor.fit, number, critic, inputs)
+                critic, round = team.ask_critic(
+                    CriticActor.fit, number, critic, inputs, team.helpers
+                )
             rounds.append(round)
             if census.claims != "classes":
                 _name_claims(round, team, number)

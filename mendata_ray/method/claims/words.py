@@ -79,7 +79,7 @@ def word_id(word: str, common: Collection[str]) -> int:
 
 def names_a_look(ids: ndarray) -> ndarray:
     """For each row of claims, whether one does."""
-    return np.isin(ids | COMMON, [*map(tag_id, _LOOKS.split())]).any(1)
+    return np.isin(ids | COMMON, [*map(tag_id, _LOOKS.split())]).sum(1) > 0
 
 
 def tag_id(tag: str) -> int:

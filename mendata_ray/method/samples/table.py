@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from mendata_ray.method.records import MARGINAL
 
-CHUNK = 2**12
+CHUNK, BLOCK = 2**12, 2**18  # samples
 UNTOUCHED = -1
 
 
@@ -112,10 +112,15 @@ class Table(Samples):
         return dict(positions_by_class(self.labels))
 
     def chunks(self, mask: ndarray | None = None) -> Iterator[ndarray]:
-        """Positions in bounded runs, ordered by class so that a run holds few classes."""
-        positions = np.arange(len(self.rows)) if mask is None else np.flatnonzero(mask)
-        positions = positions[np.argsort(self.labels[positions], kind="stable")]
-        return (positions[i : i + CHUNK] for i in range(0, len(positions), CHUNK))
+        """Positions in bounded runs, ordered by class so that a run holds few classes.
+
+        That is done block by block, so that features which lie on a disk are read once.
+        """
+        for start in range(0, len(self), BLOCK):
+            block = np.arange(start, min(start + BLOCK, len(self)))
+            block = block if mask is None else block[mask[block]]
+            block = block[np.argsort(self.labels[block], kind="stable")]
+            yield from (block[i : i + CHUNK] for i in range(0, len(block), CHUNK))
 
     def among(self, fresh: bool) -> ndarray:
         return self.touched == UNTOUCHED if fresh else np.ones(len(self.rows), bool)

@@ -6,11 +6,13 @@ sketch   coarse colours and edges, which owe nothing to the network
 """
 
 from abc import abstractmethod
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.method.imaging import pooled
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.shake import draws_for, shaken
 
@@ -47,9 +49,11 @@ class ContentView(View):
         side = self._side_for(images)
         if side is None or images.shape[2:] == (side, side):
             return images
+        grow = partial(F.interpolate, size=(side, side), mode="bicubic", antialias=True)
+        if images.is_cpu or images.is_floating_point():
+            return grow(images)
         # Bytes take torch's much faster integer kernel, which only the CPU has.
-        images = images if images.is_cpu else images.float()
-        return F.interpolate(images, (side, side), mode="bicubic", antialias=True)
+        return grow(images.float()).round().clamp(0, 255)
 
     def forward(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
         images = self.resized(images).float()
@@ -66,11 +70,10 @@ def look(places: Tensor) -> Tensor:
 
 def sketch(images: Tensor) -> Tensor:
     """Colours in 4×4 cells, and in 3×3 cells the strength of coarse edges in four directions."""
-    cell, odd = divmod(images.shape[2], 16)  # the plain pool is the same, and much faster
-    small = F.adaptive_avg_pool2d(images, 16) if odd else F.avg_pool2d(images, cell)
+    small = pooled(images, 16)
     grey = small.mean(1, keepdim=True)
     across = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2]
     down = grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
     edges = torch.cat([across, down, (across + down) / 2**0.5, (across - down) / 2**0.5], 1)
-    edges = (F.adaptive_avg_pool2d(edges.abs(), 3) + 4).log()  # faint edges are cheap to forge
+    edges = (pooled(edges.abs(), 3) + 4).log()  # faint edges are cheap to forge
     return torch.cat([F.avg_pool2d(small, 4).flatten(1) / 64, edges.flatten(1)], 1)

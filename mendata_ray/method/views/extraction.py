@@ -42,16 +42,29 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
+def joined(condensed: Sequence[Sequence[Tensor]]) -> tuple[list[list[Tensor]], Tensor]:
+    """Condensed batches, put together by their shapes. Also where each image was before."""
+    sizes = [len(parts[0]) for parts in condensed]
+    rows, groups, order = torch.arange(sum(sizes)).split(sizes), [], []
+    for alike in by_shape(tuple(part.shape[1:] for part in parts) for parts in condensed):
+        groups.append([torch.cat(x) for x in zip(*(condensed[i] for i in alike), strict=True)])
+        order += [rows[i] for i in alike]
+    return groups, torch.cat(order)
+
+
+@torch.no_grad()
+def run(view: View, groups: Sequence[Sequence[Tensor]], device: torch.device) -> Tensor:
+    """Features on the CPU, for what `joined` gives."""
+    features = []
+    for parts in groups:
+        size = view.batch_size(parts[0][0]) * roominess(device)
+        for batch in zip(*(part.split(size) for part in parts), strict=True):
+            features.append(halving(view, *(upload(part, device) for part in batch)))
+    return torch.cat(features).float().cpu()
+
+
 @torch.no_grad()
 def extract(view: View, batches: Sequence[Tensor], device: torch.device) -> Tensor:
     """Features on the CPU, in order, for (n, 3, height, width) batches of any sizes."""
-    condensed = [view.condense(batch) for batch in batches]
-    rows = torch.arange(sum(map(len, batches))).split(list(map(len, batches)))
-    order, features = [], []
-    for alike in by_shape(tuple(part.shape[1:] for part in parts) for parts in condensed):
-        joined = [torch.cat(part) for part in zip(*(condensed[i] for i in alike), strict=True)]
-        size = view.batch_size(joined[0][0]) * roominess(device)
-        for batch in zip(*(part.split(size) for part in joined), strict=True):
-            features.append(halving(view, *(upload(part, device) for part in batch)))
-        order += [rows[i] for i in alike]
-    return torch.cat(features).float().cpu()[torch.cat(order).argsort()]
+    groups, order = joined([view.condense(batch) for batch in batches])
+    return run(view, groups, device)[order.argsort()]

@@ -1,0 +1,31 @@
+"""Timing a command, and all that it starts."""
+
+import os
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from types import SimpleNamespace
+
+import psutil
+
+
+def timed(*command, check=True, **options):
+    """Wall seconds, the output, and the peak of the memory that cannot be given back."""
+    os.sync()
+    start, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as log:
+        words = [sys.executable, *map(str, command)]
+        with psutil.Popen(words, stdout=log, stderr=log, **options) as top:
+            while top.poll() is None:
+                with suppress(psutil.Error):
+                    family = [part.memory_info() for part in (top, *top.children(recursive=True))]
+                    peak = max(peak, sum(memory.rss - memory.shared for memory in family))
+                with suppress(psutil.TimeoutExpired):
+                    top.wait(0.5)
+        seconds = time.perf_counter() - start
+        log.seek(0)
+        output = log.read()
+    if check and top.returncode:
+        sys.exit(output)
+    return SimpleNamespace(seconds=seconds, peak=peak, output=output)
