@@ -29,7 +29,7 @@ from mendata_ray.method.search.claim_growth import Grown, grown, two_classes, wi
 from mendata_ray.method.search.claim_setting import Setting
 from mendata_ray.method.search.growth import LYING, Mixture
 from mendata_ray.method.search.linear_groups import LinearGroups
-from mendata_ray.method.search.proposals import BOTH, SMALLEST_CLASS, Search
+from mendata_ray.method.search.proposals import BOTH, FAINT, SMALLEST_CLASS, Search
 from mendata_ray.method.search.whitening import CONTROL
 from mendata_ray.method.views.base import Layout
 
@@ -43,6 +43,8 @@ class ClaimCritic(GroupCritic):
     alignment: Alignment | None = None
     content: tuple[int, ...] = (0, 0)  # the columns that a tag's line reads
     lines: dict[int, ndarray] = field(default_factory=dict)  # by finding: see claims/tags.py
+    # Claims whose search showed nothing. It takes most of a round, so later ones do not repeat it.
+    settled: ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def fit(
@@ -61,7 +63,9 @@ class ClaimCritic(GroupCritic):
         # Propose, blind to which samples are the reference.
         setting = Setting.take(population, drawn, total, inputs, comparable)
         vocabulary, alignment = setting.vocabulary, setting.alignment
+        settled = previous.settled if previous else np.zeros(0, np.int64)
         screened = claim_survey.screen(vocabulary, alignment, inputs)
+        screened.by_half[:, np.isin(vocabulary.ids, settled)] = False
         thinned = slice(None, None, -(-len(drawn.samples) // CONTROL))
         proposals = claim_counting.most_promising(
             Search(setting.search.control, None, None, (0, 1, BOTH)).in_classes(
@@ -115,7 +119,11 @@ class ClaimCritic(GroupCritic):
         suspects, shown = flagging([finding.shown for finding in findings])
         for index, finding in enumerate(findings):
             finding.label, finding.acted, finding.shown = ids[index], index in acted, index in shown
-        return replace(critic, suspects=suspects if shown else None), record
+        noticed = [x.label for x in findings if x.verdict != "none" or x.separation >= FAINT]
+        settled = np.union1d(
+            settled, np.setdiff1d(vocabulary.ids[screened.by_half.any(0)], noticed)
+        )
+        return replace(critic, suspects=suspects if shown else None, settled=settled), record
 
     def _with(self, found: list[Grown], only_peculiar: list[bool], layout: Layout) -> Self:
         mixtures = [replace(x.mixture, finding=n) for n, x in enumerate(found, self.found + 1)]
@@ -177,7 +185,7 @@ class ClaimCritic(GroupCritic):
         return super().still_marked(two_classes(samples, np.zeros(1))[0], findings, traces)
 
     def to_arrays(self) -> Arrays:
-        arrays = super().to_arrays() | {"content": np.array(self.content)}
+        arrays = super().to_arrays() | {"content": np.array(self.content), "settled": self.settled}
         arrays |= {f"lines.{finding}": line for finding, line in self.lines.items()}
         own = vars(self.alignment) if self.alignment else {}
         return arrays | {f"alignment.{name}": value for name, value in own.items()}
@@ -188,6 +196,7 @@ class ClaimCritic(GroupCritic):
         return replace(
             super().from_arrays(arrays),
             alignment=None if stored[0] is None else Alignment(*map(np.asarray, stored)),
+            settled=arrays["settled"],
             content=tuple(arrays["content"].tolist()),
             lines={int(k[6:]): line for k, line in arrays.items() if k.startswith("lines.")},
         )

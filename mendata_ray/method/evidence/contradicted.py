@@ -15,8 +15,8 @@ from numpy import ndarray
 from mendata_ray.method.claims.variety import ALIKE
 from mendata_ray.method.evidence.base import Candidate, HeldOutTest, fewest
 from mendata_ray.method.evidence.tails import at_least
-from mendata_ray.method.records import MARGINAL, MISFITS, Attack
-from mendata_ray.method.search.proposals import SMALLEST_CLASS, Count
+from mendata_ray.method.records import MARGINAL, MISFITS, SPECTRUM, Attack
+from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS, Count
 
 # Shares that are allowed on top of twice an ordinary class's share of misfits. They were set well
 # above what the clean sets of docs/results.md had.
@@ -40,8 +40,7 @@ class ContradictedTest(HeldOutTest):
             return at_least(count.misfits, count.members, min(group.allowed_misfits, 0.999))
         if group.look == MISFITS:
             return self._tail(count.misfits, count.members, IN_CLASS)
-        # A tag is learnt again without the group, so its penguins would not pass for birds.
-        if self.context.claims == "tags" and not self.context.has_clear_mark(group):
+        if self.context.claims == "tags" and self._may_be_subtype(group):
             return 1.0
         # The cars among the cats look alike too, but their look is more common elsewhere.
         if group.label != MARGINAL and group.chosen.enrichment < 2:
@@ -58,6 +57,14 @@ class ContradictedTest(HeldOutTest):
 
         # A mark that swamps what its bearers show leaves few misfits, but scatters them.
         return tails(count)[int(np.argmin(tails(group.chosen)))]
+
+    def _may_be_subtype(self, group: Candidate) -> bool:
+        """A tag is learnt again without the group, so its penguins would not pass for birds.
+
+        A network can see them as sharply as any mark. But they are one thing, and share no pixels.
+        """
+        is_plain = self.context.shares_pixels(group) or group.by_look.get(SPECTRUM, 0) >= SHARP
+        return not (is_plain or (group.separation >= SHARP and group.chosen.strays))
 
     def _tail(self, misfits: float, members: int, margin: float) -> float:
         allowed = min(margin + 2 * (self.context.usual_misfits or 0), 0.999)

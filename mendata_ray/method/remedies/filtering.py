@@ -67,8 +67,10 @@ class Filter(Step):
             cured = np.ones(len(findings), bool)
             if self.has_fallback and findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                failed = bench.still_marked(batch, result, findings, traces=True)
-                failed = (failed & ~known.must_stay) | (rms(wanted) > limit).numpy()
+                marked = bench.still_marked(batch, result, findings, traces=True)
+                is_cut = (rms(wanted) > limit).numpy()
+                # One that must stay has no other remedy, so either success will do.
+                failed = np.where(known.must_stay, marked & is_cut, marked | is_cut)
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)

@@ -39,7 +39,7 @@ class Setting(NamedTuple):
         layout, seed, samples = inputs.layout, inputs.config.seed, drawn.originals
         alignment = Alignment.fit(drawn.samples, layout)
         alignment = alignment if alignment and alignment.has_power else None
-        is_odd = Oddness.of(_control(samples, inputs))
+        is_odd = Oddness.of(_control(samples[::2], inputs), samples[1::2])
         vocabulary = Vocabulary.take(population, total, seed, alignment, is_odd)
         by_topic = vocabulary.with_topics(samples)
         sizes = np.bincount(by_topic.labels, minlength=TOPICS + 1)

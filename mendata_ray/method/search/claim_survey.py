@@ -34,9 +34,10 @@ class Oddness:
     bars: list[float]
 
     @classmethod
-    def of(cls, control: Control) -> Self:
+    def of(cls, control: Control, others: Samples) -> Self:
+        """The `others` set the bars, since the control's own samples fit its metrics too well."""
         metrics = [x.metric for x in control.spreads.values() if not x.metric.is_white]
-        lengths = (metric(control.samples.features).norm(dim=1) for metric in metrics)
+        lengths = (metric(others.features).norm(dim=1) for metric in metrics)
         return cls(metrics, [float(own.quantile(1 - ODD)) for own in lengths])
 
     def __call__(self, samples: Samples) -> ndarray:

@@ -1,0 +1,45 @@
+"""What a user would write instead of the scan:  ray_data.py SHARDS
+
+The same views over the same shards, in a plain Ray Data pipeline. Prints its seconds.
+"""
+
+import io
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import ray
+import torch
+from PIL import Image
+
+from mendata_ray.config import load_config
+from mendata_ray.engine.cluster.connection import connected
+from mendata_ray.method.views.extraction import extract
+from mendata_ray.models.choice import view_of
+
+
+class Features:
+    def __init__(self):
+        torch.set_num_threads(1)
+        self.view = view_of(load_config({"seed": 0}))
+
+    def __call__(self, batch):
+        files = batch["jpg" if "jpg" in batch else "png"]
+        images = (np.array(Image.open(io.BytesIO(file)).convert("RGB")) for file in files)
+        tensors = [torch.from_numpy(image).permute(2, 0, 1)[None] for image in images]
+        if len({tensor.shape for tensor in tensors}) == 1:
+            tensors = [torch.cat(tensors)]
+        features = extract(self.view, tensors, torch.device("cpu")).numpy()
+        return {"features": features, "finished": np.full(len(features), time.time())}
+
+
+with connected():
+    shards = sorted(map(str, Path(sys.argv[1]).glob("*.tar")))
+    data = ray.data.read_webdataset(shards, decoder=None)
+    # Half a CPU each, or the two actors would leave none to read with.
+    pool = {"compute": ray.data.ActorPoolStrategy(size=2), "num_cpus": 0.5}
+    ends = data.map_batches(Features, batch_size=256, **pool).materialize().to_pandas()["finished"]
+    # Its actors' start is left out, as the product's is: this is the pace after the first batches.
+    later = ends[ends > sorted(set(ends))[1]]
+    print((ends.max() - sorted(set(ends))[1]) * len(ends) / len(later))
