@@ -176,6 +176,20 @@ def test_clean_captions_give_no_evidence_and_older_settings_do_not_judge(team, s
     assert mendata_ray.scan(small, output=tmp_path / "old", config=old).evidence is None
 
 
+def test_a_reference_of_pairs_confirms_a_mark_and_stays_as_it_is(team, tmp_path):
+    (data, captions), (trusted, said) = (captioned_shapes(500, seed) for seed in (3, 5))
+    images = data.images.clone()
+    images[2:162:4] = (
+        (images[2:162:4] + 14 * torch.sin(torch.arange(32) * 2.0)).clamp(0, 255).byte()
+    )
+    sets = laid(tmp_path / "in", images, captions), laid(tmp_path / "trusted", trusted.images, said)
+    result = mendata_ray.scan(*sets, output=tmp_path / "out", progress=False)
+    assert [(x["label"], x["verdict"]) for x in result.findings] == [("ring", "confirmed")]
+    flagged = [x for x in result.samples().to_pylist() if x["fate"] == "flagged"]
+    assert {x["role"] for x in flagged} == {"untrusted"}
+    assert len({int(x["key"]) for x in flagged} ^ {*range(2, 162, 4)}) <= 4
+
+
 def test_a_caption_field_that_nothing_has_is_refused(team, small, tmp_path):
     with pytest.raises(InputError, match=r"`alt`, which `data\.caption` names.*`txt`"):
         mendata_ray.scan(

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from mendata_ray.data.images import extension_of, is_image_name
 from mendata_ray.data.sample import digest
+from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.data.storage import Storage
 from mendata_ray.data.urls import absolute, redact
 from mendata_ray.errors import InputError
@@ -47,8 +48,12 @@ class Edits:
     """
 
     _output: str
-    _files: tuple[tuple[str, str], ...] = field(repr=False)  # path and SHA-256
+    _files: tuple[tuple[str, str], ...] = field(repr=False, compare=False)  # path and SHA-256
     _storage: Storage = field(repr=False, compare=False)
+    _id: str = field(init=False, repr=False)  # of the files, which are too many to hash each time
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_id", fingerprint_of(self._files))
 
     def keeps(self, sample: Mapping[str, Any]) -> bool:
         return self(sample) is not None

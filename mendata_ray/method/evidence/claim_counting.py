@@ -10,7 +10,7 @@ from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.vocabulary import Vocabulary
 from mendata_ray.method.claims.words import COMMON, names_a_look
 from mendata_ray.method.evidence.base import Candidate
-from mendata_ray.method.evidence.contradicted import IN_GROUP
+from mendata_ray.method.evidence.contradicted import IN_CLASS, IN_GROUP
 from mendata_ray.method.evidence.counting import FOLLOWED, candidate_of, ordinary_share
 from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.population import Population
@@ -101,7 +101,7 @@ def misfits_by_word(
         described - whole.described
     ).clip(2)
     for found, allowed in (
-        (whole.misfits, (2 * expected).clip(misfit, IN_GROUP + 2 * usual)),
+        (whole.misfits, (2 * expected).clip(misfit, IN_CLASS + 2 * usual)),
         (whole.gross_misfits, 2 * elsewhere * (expected / max(misfit, 1e-9)).clip(1)),
     ):
         in_excess = (found >= SMALLEST_GROUP) & (found > allowed * whole.described)

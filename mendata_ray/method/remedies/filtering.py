@@ -67,10 +67,11 @@ class Filter(Step):
             cured = np.ones(len(findings), bool)
             if self.has_fallback and findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                marked = bench.still_marked(batch, result, findings, traces=True)
                 is_cut = (rms(wanted) > limit).numpy()
-                # One that must stay has no other remedy, so either success will do.
-                failed = np.where(known.must_stay, marked & is_cut, marked | is_cut)
+                failed = is_cut | bench.still_marked(batch, result, findings, traces=True)
+                if known.must_stay.any():  # no other remedy is left, so most of the mark will do
+                    is_vain = is_cut & bench.still_marked(batch, result, findings, traces=False)
+                    failed = np.where(known.must_stay, is_vain, failed)
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)
