@@ -34,6 +34,7 @@ CPU = torch.device("cpu")
         ({"CPU": 64, "GPU": 1}, {}, 5, (1, 0, 1, 5)),
         ({"CPU": 64, "GPU": 1}, {}, 1, (1, 8, 1, 0)),
         ({"CPU": 64, "GPU": 1}, {"cpus_per_worker": 4}, 1000, (1, 4, 1, 0)),
+        ({"CPU": 8}, {"workers": 2, "gpus_per_worker": 1, "autoscale": True}, 1000, (2, 1, 1, 0)),
         ({"CPU": 8}, {}, 1000, (8, 1, 0, 0)),
     ],
 )

@@ -99,7 +99,8 @@ def helped(shape: Shape, config: EngineConfig, free: Sequence[Resources], useful
     most = min(HELPER.room(free), useful, math.ceil(HELPERS * shape.gpus * shape.workers))
     if config.cpus_per_worker or most <= shape.workers:
         return shape
-    return replace(shape, cpus=0, helpers=most)
+    fed = replace(shape, cpus=0, helpers=most)
+    return fed if fed.fits(free) else shape  # nodes that are yet to come bring their own cores
 
 
 def helped_now(shape: Shape, config: EngineConfig, useful: int) -> Shape:

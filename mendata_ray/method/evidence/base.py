@@ -91,7 +91,8 @@ class Context:
 
     def has_clear_mark(self, group: Candidate) -> bool:
         """Without one, a group under a word or a tag may be any of its many honest subtypes."""
-        return group.separation >= SHARP or self.shares_pixels(group)
+        is_many_things = bool(group.chosen.strays)  # only a tag's check can tell
+        return group.separation >= (FAINT if is_many_things else SHARP) or self.shares_pixels(group)
 
     @property
     def classes(self) -> int:

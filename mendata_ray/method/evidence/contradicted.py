@@ -64,7 +64,7 @@ class ContradictedTest(HeldOutTest):
         A network can see them as sharply as any mark. But they are one thing, and share no pixels.
         """
         is_plain = self.context.shares_pixels(group) or group.by_look.get(SPECTRUM, 0) >= SHARP
-        return not (is_plain or (group.separation >= SHARP and group.chosen.strays))
+        return not (is_plain or (group.chosen.strays and self.context.has_clear_mark(group)))
 
     def _tail(self, misfits: float, members: int, margin: float) -> float:
         allowed = min(margin + 2 * (self.context.usual_misfits or 0), 0.999)
