@@ -37,7 +37,7 @@ class Candidate:
     within: tuple[int, ...] = ()  # the candidates across classes that hold most of its members
     allowed_misfits: float | None = None  # of a word's pairs, by how hard it is to see
     may_be_named: bool = False  # its word is no common one, and so may be the name of its mark
-    named: float = 0.0  # the share of its members whose claims name a look, such as a sketch
+    named: float = 0.0  # the share of members, beyond the usual, that name a look such as a sketch
 
     @property
     def is_alike(self) -> bool:

@@ -39,7 +39,7 @@ def count_groups(
     """`sides` (2,) counts the untrusted and the reference samples."""
     bars = np.array([one.line.bar for one in found])
     counts = population.total(_count, LinearGroups.of(found), bars).T.tolist()
-    for group, (size, trusted, named, *elsewhere) in zip(found, counts, strict=True):
+    for group, (size, trusted, named, all_named, *elsewhere) in zip(found, counts, strict=True):
         both, label, usually_trusted = (
             [group.chosen, group.held_out],
             MARGINAL,
@@ -55,22 +55,26 @@ def count_groups(
             ]
         candidate = candidate_of(group, label, size, trusted, size * usually_trusted, both)
         is_rare = label != MARGINAL and not group.label & COMMON
-        yield replace(candidate, may_be_named=is_rare, named=named / max(size, 1))
+        usually_named = all_named / (sum(sides) + 1)
+        beyond = (named / max(size, 1) - usually_named) / (1 - usually_named)
+        yield replace(candidate, may_be_named=is_rare, named=float(beyond))
 
 
 def _count(table: Table, groups: LinearGroups, bars: ndarray) -> ndarray:
-    """(7, G): members; the trusted; the named; by half, lookalikes and all that lack the claim."""
-    counts = np.zeros((7, len(bars)), np.int64)
+    """(8, G): members; the trusted; those that name a look, and all samples that do; and by half,
+    lookalikes and all that lack the claim."""
+    counts = np.zeros((8, len(bars)), np.int64)
     for at in table.chunks(table.among(fresh=True) if len(bars) else np.zeros(0, bool)):
         samples = table[at]
         along = samples.features @ groups.direction.astype(np.float64).T - groups.offset
         covered = np.stack([samples.fall_under(label) for label in groups.label.tolist()], 1)
         inside = covered & (along > groups.boundary)
-        kinds = (inside, inside[samples.reference], inside[names_a_look(samples.said["ids"])])
-        counts[:3] += [kind.sum(0) for kind in kinds]
+        named = names_a_look(samples.said["ids"])
+        counts[:3] += [own.sum(0) for own in (inside, inside[samples.reference], inside[named])]
+        counts[3] += named.sum()
         for half in (0, 1):
             lacking = ~covered & (samples.halves == half)[:, None]
-            counts[[3 + half, 5 + half]] += [(lacking & (along > bars)).sum(0), lacking.sum(0)]
+            counts[[4 + half, 6 + half]] += [(lacking & (along > bars)).sum(0), lacking.sum(0)]
     return counts
 
 
