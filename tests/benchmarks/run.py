@@ -16,7 +16,6 @@ import sets
 HERE = Path(__file__).parent
 WORK = Path(sys.argv[2]).resolve()
 SETS, OUT = WORK / "sets", WORK / "out"
-MIB = 2**20
 BARE_RAY = """
 import ray
 from mendata_ray.engine.cluster.connection import connected
@@ -76,26 +75,17 @@ def layouts(preset, usual):
         print(f"{preset}, {name}: × {whole:.2f} of the usual layout, × {work:.2f} after start-up")
 
 
-def growth(preset, usual, largest):
-    """Up to 200,000 images, the critic's sample of each class still grows too."""
-    middle = purify("200k", preset)
-    for small, large, added in ((usual, middle, 150_000), (middle, largest, 300_000)):
-        each = (large.peak - small.peak) / added
-        peaks = f"{small.peak / MIB:.0f} to {large.peak / MIB:.0f} MiB"
-        print(f"{preset}: peak {peaks}, or {each:.0f} B for each of {added:,} added images")
-
-
 def default():
     usual = against_epoch("50k", 32)
     layouts("default", usual)
     against_epoch("photos", 224)
-    growth("default", usual, purify("500k", "default"))
+    purify("500k", "default")
 
 
 def quick():
     usual = purify("50k", "quick")
     layouts("quick", usual)
-    growth("quick", usual, against_pillow("500k"))
+    against_pillow("500k")
     against_pillow("photos")
 
 

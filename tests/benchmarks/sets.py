@@ -74,7 +74,7 @@ def derive(work, index, shard):
             (called(s, 2000 * copy + 200 * s.label + i % 200) for i, s in own),
         )
         parts = [("500k", "50k"), ("20k-classes", "2k-classes")] * (copy == 0)
-        for whole, part in parts + [("500k", "200k")] * (copy < 4):
+        for whole, part in parts:
             (work / part).mkdir(exist_ok=True)
             (work / part / name).hardlink_to(work / whole / name)
 
