@@ -23,9 +23,8 @@ from mendata_ray.engine.cluster.shape import helped_now, shape_for_now
 from mendata_ray.errors import MendataError
 from mendata_ray.method.views import extraction
 from mendata_ray.method.views.base import View
-from mendata_ray.models import hub, text
-from mendata_ray.models.choice import view_of
-from mendata_ray.models.pinned import MINILM
+from mendata_ray.models import text
+from mendata_ray.models.choice import text_source, view_of
 from mendata_ray.synthetic import shapes
 
 SIDES, IMAGES = (32, 224), 32  # pixels, and how many of each are compared
@@ -65,9 +64,8 @@ def examine(config: Config, output: str | None, address: str | None) -> Iterator
 
 
 def _text_model(config: Config) -> Check:
-    named = config.captions.model
     try:
-        text.load(source := MINILM if named == "auto" else hub.located(named, "captions.model"))
+        text.load(source := text_source(config))
     except MendataError as error:
         return Check(False, "Text model", f"{error} Without captions, set `data.caption=none`.")
     return Check(True, "Text model", source.partition("@")[0])

@@ -86,7 +86,7 @@ def _useful_workers(plan: Plan) -> int:
 
 def _after_loss(shape: Shape, patience: float, progress: Progress) -> Shape:
     """Ask for the lost workers' places, wait for them, and then settle for those there are."""
-    if shape.room(live_nodes()) >= shape.workers:
+    if shape.fits(live_nodes()):
         return shape
     progress.say(f"Waiting up to {patience:g} s for a node to replace it")
     deadline = time.monotonic() + patience

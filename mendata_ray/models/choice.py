@@ -19,7 +19,14 @@ from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models import hub, pretrained, text
-from mendata_ray.models.pinned import AUTO, CHECKSUMS, PAPER_RESNET_18, RESNET_18, WEIGHTLESS
+from mendata_ray.models.pinned import (
+    AUTO,
+    CHECKSUMS,
+    MINILM,
+    PAPER_RESNET_18,
+    RESNET_18,
+    WEIGHTLESS,
+)
 from mendata_ray.models.weights import (
     IMAGENET,
     is_in_torchvision_cache,
@@ -77,13 +84,18 @@ def settled(
     return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
 
 
+def text_source(config: Config) -> str:
+    named = config.captions.model
+    return MINILM if named == "auto" else hub.located(named, "captions.model")
+
+
 def with_text_model(
     config: Config, view: nn.Module | None
 ) -> tuple[nn.Module | None, text.TextModel | None]:
     """The one that the user named. If it is aligned, its image tower joins the views."""
     if config.captions.model == "auto":
         return view, None
-    model = text.load(source := hub.located(config.captions.model, "captions.model"))
+    model = text.load(source := text_source(config))
     if not model.is_aligned:
         return view, model
     if not isinstance(view, View) or isinstance(view, backbones.Backbone):

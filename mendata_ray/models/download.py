@@ -13,9 +13,10 @@ from mendata_ray.models.choice import (
     is_published,
     members_of,
     paper_weights,
+    text_source,
     wants_paper_weights,
 )
-from mendata_ray.models.pinned import AUTO, MINILM, WEIGHTLESS
+from mendata_ray.models.pinned import AUTO, WEIGHTLESS
 from mendata_ray.models.weights import IMAGENET, LITE0_ON_HUB, is_lite0_installed, weights_of
 
 
@@ -44,11 +45,9 @@ def download(config: Config, to: str | None) -> str:
     lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
     has_network = bool(set(members) - set(members_of(WEIGHTLESS)))
     reads = config.critic.kind == "groups" and config.format > 2 and has_network
-    if (reads and config.data.caption != "none") or config.captions.model != "auto":
-        is_usual = config.captions.model == "auto"
-        url = MINILM if is_usual else hub.located(config.captions.model, "captions.model")
-        if not is_local(url):
-            lines.append(f"{url} is in {hub.folder_of(url, cache, hub.TOKENIZER)}.")
+    is_wanted = (reads and config.data.caption != "none") or config.captions.model != "auto"
+    if is_wanted and not is_local(source := text_source(config)):
+        lines.append(f"{source} is in {hub.folder_of(source, cache, hub.TOKENIZER)}.")
     if lines and cache:
         lines.append(f"Run with HF_HUB_CACHE={shlex.quote(cache)} to use that.")
     return "\n".join(lines) or "These settings need nothing from the Hugging Face hub."

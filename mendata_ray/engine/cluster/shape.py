@@ -85,13 +85,17 @@ def free_nodes() -> list[Resources]:
 
 def shape_for_now(config: EngineConfig, useful: int) -> Shape:
     """`choose_shape`, on the part of the cluster that is free."""
-    nodes = live_nodes()
-    ideal, deadline = choose_shape(config, nodes, useful), time.monotonic() + SETTLING
+    ideal = choose_shape(config, live_nodes(), useful)
     if get_current_placement_group() is not None:  # what it reserved does not count as free
         return ideal
-    while ideal.room(free := free_nodes()) < ideal.workers and time.monotonic() < deadline:
+    return within(ideal, _free_once_settled(ideal), config)
+
+
+def _free_once_settled(wanted: Shape) -> list[Resources]:
+    deadline = time.monotonic() + SETTLING
+    while not wanted.fits(free := free_nodes()) and time.monotonic() < deadline:
         time.sleep(0.05)
-    return within(ideal, free, config)
+    return free
 
 
 def helped(shape: Shape, config: EngineConfig, free: Sequence[Resources], useful: int) -> Shape:
@@ -106,10 +110,8 @@ def helped(shape: Shape, config: EngineConfig, free: Sequence[Resources], useful
 def helped_now(shape: Shape, config: EngineConfig, useful: int) -> Shape:
     if not shape.gpus or get_current_placement_group() is not None:
         return shape
-    nodes, deadline = live_nodes(), time.monotonic() + SETTLING
-    while HELPER.room(free := free_nodes()) < HELPER.room(nodes) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return helped(shape, config, free, useful)
+    every_core = replace(HELPER, workers=HELPER.room(live_nodes()))
+    return helped(shape, config, _free_once_settled(every_core), useful)
 
 
 def pairing(helpers: Sequence[str], workers: Sequence[str]) -> list[int]:
@@ -129,7 +131,7 @@ def within(ideal: Shape, free: Sequence[Resources], config: EngineConfig) -> Sha
         cpus for cpus in CPU_CHOICES if fewest <= cpus < ideal.cpus and not config.cpus_per_worker
     ]
     for shape in (replace(ideal, cpus=cpus) for cpus in (ideal.cpus, *sizes)):
-        if shape.room(free) >= shape.workers:
+        if shape.fits(free):
             return shape
     return shape if config.workers else replace(shape, workers=max(1, shape.room(free)))
 
@@ -145,7 +147,7 @@ def choose_shape(config: EngineConfig, nodes: Sequence[Resources], useful: int) 
     )
     choices = [config.cpus_per_worker] if config.cpus_per_worker else CPU_CHOICES
     for cpu in choices:
-        if Shape(workers, cpu, gpu).room(nodes) >= workers:
+        if Shape(workers, cpu, gpu).fits(nodes):
             return Shape(workers, cpu, gpu)
     wanted = Shape(workers, config.cpus_per_worker or 1, gpu)
     if config.autoscale:
