@@ -82,14 +82,15 @@ def _on_nodes(
             scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False)
         )
         calls[there.remote(sent, store, gpus, credentials())] = node["NodeManagerAddress"]
-    done, _ = ray.wait(list(calls), num_returns=len(calls), timeout=wait)
+    done, waiting = ray.wait(list(calls), num_returns=len(calls), timeout=wait)
+    for call in waiting:
+        ray.cancel(call, force=True)
     for call, name in calls.items():
         try:
             late = Check(False, "Node", f"no answer in {wait:g} s. Other jobs may hold its GPUs.")
             checks = ray.get(call) if call in done else [late]
         except RayError as error:
             checks = [Check(False, "Node", str(error).strip().splitlines()[-1])]
-        ray.cancel(call, force=True)
         where = f" on {name}" * (len(calls) > 1)
         yield from (check._replace(what=check.what + where) for check in checks)
 

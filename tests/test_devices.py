@@ -156,6 +156,6 @@ def test_the_doctor_checks_everything_and_fails_if_anything_does(address, tmp_pa
     assert [line.partition(":")[0].split(maxsplit=1) for line in ill.stdout.splitlines()] == [
         *(["ok", "Image models"], ["ok", "Ray"], ["ok", "TMPDIR"]),
         *(["FAILED", "Store"], ["ok", "One CPU core"]),
-    ]
+    ], ill.stderr
     assert "images a second" in well.stdout
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
