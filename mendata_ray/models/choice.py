@@ -17,6 +17,7 @@ from mendata_ray.method.views.joined import Joined
 from mendata_ray.method.views.lite0 import Lite0
 from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.pixels import Pixels
+from mendata_ray.method.views.resnet import ResNet18
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models import hub, pretrained, text
 from mendata_ray.models.pinned import (
@@ -198,6 +199,8 @@ def _views(
         own, own_seed = settings.model_copy(update={"name": name}), seed + index
         if name == LITE0:
             yield Lite0(to_tensors(weights_of(own, storage)), size, own_seed)
+        elif name == RESNET_18:
+            yield ResNet18(hub.read_model(name).state, Network.sides_for(size, 1), own_seed)
         elif is_published(name):
             model = pretrained.load(hub.located(name))
             yield Network(model, Network.sides_for(size, model.patch), own_seed)

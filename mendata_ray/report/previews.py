@@ -6,6 +6,8 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.method.paper.step import finish
+
 SIDE = 128
 SQUARE = 64
 
@@ -18,8 +20,10 @@ class Preview(NamedTuple):
     square: ndarray  # `before` at one size for all, so that many can be averaged
 
     @classmethod
-    def of(cls, before: Tensor, after: Tensor) -> Self:
-        stride = -(-max(before.shape) // SIDE)  # picking pixels keeps noise that averaging hides
-        square = F.adaptive_avg_pool2d(before.float(), SQUARE).round().byte()
-        pictures = (before[:, ::stride, ::stride], after[:, ::stride, ::stride], square)
+    def of(cls, image: Tensor, delta: Tensor, beta: float) -> Self:
+        stride = -(-max(image.shape) // SIDE)  # picking pixels keeps noise that averaging hides
+        before, delta = (x[:, ::stride, ::stride] for x in (image, delta))
+        mode = "bilinear" if max(image.shape) > SQUARE else "nearest-exact"
+        square = F.interpolate(image[None], SQUARE, mode=mode, antialias=mode == "bilinear")[0]
+        pictures = (before, finish(before, delta, beta), square)
         return cls(*(x.permute(1, 2, 0).numpy().copy() for x in pictures))

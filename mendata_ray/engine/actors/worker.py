@@ -48,7 +48,6 @@ from mendata_ray.manifest import Record
 from mendata_ray.method import views
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.critics.base import Critic, Standing
-from mendata_ray.method.paper.step import finish
 from mendata_ray.method.remedies.base import Remedy, Statistic
 from mendata_ray.method.samples.selection import Histogram
 from mendata_ray.method.samples.table import Table, uniform
@@ -352,8 +351,6 @@ class Worker:
 
         def attempt() -> dict[int, Preview]:
             found = fetch(holding, self.containers, piece, at)
-            return {
-                int(stored[i]): Preview.of(x, finish(x, delta, beta)) for i, x, delta, _ in found
-            }
+            return {int(stored[i]): Preview.of(x, delta, beta) for i, x, delta, _ in found}
 
         return self.storage.retrying(piece.name, attempt)

@@ -1,6 +1,8 @@
 """The search over a whole population: which samples it sees, and who does the work."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,11 @@ from mendata_ray.method.search.proposals import BOTH, SMALLEST_CLASS, Proposal, 
 from mendata_ray.method.search.whitening import CONTROL, Control
 
 ERRAND = 2048  # samples whose classes are searched in one call
+
+
+class Errand(NamedTuple):
+    halves: tuple[int, ...]
+    classes: list[tuple[int, Sifted]]
 
 
 class Searched(NamedTuple):
@@ -49,9 +56,9 @@ def search_classes(
     copies = float(1 - drawn.original.mean())
     thinned = slice(None, None, -(-len(drawn.samples) // CONTROL))
     # A second source is only mentioned, which needs no test, so all samples may look for one.
-    found = replace(search, halves=(0, 1, BOTH)).in_classes(
-        [(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))]
-    )
+    everyone = [(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))]
+    errands = [Errand((half,), everyone) for half in (0, 1, BOTH)]
+    work, found = partial(_proposals, search), list[Proposal]()
 
     searchable = np.flatnonzero(sizes >= 2 * SMALLEST_GROUP)
     batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
@@ -60,6 +67,13 @@ def search_classes(
         rates[searchable[at]] = limit / sizes[searchable[at]]
         classes = list(draw(rates, "classes").by_class())
         errand = np.cumsum([len(own.samples) for _, own in classes]) // ERRAND
-        errands = [[classes[i] for i in part] for _, part in positions_by_class(errand)]
-        found += [one for own in population.share_out(search.in_classes, errands) for one in own]
+        for _, part in positions_by_class(errand):
+            errands.append(Errand(search.halves, [classes[i] for i in part]))
+        found += chain(*population.share_out(work, errands))
+        errands = []
+    found += chain(*population.share_out(work, errands))  # if no class is large enough
     return Searched(found, copies)
+
+
+def _proposals(search: Search, errand: Errand) -> list[Proposal]:
+    return replace(search, halves=errand.halves).in_classes(errand.classes)

@@ -42,8 +42,8 @@ class ContentView(View):
     def condense(self, images: Tensor) -> tuple[Tensor, ...]:
         # Growing waits for `forward`, so that small images wait in memory at their own size.
         is_large = self.sides is not None and max(images.shape[2:]) > self.sides[0]
-        draws = () if self.seed is None else (draws_for(images, self.seed),)
-        return self.resized(images) if is_large else images, *draws
+        images = self.resized(images) if is_large else images
+        return (images,) if self.seed is None else (images, draws_for(images, self.seed))
 
     def resized(self, images: Tensor) -> Tensor:
         side = self._side_for(images)

@@ -56,7 +56,7 @@ class Network(ContentView):
 
                 def read(_: Any, __: Any, output: Any, name: str = name) -> None:
                     # At once, since the next layer may overwrite it.
-                    found[name] = look(_narrowed(_places(_first(output)), LOOK_CHANNELS).float())
+                    found[name] = look(narrowed(_places(_first(output)), LOOK_CHANNELS).float())
 
                 hooks.enter_context(self.network.get_submodule(name).register_forward_hook(read))
             output = self.network((images / 255).contiguous())
@@ -134,7 +134,7 @@ def _projection(channels: int, most: int) -> Tensor:
     return torch.linalg.qr(draws).Q
 
 
-def _narrowed(values: Tensor, most: int) -> Tensor:
+def narrowed(values: Tensor, most: int) -> Tensor:
     channels = values.shape[-1]
     return values if channels <= most else values @ _projection(channels, most).to(values)
 
@@ -144,4 +144,4 @@ def _content(output: Tensor) -> Tensor:
     if output.ndim == 3:
         output = output[:, 0] + output.mean(1)
     pooled = _places(output).mean(1) if output.ndim == 4 else output.flatten(1)
-    return _narrowed(pooled.float(), OUTPUT_CHANNELS).float()
+    return narrowed(pooled.float(), OUTPUT_CHANNELS).float()

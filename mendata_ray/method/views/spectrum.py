@@ -7,6 +7,7 @@ any small region. Crafted perturbations respect neither. The features measure bo
     colours   spread of local colour gradients along and off that line, at 3 scales, in 3 windows
 """
 
+from functools import lru_cache
 from typing import Self
 
 import torch
@@ -55,10 +56,13 @@ class PatchSpectrum(View):
         if height * width <= self.side**2:
             return (images,)
         count = self.side // TILE
-        rows, columns = (_tile_pixels(size, count, images.device) for size in images.shape[2:])
-        wanted = rows[:, None, :, None] * images.shape[3] + columns[:, None]
-        tiles = images.permute(0, 2, 3, 1).flatten(1, 2).index_select(1, wanted.flatten())
-        tiles = tiles.view(len(images), -1, TILE, TILE, 3).permute(0, 1, 4, 2, 3)
+        rows, columns = (_tile_pixels(size, count).to(images.device) for size in images.shape[2:])
+        # A tile's rows are taken whole, since they are unbroken in memory.
+        runs = images.permute(0, 2, 3, 1).flatten(1).unfold(1, 3 * TILE, 3)
+        starts = rows[:, None] * images.shape[3] + columns[:, :1]
+        tiles = (
+            runs[:, starts.flatten()].view(len(images), -1, TILE, TILE, 3).permute(0, 1, 4, 2, 3)
+        )
         # Bytes take torch's much faster integer kernel, which only the CPU has.
         exact = images if images.device.type == "cpu" else images.float()
         return tiles, F.interpolate(exact, (self.side,) * 2, mode="bilinear", antialias=True)
@@ -84,10 +88,11 @@ class PatchSpectrum(View):
         return torch.stack([mean, energy.amax(1).log()], 1)[..., :27].flatten(1)
 
 
-def _tile_pixels(size: int, count: int, device: torch.device) -> Tensor:
+@lru_cache(4096)
+def _tile_pixels(size: int, count: int) -> Tensor:
     """(count, TILE) indices of `count` evenly spaced tiles along a side, both borders included."""
-    starts = torch.arange(count, device=device) * (size - TILE) // max(count - 1, 1)
-    return starts[:, None] + torch.arange(TILE, device=device)
+    starts = torch.arange(count) * (size - TILE) // max(count - 1, 1)
+    return starts[:, None] + torch.arange(TILE)
 
 
 def _batch_last(images: Tensor) -> Tensor:
