@@ -32,7 +32,7 @@ class Piece:
         return self.source.name
 
     @property
-    def files(self) -> tuple[File, ...]:
+    def files(self) -> Sequence[File]:
         return self.source.files
 
 
@@ -64,12 +64,12 @@ def make_pieces(
     return pieces
 
 
-def _runs(files: Sequence[File], target: int) -> Iterator[tuple[File, ...]]:
+def _runs(files: Sequence[File], target: int) -> Iterator[Sequence[File]]:
     start = size = 0
     for stop, file in enumerate(files, 1):
         size += file.size
         if size >= target or stop - start == FILES_PER_PIECE or stop == len(files):
-            yield tuple(files[start:stop])
+            yield files[start:stop]
             start, size = stop, 0
 
 

@@ -3,11 +3,12 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 from urllib.parse import quote
 
+from mendata_ray.data.compact import kept_like, repeated_hashes
 from mendata_ray.data.urls import redact
 from mendata_ray.errors import InputError
 
@@ -127,7 +128,7 @@ class Source:
     name: str  # for messages and records: no credentials
     size: int
     fingerprint: str
-    files: tuple[File, ...] = ()
+    files: Sequence[File] = ()
     container: str = "shards"
     layout: SourceLayout = field(default_factory=SourceLayout)
     path: str = ""  # under the folder that all sources share; once placed, under the output
@@ -206,7 +207,14 @@ def safe(text: str) -> str:
 
 def check_distinct(sources: Sequence[Source], output: str) -> None:
     """No file is read twice, and the run cannot write where it reads."""
+
+    def urls_of(source: Source) -> Iterator[str]:
+        if files := source.files or ([source.inner] if source.inner else []):
+            return (f"{source.url}/{file.path}" for file in files)
+        return iter([source.url + f"/{source.layout.image}" * (source.container == "arrays")])
+
     seen: dict[str, Role] = {}
+    doubtful = repeated_hashes(url for source in sources for url in urls_of(source))
     for source in sources:
         inside = source.url.startswith(f"{output}/")
         if inside or f"{output}/".startswith(f"{source.url}/"):
@@ -214,9 +222,7 @@ def check_distinct(sources: Sequence[Source], output: str) -> None:
                 f"The output {redact(output)} and the input {source.name} lie one inside the "
                 "other. Choose an output folder elsewhere."
             )
-        files = source.files or [source.inner] * (source.inner is not None)
-        whole = source.url + f"/{source.layout.image}" * (source.container == "arrays")
-        for url in dict.fromkeys([f"{source.url}/{f.path}" for f in files if f] or [whole]):
+        for url in dict.fromkeys(url for url in urls_of(source) if hash(url) in doubtful):
             if url in seen:
                 both = "twice" if seen[url] == source.role else "as both reference and untrusted"
                 raise InputError(f"{redact(url)} is given {both}. The sources must not overlap.")
@@ -241,16 +247,19 @@ def with_unique_stems(
             paths.append(folder + stem.split("/", file.depth)[-1])
         return {portable(path).replace(".", "%2e") for path in paths}
 
+    def base_of(file: File) -> str:
+        return file.path.rpartition(".")[0]
+
     def unique(file: File) -> File:
-        stem = base = file.path.rpartition(".")[0]
-        copy = 1
+        stem, copy = base_of(file), 1
         while not taken.isdisjoint(own := marks(stem, file)):
             copy += 1
-            stem = f"{base}~{copy}"
-        taken.update(own)
+            stem = f"{base_of(file)}~{copy}"
+        taken.update(mark for mark in own if "~" in mark or hash(mark) in doubtful)
         return file._replace(stem=stem)
 
-    return [replace(source, files=tuple(map(unique, source.files))) for source in sources]
+    doubtful = repeated_hashes(x for s in sources for f in s.files for x in marks(base_of(f), f))
+    return [replace(s, files=kept_like(s.files, map(unique, s.files))) for s in sources]
 
 
 def portable(path: str) -> str:
@@ -258,7 +267,19 @@ def portable(path: str) -> str:
 
 
 def fingerprint_of(*facts: Any) -> str:
-    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
+    """A generator among them counts as a list, but is never held whole."""
+    total = hashlib.sha256(b"(")
+    for place, fact in enumerate(facts):
+        total.update(b", " * (place > 0))
+        if isinstance(fact, Generator):
+            total.update(b"[")
+            for number, item in enumerate(fact):
+                total.update(b", " * (number > 0) + ascii(item).encode())
+            total.update(b"]")
+        else:
+            total.update(ascii(fact).encode())
+    total.update(b",)" if len(facts) == 1 else b")")  # as `ascii` writes a tuple
+    return total.hexdigest()[:16]
 
 
 def route_to(source: Source, instead: str | None = None) -> Route:

@@ -12,6 +12,7 @@ from mendata_ray.data.formats.archives import container_of, source_kind
 from mendata_ray.data.formats.indexes import INDEXES
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.inputs import parquet_layout
+from mendata_ray.data.inputs.abridged import list_abridged
 from mendata_ray.data.inputs.inspection import Found, Inspection
 from mendata_ray.data.inputs.listing import expand, list_folder, version
 from mendata_ray.data.inputs.shard_listings import with_listings
@@ -142,7 +143,8 @@ class Discovery:
 
     def _in_folder(self, url: str, required: bool) -> list[Found]:
         url = self._snapshot(url)
-        tree = list_folder(absolute(url), self.storage)
+        lister = list_abridged if self.inputs.reading > 2 else list_folder
+        tree = lister(absolute(url), self.storage)
         images = [file.path for file in tree.files if is_image_name(file.path)]
         packed: dict[str | None, list[str]] = defaultdict(list)
         for file in tree.files:

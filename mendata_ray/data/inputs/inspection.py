@@ -3,8 +3,9 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mendata_ray.config import DataConfig
 from mendata_ray.data.class_lists import class_list, lines_in
@@ -13,6 +14,7 @@ from mendata_ray.data.formats.archives import container_of, without_suffix
 from mendata_ray.data.formats.indexes import read_indexes
 from mendata_ray.data.images import is_image_name
 from mendata_ray.data.inputs import array_layout, format_2, parquet_layout, peeking
+from mendata_ray.data.inputs.abridged import Abridged
 from mendata_ray.data.inputs.listing import Info, Tree, version
 from mendata_ray.data.inputs.trees.arrangement import Arrangement
 from mendata_ray.data.labels import LABEL_FIELDS, as_label
@@ -113,6 +115,8 @@ class Inspection:
         return self._arranged(source, _within(tree, folder))
 
     def _arranged(self, source: Source, tree: Tree) -> Source:
+        if isinstance(tree, Abridged) and not self._will_do(tree):
+            tree = tree.unabridged()
         is_archive = source.container != "folder"
         kind = Arrangement if self.inputs.reading > 2 else format_2.Arrangement
         beside = self._tables_beside(source)
@@ -141,9 +145,19 @@ class Inspection:
             self.read_beside(source.url)
         paths = [f.path for file in files for f in (file, *file.sides)]
         paths += [table.path for table in layout.tables if not table.url]
-        facts = [(path, version(tree.infos[path])) for path in paths]
+        facts: Iterator[Any] = ((path, version(tree.infos[path])) for path in paths)
+        if isinstance(tree, Abridged):
+            source, facts = tree.completed(source), tree.versions(files)
         fingerprint = fingerprint_of(source.name, facts, arrangement.tables.outside)
-        return replace(source, size=sum(file.size for file in files), fingerprint=fingerprint)
+        return replace(source, size=sum(f.size for f in source.files), fingerprint=fingerprint)
+
+    def _will_do(self, tree: Abridged) -> bool:
+        """Only the whole may be refused, or be taken for anything but class folders."""
+        trial = Arrangement(tree, self.config, self.storage, Inputs(), is_archive=False)
+        try:
+            return tree.stands_for_whole(*trial.arrange())
+        except InputError:
+            return False
 
     def _tables_beside(self, archive: Source) -> list[str]:
         """As competitions have them: train.zip and labels.csv, but not that of the test images."""

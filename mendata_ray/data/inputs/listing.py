@@ -139,29 +139,36 @@ def _glob(pattern: str, storage: Storage) -> list[str]:
 
 
 def list_folder(url: str, storage: Storage) -> Tree:
-    infos = storage.retrying(url, lambda: dict(_walk(url, storage)))
+    infos = storage.retrying(url, lambda: dict(walk(url, storage)))
+    return tree_of(redact(url), reader(url, storage), infos)
+
+
+def reader(url: str, storage: Storage) -> Callable[[File], bytes]:
+    return lambda file: storage.read(join(url, file.path))
+
+
+def tree_of(name: str, read: Callable[[File], bytes], infos: dict[str, Info]) -> Tree:
     paths = sorted((path for path in infos if not is_litter(path)), key=natural)
-    return Tree(
-        redact(url),
-        [
-            File(path, version(infos[path])[0], problem=infos[path].get("problem"))
-            for path in paths
-            if infos[path].get("type") != "directory"
-        ],
-        lambda file: storage.read(join(url, file.path)),
-        [path for path in paths if infos[path].get("type") == "directory"],
-        infos,
-    )
+    files = [as_file(path, infos[path]) for path in paths if infos[path].get("type") != "directory"]
+    folders = [path for path in paths if infos[path].get("type") == "directory"]
+    return Tree(name, files, read, folders, infos)
 
 
-def _walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
+def as_file(path: str, info: Info) -> File:
+    return File(path, info.get("size") or 0, problem=info.get("problem"))
+
+
+def walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
+    """One folder's entries after another's."""
     fs, root = storage.locate(url)
     if not is_local(url):
-        for path, info in fs.find(root, detail=True).items():
-            yield path.lstrip("/").removeprefix(root.lstrip("/")).lstrip("/"), info
+        found = fs.find(root, detail=True)
+        for path in sorted(found, key=lambda path: path.rpartition("/")):
+            yield path.lstrip("/").removeprefix(root.lstrip("/")).lstrip("/"), found[path]
         return
 
-    def walk(folder: str, above: tuple[str, ...]) -> Iterator[tuple[str, Info]]:
+    def below(folder: str, above: tuple[str, ...]) -> Iterator[tuple[str, Info]]:
+        inner = []
         for entry in os.scandir(f"{root}/{folder}"):  # unlike fsspec, follows links to folders
             path = folder + entry.name
             if is_litter(entry.name):
@@ -174,6 +181,8 @@ def _walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
                 yield path, {"problem": "it is not a regular file"}
             elif (real := os.path.realpath(entry.path)) not in above:
                 yield path, {"type": "directory"}
-                yield from walk(f"{path}/", (*above, real))
+                inner.append((f"{path}/", (*above, real)))
+        for own in inner:
+            yield from below(*own)
 
-    yield from walk("", (root,))
+    yield from below("", (root,))

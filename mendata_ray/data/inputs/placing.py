@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 
 from mendata_ray.data import tables
+from mendata_ray.data.compact import kept_like, repeated_hashes
 from mendata_ray.data.formats.archives import without_suffix
 from mendata_ray.data.labels import Classes
 from mendata_ray.data.sources import (
@@ -51,14 +52,16 @@ def _with_namesakes(sources: Sequence[Source]) -> list[Source]:
     def name(file: File) -> str:
         return portable(file.path.rpartition("/")[2].rpartition(".")[0])
 
-    uses = Counter(name(file) for source in sources for file in source.files)
-    return [
-        replace(
-            s,
-            files=tuple(f._replace(has_namesake=True) if uses[name(f)] > 1 else f for f in s.files),
-        )
-        for s in sources
-    ]
+    def names() -> Iterator[str]:
+        return (name(file) for source in sources for file in source.files)
+
+    def marked(file: File) -> File:
+        return file._replace(has_namesake=True) if uses[name(file)] > 1 else file
+
+    if not (doubtful := repeated_hashes(names())):
+        return list(sources)
+    uses = Counter(own for own in names() if hash(own) in doubtful)
+    return [replace(s, files=kept_like(s.files, map(marked, s.files))) for s in sources]
 
 
 def _as_they_came(sources: Sequence[Source], beside: Sequence[Source]) -> Placed:
