@@ -17,7 +17,8 @@ def layouts(sources: Sequence[Source], listed: list[str]) -> Iterator[str]:
     for (role, kind, origin), own in alike.items():
         kinds = kind if len(own) == 1 else "tars in a tar" if own[0].inner else f"{kind}s"
         what = "data in memory" if own[0].name.startswith("<") else f"{len(own):,} {kinds}"
-        line = f"{role.capitalize()}: {what}, with labels from {origin}."
+        may_lack = origin in ("`.json`", "any usual field")  # as a set of captions does
+        line = f"{role.capitalize()}: {what}, with labels from {origin}{', if any' * may_lack}."
         if is_counted(own[0]):
             labels = Counter(file.label for source in own for file in source.files)
             tags = Counter(tag for source in own for file in source.files for tag in file.tags)
