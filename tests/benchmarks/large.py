@@ -12,7 +12,7 @@ from pathlib import Path
 import made_up
 import numpy as np
 import pyarrow.parquet as pq
-from measuring import timed
+from measuring import TURNS, spread, timed
 
 # For every 500,000 pairs: the poisons, and the honest pairs of their word. The last three are what
 # 0.01% of three million would be, under a word that 0.02%, 0.2% or 2% of them have.
@@ -74,7 +74,10 @@ if __name__ == "__main__":
     kind = {"captions": captions, "classes": classes}[sys.argv[2]]
     usual = (50_000, 500_000) if kind is captions else (200_000, 2_000_000)
     counts = [*map(int, sys.argv[3:])] or usual
-    runs = [run(Path(sys.argv[1]).resolve(), kind, count) for count in counts]
-    if runs[1:]:
-        each = (runs[-1].peak - runs[0].peak) / (counts[-1] - counts[0])
-        print(f"Time × {runs[-1].seconds / runs[0].seconds:.1f}; {each:.0f} B for each added image")
+    growths = []
+    for _ in range(TURNS if kind is classes else 1):
+        runs = [run(Path(sys.argv[1]).resolve(), kind, count) for count in counts]
+        each = (runs[-1].peak - runs[0].peak) / max(counts[-1] - counts[0], 1)
+        growths.append((runs[-1].seconds / runs[0].seconds, each))
+    times, each = zip(*growths, strict=True)
+    print(f"Time × {spread(times, '.1f')}; {spread(each, '.0f')} B for each added image")

@@ -11,22 +11,17 @@ import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
 
-from measuring import timed
+from measuring import TURNS, spread, timed
 
 HERE = Path(__file__).parent
 PHOTOS, SMALL, WORK = (Path(word).resolve() for word in sys.argv[1:4])
-OUT, TURNS = WORK / "out", 3
+OUT = WORK / "out"
 
 
 def run(program, source, *words, **options):
     shutil.rmtree(OUT, ignore_errors=True)
     return timed(*program, "scan", f"--untrusted={source}", f"--output={OUT}", *words, **options)
-
-
-def spread(values, form):
-    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def device():

@@ -5,13 +5,22 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from statistics import median
 from types import SimpleNamespace
 
 import psutil
 
+TURNS = 3
+
+
+def spread(values, form):
+    values = list(values)
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
 
 def timed(*command, check=True, **options):
     """Wall seconds, the output, and the peak of the memory that cannot be given back."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     os.sync()
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:

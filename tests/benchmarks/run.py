@@ -7,11 +7,14 @@ import json
 import os
 import shutil
 import sys
+from itertools import pairwise
+from operator import truediv
 from pathlib import Path
 from statistics import median
 
 import measuring
 import sets
+from measuring import TURNS, spread
 
 HERE = Path(__file__).parent
 WORK = Path(sys.argv[2]).resolve()
@@ -33,9 +36,9 @@ def timed(*command, **options):
     return measuring.timed(*command, **options)
 
 
-def purify(name, preset):
+def purify(name, preset, *settings):
     command = ["purify", f"--untrusted={SETS / name}", f"--output={OUT}", f"--config={preset}"]
-    run = timed("-m", "mendata_ray", *command, "--workers=2")
+    run = timed("-m", "mendata_ray", *command, "--workers=2", *settings)
     manifest = json.loads((OUT / "manifest.json").read_text())
     phases = {phase: manifest["seconds"][phase] for phase in ("scan", "critic", "write")}
     run.work = manifest["seconds"]["total"] - manifest["seconds"]["start"]
@@ -53,40 +56,50 @@ def against_epoch(name, side):
     def epochs():
         return json.loads(timed(HERE / "epoch.py", side).output.splitlines()[-1])
 
-    before, ours, after = epochs(), purify(name, "default"), epochs()
-    for kind in before:
-        both = [50_000 * before[kind], 50_000 * after[kind]]
-        ratio = 2 * ours.seconds / sum(both)
-        print(f"default, {name}: {ratio:.3f} of a {kind} epoch ({both[0]:.0f} s, {both[1]:.0f} s)")
-    return ours
+    steps, ours = [epochs()], []
+    for _ in range(TURNS):
+        ours.append(purify(name, "default").seconds)
+        steps.append(epochs())
+    for kind in steps[0]:
+        theirs = [25_000 * (before[kind] + after[kind]) for before, after in pairwise(steps)]
+        print(f"default, {name}: {ratio(ours, theirs)} of a {kind} epoch")
 
 
 def against_pillow(name):
-    ours, loop, floor = purify(name, "quick"), pillow("jpeg", name), pillow("floor", name)
-    ratio = ours.seconds / loop
-    print(f"quick, {name}: {ratio:.2f} of the Pillow loop ({loop:.1f} s); floor {floor:.1f} s")
-    return ours
+    turns = [
+        (purify(name, "quick", "output.format=edits").seconds, pillow("jpeg", name))
+        for _ in range(TURNS)
+    ]
+    print(f"quick, {name}: {ratio(*zip(*turns, strict=True))} of the Pillow loop")
 
 
-def layouts(preset, usual):
-    for name in ("1k-classes", "2500-shards"):
-        run = purify(name, preset)
-        whole, work = run.seconds / usual.seconds, run.work / usual.work
-        print(f"{preset}, {name}: × {whole:.2f} of the usual layout, × {work:.2f} after start-up")
+def ratio(ours, theirs):
+    each = spread(map(truediv, ours, theirs), ".3f")
+    return f"{median(ours):.0f} s against {median(theirs):.0f} s, or {each}"
 
 
-def default():
-    usual = against_epoch("50k", 32)
-    layouts("default", usual)
+def layouts():
+    for preset in ("default", "quick"):
+        usual = purify("50k", preset)
+        for name in ("1k-classes", "2500-shards"):
+            run = purify(name, preset)
+            print(f"{preset}, {name}: × {run.seconds / usual.seconds:.2f} of the usual layout")
+
+
+def small():
+    against_epoch("50k", 32)
+
+
+def photos():
     against_epoch("photos", 224)
-    purify("500k", "default")
 
 
 def quick():
-    usual = purify("50k", "quick")
-    layouts("quick", usual)
-    against_pillow("500k")
     against_pillow("photos")
+
+
+def quick_small():
+    against_pillow("500k")
 
 
 def classes():
@@ -114,6 +127,6 @@ if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     pattern = Path(sys.argv[1])
     sets.build(sorted(pattern.parent.glob(pattern.name)), SETS)
-    for section in (default, quick, classes, start):
+    for section in (small, photos, quick, quick_small, layouts, classes, start):
         if section.__name__ in sys.argv[3:] or not sys.argv[3:]:
             section()
