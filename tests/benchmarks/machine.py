@@ -51,11 +51,13 @@ def busy():
 
 
 def peer():
+    """Each side counts from the start of its actors."""
     for source in (SMALL, PHOTOS):
         turns = []
         for _ in range(TURNS):
             run(["-m", "mendata_ray"], source, "--workers=2")
-            ours = json.loads((OUT / "manifest.json").read_text())["seconds"]["scan"]
+            seconds = json.loads((OUT / "manifest.json").read_text())["seconds"]
+            ours = seconds["start"] + seconds["cut"] + seconds["scan"]
             theirs = float(timed(HERE / "ray_data.py", source).output.splitlines()[-1])
             floor = timed(HERE / "pillow_loop.py", "floor", 2, source, OUT / "none").seconds
             turns.append((ours, ours / theirs, ours / floor))
