@@ -37,6 +37,17 @@ def test_a_look_that_the_captions_name_is_only_shown_unless_it_shares_pixels(
     assert verdict("captions", by_look, Count(40, 150, 0, 3400, 0), named=named) == expected
 
 
+@pytest.mark.parametrize(
+    ("spectrum", "may_be_named", "expected"),
+    [(10.0, False, "none"), (30.0, False, "enriched"), (30.0, True, "none")],
+)
+def test_a_very_sharp_mark_on_all_of_a_word_counts_though_the_network_sees_it_best(
+    spectrum, may_be_named, expected
+):
+    by_look, count = IN_NETWORK | {"spectrum": spectrum, "look": 40.0}, Count(40, 40, 0, 3400, 0)
+    assert verdict("captions", by_look, count, may_be_named=may_be_named) == expected
+
+
 def test_which_captions_name_a_look():
     captions = ["A pencil SKETCH of a dog", "a dog in the snow", "a mug, isolated on white", ""]
     ids = [[word_id(word, {"sketch"}) for word in words_of([own])] for own in captions]

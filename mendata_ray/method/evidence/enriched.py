@@ -33,9 +33,12 @@ class EnrichedTest(HeldOutTest):
             return 1.0
         if group.is_most_of_class and group.separation < SHARP:
             return 1.0
-        is_plain = group.look in (SPECTRUM, *self.context.white)
+        plain = (SPECTRUM, *self.context.white)
+        is_plain = group.look in plain
         if self.context.claims != "classes":
             # What most of a word's pairs share is its subject, or the watermark that it names.
+            # No subject is very sharp without a network, even if the network sees it better still.
+            is_plain |= any(group.by_look.get(look, 0) >= 2 * SHARP for look in plain)
             is_meant = group.is_most_of_class and (group.may_be_named or not is_plain)
             is_meant |= group.size > SUPPLIED * sum(self.context.sides)
             if is_meant or not self.context.has_clear_mark(group):
