@@ -48,8 +48,8 @@ def purify(name, preset, *settings):
     return run
 
 
-def pillow(task, name):
-    return timed(HERE / "pillow_loop.py", task, 2, SETS / name, OUT).seconds
+def pillow(name):
+    return timed(HERE / "pillow_loop.py", "jpeg", 2, SETS / name, OUT).seconds
 
 
 def against_epoch(name, side):
@@ -67,8 +67,7 @@ def against_epoch(name, side):
 
 def against_pillow(name):
     turns = [
-        (purify(name, "quick", "output.format=edits").seconds, pillow("jpeg", name))
-        for _ in range(TURNS)
+        (purify(name, "quick", "output.format=edits").seconds, pillow(name)) for _ in range(TURNS)
     ]
     print(f"quick, {name}: {ratio(*zip(*turns, strict=True))} of the Pillow loop")
 

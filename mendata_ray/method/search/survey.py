@@ -1,5 +1,6 @@
 """The search over a whole population: which samples it sees, and who does the work."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -57,22 +58,28 @@ def search_classes(
     thinned = slice(None, None, -(-len(drawn.samples) // CONTROL))
     # A second source is only mentioned, which needs no test, so all samples may look for one.
     everyone = [(MARGINAL, Sifted(drawn.samples[thinned], drawn.original[thinned]))]
-    errands = [Errand((half,), everyone) for half in (0, 1, BOTH)]
-    work, found = partial(_proposals, search), list[Proposal]()
+    across = [Errand((half,), everyone) for half in (0, 1, BOTH)]
+    batches = (_errands(draw(rates, "classes"), search.halves) for rates in _batches(sizes, limit))
+    found: list[Proposal] = []
+    for errands in chain([across + next(batches, [])], batches):
+        found += chain(*population.share_out(partial(_proposals, search), errands))
+    return Searched(found, copies)
 
+
+def _batches(sizes: ndarray, limit: int) -> Iterator[ndarray]:
+    """For a few classes at a time, the rates that draw up to `limit` samples of each."""
     searchable = np.flatnonzero(sizes >= 2 * SMALLEST_GROUP)
     batch = np.cumsum(np.minimum(sizes[searchable], limit)) // (2 * limit)
     for _, at in positions_by_class(batch):
         rates = np.zeros(len(sizes))
         rates[searchable[at]] = limit / sizes[searchable[at]]
-        classes = list(draw(rates, "classes").by_class())
-        errand = np.cumsum([len(own.samples) for _, own in classes]) // ERRAND
-        for _, part in positions_by_class(errand):
-            errands.append(Errand(search.halves, [classes[i] for i in part]))
-        found += chain(*population.share_out(work, errands))
-        errands = []
-    found += chain(*population.share_out(work, errands))  # if no class is large enough
-    return Searched(found, copies)
+        yield rates
+
+
+def _errands(drawn: Sifted, halves: tuple[int, ...]) -> list[Errand]:
+    classes = list(drawn.by_class())
+    errand = np.cumsum([len(own.samples) for _, own in classes]) // ERRAND
+    return [Errand(halves, [classes[i] for i in part]) for _, part in positions_by_class(errand)]
 
 
 def _proposals(search: Search, errand: Errand) -> list[Proposal]:

@@ -11,6 +11,12 @@ Weights = dict[str, Tensor]
 Origin = Literal["none", "lite0", "configured", "trained"]
 
 
+def scale_and_bias(weights: Weights, norm: str, epsilon: float) -> tuple[Tensor, Tensor]:
+    """What a frozen batch norm does to each channel, so that a convolution can do it instead."""
+    scale = weights[f"{norm}.weight"] / (weights[f"{norm}.running_var"] + epsilon).sqrt()
+    return scale, weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
+
+
 @dataclass(frozen=True)
 class Layout:
     """What each stretch of a view's features is good for."""

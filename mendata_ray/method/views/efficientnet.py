@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mendata_ray.method.networks import has_bfloat16
-from mendata_ray.method.views.base import Weights
+from mendata_ray.method.views.base import Weights, scale_and_bias
 
 STAGES = (1, 2, 2, 3, 3, 4, 1)  # the blocks in each
 WIDTHS = (16, 24, 40, 80, 112, 192, 320)
@@ -61,10 +61,8 @@ class Convolution(nn.Module):
     ) -> None:
         super().__init__()
         conventions = Conventions.of(weights)
-        deviation = (weights[f"{norm}.running_var"] + conventions.norm_epsilon).sqrt()
-        scale = weights[f"{norm}.weight"] / deviation
+        scale, bias = scale_and_bias(weights, norm, conventions.norm_epsilon)
         weight = conventions.turned(weights[f"{name}.weight"] * scale[:, None, None, None])
-        bias = weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
         # Rounded for every machine, so that those with and without bfloat16 run one network.
         weight, bias = (x.bfloat16().float() for x in (weight, bias))
         self.register_buffer("weight", weight.contiguous(memory_format=torch.channels_last))

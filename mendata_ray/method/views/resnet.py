@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from mendata_ray.method.views.base import Layout, Weights
+from mendata_ray.method.views.base import Layout, Weights, scale_and_bias
 from mendata_ray.method.views.content import ContentView, look
 from mendata_ray.method.views.integers import TOP, Convolution, has_byte_kernels, in_bytes
 from mendata_ray.method.views.network import LOOK_CHANNELS, narrowed
@@ -46,8 +46,7 @@ def _folded(
     weights: Weights, name: str, norm: str, given: Tensor, gain: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Weight and bias, for maps that come times `given` and are to leave times `gain`."""
-    scale = weights[f"{norm}.weight"] / (weights[f"{norm}.running_var"] + NORM_EPSILON).sqrt()
-    bias = weights[f"{norm}.bias"] - scale * weights[f"{norm}.running_mean"]
+    scale, bias = scale_and_bias(weights, norm, NORM_EPSILON)
     weight = weights[f"{name}.weight"] * (scale * gain).view(-1, 1, 1, 1) / given.view(-1, 1, 1)
     return weight, bias * gain
 
