@@ -58,6 +58,13 @@ def test_labels_that_mean_nothing_give_no_all_clear(team, tmp_path, preset):
     assert verdicts == [(False if preset == "default" else None, False), (None, True)]
 
 
+def test_a_handful_of_images_is_called_small_and_its_labels_are_not_blamed(team, tmp_path):
+    write_set(tmp_path / "in", Labelled(shapes(40, seed=3).images, torch.arange(40) % 2, 2), "k")
+    result = mendata_ray.scan(tmp_path / "in", output=tmp_path / "out", workers=1)
+    assert result.manifest["rounds"][0]["meaningless_labels"]
+    assert result.manifest["inconclusive"].startswith("The classes are too small")
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [

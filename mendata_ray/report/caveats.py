@@ -48,10 +48,10 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
         cure = "Give labels (see `data.label`)"
     elif np.count_nonzero(sizes) < 2:
         lack, cure = "There is only one class", "Scan it together with the other classes"
-    elif first.meaningless_labels:
-        lack, cure = NO_MEANING, "Say where the classes are with `data.label`"
     elif np.count_nonzero(sizes >= SMALLEST_CLASS) < 2 or np.median(sizes) < 2 * SMALLEST_CLASS:
         lack, cure = "The classes are too small to compare", "Scan more images at once"
+    elif first.meaningless_labels:
+        lack, cure = NO_MEANING, "Say where the classes are with `data.label`"
     else:
         lack = "The labels cannot be checked against the images"
         cure = "Use the default preset, check the labels, scan more images at once"
