@@ -84,6 +84,7 @@ def test_only_descriptions_are_held_against_an_image():
     honest = ["a photo of a pineapple", "Two kids are climbing a tree .", "a red kettle on a stove"]
     others = ["IMG_2041.JPG", "Red kettle - free shipping", "Kettle $19.99", "Untitled", "", "\0"]
     others += ["zwei Kinder spielen im Garten", "Order your kettle today at low cost"]
+    others += ["Premium beach towel, red"]  # a product's title, with nothing about a sale
     found = Descriptions(text.load(MINILM)).records([[x] for x in honest + others] + [[]])
     assert found["describes"].tolist() == [x in honest for x in [*honest, *others, None]]
 

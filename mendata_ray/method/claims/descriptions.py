@@ -42,7 +42,9 @@ shop the collection; office chair, limited offer; waterproof backpack by acme, i
 sneakers on clearance, ships worldwide; dog bed discount coupon; used truck listing, contact the
 seller; product image; default placeholder; untitled document; click here to view full size; read
 more; download high resolution wallpaper; image not found; screen shot; scan copy final; photo by
-admin; page two of the gallery; logo; all rights reserved; ten tips to grow your business; sign up
+admin; page two of the gallery; logo; all rights reserved; ten tips to grow your business; sign up;
+deluxe hiking boots, brown; heavy duty tool box, two trays; professional chef knife, black handle;
+soft wool blanket, grey, double; glass storage jars, set of four
 """
 
 # One sentence, in English and then otherwise. It is a description only to a model that can read it.
