@@ -15,9 +15,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import sets
 from PIL import Image
-from run import MIB, OUT, WORK, timed
+from run import OUT, WORK, timed
 
 SIZES = (2000, 20_000)
+MIB = 2**20
 
 
 def build(shards):

@@ -102,7 +102,8 @@ def planted(data, test):
 def purified(data, poisons):
     one_core = load_config({"engine": {"workers": 1, "cpus_per_worker": 1}})
     nothing = torch.zeros(len(data), dtype=torch.bool)
-    after, _ = purify_split(Split.whole(data, nothing), one_core, str(Path(sys.argv[3]).resolve()))
+    work = str(Path(sys.argv[3]).resolve())
+    after, _ = purify_split(Split.whole(data, nothing), one_core, work, seed=0)
     treated = after.treated(data)
     clean, shares = ~nothing, {}
     for name, poison in poisons.items():
