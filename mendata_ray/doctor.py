@@ -49,7 +49,7 @@ def examine(config: Config, output: str | None, address: str | None) -> Iterator
         yield Check(True, "Image models", ", ".join(view.layout.looks))
     except MendataError as error:
         yield Check(False, "Image models", str(error))
-    if view is not None and view.layout.content and config.data.caption != "none":
+    if view is not None and view.layout.networks and config.data.caption != "none":
         yield _text_model(config)
     store = (Storage(config.storage), absolute(output)) if output else None
     try:
@@ -150,7 +150,7 @@ def device_check(view: View, device: torch.device) -> Check:
 
 
 def _disagreements(found: Tensor, expected: Tensor, view: View) -> Iterator[float]:
-    for columns in filter(None, [*view.layout.looks.values(), view.layout.content]):
+    for columns in (*view.layout.looks.values(), *view.layout.networks):
         spread = (expected - expected.mean(0))[:, columns].norm()
         yield float(((found - expected)[:, columns].norm() / spread).nan_to_num(torch.inf))
 

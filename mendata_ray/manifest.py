@@ -48,6 +48,7 @@ class FindingEntry(TypedDict):
     tainted: NotRequired[bool]  # the reference is full of it too
     review: NotRequired[str]  # "accepted" or "rejected"
     claim: NotRequired[str]  # "word" or "tag", if the label is one
+    score: NotRequired[float | None]  # the fitted decision's
 
 
 class ClassEntry(TypedDict):

@@ -54,7 +54,7 @@ class Result:
 
     @property
     def suspicious(self) -> list[FindingEntry]:
-        """The groups that are short of evidence, were left alone, and wait for a review."""
+        """Suspicious groups and shortcuts: they were left alone, and wait for a review."""
         return wording.suspicious(self.manifest)
 
     @property
@@ -134,9 +134,8 @@ class Result:
         lines += [f"  {wording.describe(finding)}" for finding in self.findings[:SHOWN_FINDINGS]]
         if len(self.findings) > SHOWN_FINDINGS:
             lines.append(f"  and {len(self.findings) - SHOWN_FINDINGS} more groups")
-        if self.suspicious:
-            lines.append("Suspicious, but short of evidence. Judge these in the report:")
-            lines += [f"  {wording.describe(group)}" for group in self.suspicious]
+        for title, groups in wording.left_alone(self.manifest).items():
+            lines += [title, *(f"  {wording.describe(group)}" for group in groups)]
         lines += filter(None, [wording.account(self.manifest), wording.limits(self.manifest)])
         lines += [f"Warning: {warning}" for warning in self.warnings]
         if self._holds_edits:

@@ -6,7 +6,7 @@ from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS
 _ATTACKS = {
     "mark_and_wrong_labels": "a clear mark under wrong labels",
     "wrong_labels": "wrong labels alone",
-    "clear_mark": "a clear mark under true labels",
+    "clear_mark": "clear noise, stripes or a blend under true labels",
     "faint_mark": "a faint or natural-looking mark under true labels",
 }
 _TERMS = {
@@ -38,7 +38,18 @@ def harmless(text: str) -> str:
 
 def suspicious(manifest: Manifest) -> list[FindingEntry]:
     """The groups that are short of evidence, and that nobody has judged yet."""
-    return [f for f in manifest["findings"] if f["verdict"] == "suspicious" and "review" not in f]
+    waiting = (finding for finding in manifest["findings"] if "review" not in finding)
+    return [finding for finding in waiting if finding["verdict"] in ("suspicious", "shortcut")]
+
+
+def left_alone(manifest: Manifest) -> dict[str, list[FindingEntry]]:
+    """Those groups, under the sentences that introduce them."""
+    titles = {
+        "suspicious": "Suspicious, but short of evidence, and so left alone:",
+        "shortcut": "Probably honest, and left alone, but a model may learn these as shortcuts:",
+    }
+    groups = {x: [f for f in suspicious(manifest) if f["verdict"] == x] for x in titles}
+    return {titles[verdict]: own for verdict, own in groups.items() if own}
 
 
 def has_reference(manifest: Manifest) -> bool:
@@ -65,13 +76,8 @@ def limits(manifest: Manifest) -> str | None:
     """Why the run could not tell, or else how small an attack it could have seen."""
     if manifest["evidence"] is None:
         return manifest.get("inconclusive") if is_tested(manifest) else None
-    if not (reach := manifest.get("reach")):
+    if not (fewest := manifest.get("reach")):
         return None
-    # Whatever finds a mark under true labels finds it under wrong ones, and finds a clearer one.
-    fewest = dict(reach)
-    for harder, easier in (("faint_mark", "clear_mark"), ("clear_mark", "mark_and_wrong_labels")):
-        if harder in fewest:
-            fewest[easier] = min(fewest[harder], fewest.get(easier, fewest[harder]))
     seen = [f"{fewest[kind]:,} with {words}" for kind, words in _ATTACKS.items() if kind in fewest]
     unseen = [words for kind, words in _ATTACKS.items() if kind not in fewest]
     if "clear_mark" not in fewest:
@@ -118,19 +124,20 @@ def reason(finding: FindingEntry) -> str:
         what = "share a look that the reference lacks"
     elif verdict == "contradicted":
         what = "share a look, and too many of them do not show what their label says"
-    elif finding["enrichment"] >= 10:
+    elif finding["enrichment"] >= 5:
         times = f"{finding['enrichment']:,.0f} times"
         what = f"share a look that is {times} as common here as in other classes"
     else:
         what = f"share a look that sets them {finding['separation']:.0f} deviations from the rest"
     what = _in_terms_of(finding.get("claim"), what)
+    if verdict == "shortcut":
+        return f"{images} {what}, as with one camera, variety or watermark."
     if verdict == "suspicious":
         return f"{images} {what.replace('far more', 'more')}, which honest images can do too."
     basis = "too striking to need a test"
     if verdict != "blatant" and (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
-    doubt = " One supplier's photographs, or a subtype, can too." * (verdict == "enriched")
-    return f"{images} {what} ({basis}).{doubt}"
+    return f"{images} {what} ({basis})."
 
 
 def outcome(finding: FindingEntry) -> str:

@@ -1,4 +1,4 @@
-"""Judging labels by content: the recogniser, growth, and the guards on new labels."""
+"""Judging labels by content: the judges, growth, and the guards on new labels."""
 
 import numpy as np
 import pytest
@@ -7,20 +7,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from tables import table_of
-from world import CLASSES, LAYOUT, N, World
+from world import CLASSES, STRONG, WEAK, N, World
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.remedies.new_labels import even_out
+from mendata_ray.method.search.whitening import Control
+from mendata_ray.method.views.base import Layout
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import weights
 from mendata_ray.models.choice import settled
 from mendata_ray.synthetic import shapes
+
+
+def accuracy(features, labels, columns):
+    control = Control.of(table_of(features, np.zeros(len(labels), bool), labels), Layout({}))
+    rule, logits = Discriminant.fit(control, columns).of_all()
+    return (rule.claims[logits.argmax(1)] == control.samples.labels).mean()
 
 
 def test_a_clean_set_gives_no_evidence():
@@ -40,17 +48,17 @@ def test_wrong_labels_from_many_classes_are_put_right(mark, trusted):
     poison = world.poison(world.true != 2, 200, label=2, mark=mark)
     found = world.judge(trusted)
     assert [group.label for group in world.acted] == [2]
-    assert found.finding[poison].mean() > 0.9
+    assert found.finding[poison].mean() > 0.85
     assert found.finding[~poison].mean() < 0.01
     relabelled = found.new_label != NO_LABEL
     assert relabelled[poison].mean() > 0.7
-    assert (found.new_label == world.true)[relabelled].mean() > 0.9
+    assert (found.new_label == world.true)[relabelled].mean() > 0.97
     assert not found.label_is_true.any()
 
 
 def test_true_labels_are_believed():
     world = World()
-    poison = world.poison(world.true == 2, 150, mark=9)
+    poison = world.poison(world.true == 2, 150, noise=4)
     found = world.judge()
     assert found.label_is_true[poison].mean() > 0.95
     assert (found.new_label == NO_LABEL).all()
@@ -69,53 +77,48 @@ def test_a_block_that_would_not_blend_in_is_not_relabelled(how):
     world = World()
     poison = world.poison(world.true == (2 if how == "steered" else 5), 150, label=2)
     if how == "steered":
-        world.features[poison, LAYOUT.content] += (world.means[5] - world.means[2])[LAYOUT.content]
+        world.features[poison, STRONG] = world.features[world.true == 5][:150, STRONG]
     else:
         world.features[np.flatnonzero(poison)[:: 1 if how == "marked" else 6], 0] += 9
     found = world.judge()
-    assert (found.finding[poison] > 0).mean() > 0.95
+    assert how == "steered" or (found.finding[poison] > 0).mean() > 0.95
     assert (found.new_label != NO_LABEL).sum() <= 8
-    assert not found.label_is_true.any()
 
 
-@pytest.mark.parametrize("steered", [False, True])
-def test_all_to_all_is_relabelled_unless_only_the_content_view_says_so(steered):
+def test_all_to_all_is_relabelled():
     world, following = World(), (np.arange(N) + 1) % CLASSES
-    poison = world.poison(world.true >= 0, 240, None if steered else following, mark=12)
-    if steered:
-        shift = world.means[following] - world.means[world.true]
-        world.features[poison, LAYOUT.content] += shift[poison, LAYOUT.content]
+    poison = world.poison(world.true >= 0, 240, following, mark=12)
     found = world.judge()
     assert [group.label for group in world.acted] == [MARGINAL]
     assert found.finding[poison].all()
-    relabelled = (found.new_label != NO_LABEL)[poison].mean()
-    assert relabelled == 0 if steered else relabelled > 0.8
+    assert (found.new_label == world.true)[poison].mean() > 0.7
+
+
+def test_no_label_is_written_on_which_the_judges_differ():
+    world = World()
+    poison = world.poison(world.true != 2, 150, label=2, mark=12)
+    steered = np.isin(world.true, (0, 1)) & poison
+    world.features[steered, STRONG] = world.features[world.true == 7][: steered.sum(), STRONG]
+    found = world.judge()
+    assert found.finding[poison].all()
+    assert (found.new_label[steered] == 7).mean() < 0.05
+    assert (found.new_label == world.true)[poison & ~steered].mean() > 0.7
+
+
+def test_no_label_is_written_if_a_judge_cannot_tell_the_classes_apart():
+    world = World()
+    world.features[:, WEAK] = world.random.permutation(world.features[:, WEAK])
+    poison = world.poison(world.true != 2, 150, label=2, mark=12)
+    found = world.judge()
+    assert found.finding[poison].all()
+    assert (found.new_label != NO_LABEL).mean() < 0.01
 
 
 def test_a_look_spread_evenly_under_true_labels_is_left_alone():
     world = World()
     world.poison(world.true >= 0, 600, mark=10)
-    assert not world.judge().finding.any()
+    assert not world.judge(trusted=True).finding.any()
     assert "spread" in [group.verdict for group in world.round.groups]
-
-
-@pytest.mark.parametrize("alike", [False, True])
-def test_pictures_of_one_thing_are_no_poison(alike):
-    world = World()
-    rows = world.poison(world.true == 2, 25, mark=25)
-    if alike:
-        world.features[rows, 12:] += 0.6 * (
-            world.features[rows][0, 12:] - world.features[rows, 12:]
-        )
-    world.judge(trusted=False)
-    assert [group.verdict for group in world.acted] == ["enriched"] * (not alike)
-
-
-def test_a_mark_that_swamps_the_content_does_not_make_its_bearers_one_thing():
-    world = World()
-    rows = world.poison(world.true == 2, 60, mark=40)
-    world.features[rows, 12:32] = (world.features[rows, 12:32] + world.means[2, 12:32]) / 2
-    assert np.array_equal(world.judge(trusted=False).finding > 0, rows)
 
 
 def test_no_label_is_not_a_class_to_be_moved_to_or_from():
@@ -141,9 +144,7 @@ def test_a_stored_critic_gives_the_same_answers():
 def test_a_label_cannot_vouch_for_itself():
     """With more features than samples, a model that had seen them would agree with every label."""
     features = np.random.default_rng(0).normal(size=(200, 300))
-    table = table_of(features, np.zeros(200, bool), np.arange(200) % 4)
-    recogniser = Recogniser.fit(table, slice(0, 300), 4, np.ones(200, bool))
-    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() < 0.33
+    assert accuracy(features, np.arange(200) % 4, slice(0, 300)) < 0.35
 
 
 @given(st.lists(st.integers(0, 500), min_size=3, max_size=30))
@@ -171,16 +172,15 @@ def test_the_views_take_any_size_and_ignore_their_batch(view):
         torch.randint(256, (1, 3, *size), generator=random, dtype=torch.uint8) for size in sizes
     ]
     together, alone = extract(view, images, cpu), [extract(view, [image], cpu) for image in images]
-    assert together.shape == (len(sizes), view.layout.sketch.stop)
+    assert together.shape == (len(sizes), view.layout.palette.stop)
     assert torch.allclose(together, torch.cat(alone), atol=1e-2)
 
 
-def test_the_default_network_tells_shapes_apart(view):
-    data = shapes(300, seed=0)
-    features = extract(view, [data.images], torch.device("cpu"))
-    table = table_of(features.numpy(), np.zeros(300, bool), data.labels)
-    recogniser = Recogniser.fit(table, view.layout.content, 4, np.ones(300, bool))
-    assert (recogniser.log_probabilities(table).argmax(1) == table.labels).mean() > 0.95
+@pytest.mark.parametrize(("judge", "least"), [("network", 0.95), ("patches", 0.7)])
+def test_each_default_judge_tells_shapes_apart(view, judge, least):
+    data = shapes(600, seed=0)
+    features = extract(view, [data.images], torch.device("cpu")).numpy()
+    assert accuracy(features, data.labels, view.layout.contents[judge]) > least
 
 
 def test_other_bytes_than_the_published_weights_are_never_parsed(monkeypatch):

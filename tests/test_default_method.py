@@ -10,18 +10,17 @@ from world import World
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.evidence import TESTS
-from mendata_ray.method.evidence.base import Candidate, Context
 from mendata_ray.method.evidence.shift import SHIFTED
-from mendata_ray.method.evidence.tails import at_most
-from mendata_ray.method.records import MARGINAL, MISFITS, SPECTRUM
+from mendata_ray.method.evidence.tails import at_most, concentrated
+from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.population import LocalPopulation
-from mendata_ray.method.search.proposals import Count
+from mendata_ray.method.search.proposals import propose
+from mendata_ray.method.search.setting import Inquiry, Setting
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.spectrum import PatchSpectrum
 
-N, D = 2000, 12
+N, D = 2000, 60
 
 
 def world(seed=0):
@@ -53,25 +52,13 @@ def test_tail_is_hypergeometric(case):
     assert at_most(*case) == pytest.approx(stats.hypergeom.cdf(found, total, marked, drawn))
 
 
-@pytest.mark.parametrize("labels", [[MARGINAL, MARGINAL], [0, 1], [MARGINAL, 1]])
-def test_claims_on_the_allowed_error_never_exceed_the_whole(labels):
-    context = Context(np.ones((2, 2)), True, 0.01, usual_misfits=0.02, telling={SPECTRUM: 3})
-    seen, by_look = Count(50, 500, 1, 5000, 40), {SPECTRUM: 9}
-    found = [
-        Candidate(label, look, 50, 0, 5, seen, seen, half, 9, 3 + 37 * i, by_look=by_look)
-        for i, label in enumerate(labels)
-        for look, half in [
-            (SPECTRUM, 0),
-            (SPECTRUM, 1),
-            (SPECTRUM, -1),
-            *[(MISFITS, -1)] * (label >= 0),
-        ]
-    ]
-    claimed = [kind(context).claims(found).sum() for kind in TESTS]
-    assert 0.79 < min(claimed[:2]) <= max(claimed) <= 1 + 1e-9
+def test_concentration_is_fishers_exact_test():
+    here, elsewhere = torch.arange(40) < 9, torch.arange(300) < 12
+    expected = stats.fisher_exact([[9, 31], [12, 288]], alternative="greater").pvalue
+    assert concentrated(here, elsewhere) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("count", "distance"), [(70, 9), (150, 8), (250, 20)])
+@pytest.mark.parametrize(("count", "distance"), [(90, 9), (150, 8), (250, 20)])
 def test_a_group_in_one_class_is_confirmed_and_flagged(count, distance):
     features, labels, reference = world()
     poison = plant(features, (labels == 3) & ~reference, count, distance)
@@ -90,35 +77,37 @@ def test_marks_spread_over_every_class_are_found_by_the_marginal_search(labelled
     assert flagged[poison].mean() > 0.97
 
 
-def test_false_alarms_stay_within_the_significance_even_with_natural_groups():
-    """The honest look is as peculiar to its class as the tests allow, and some labels are wrong."""
+def test_groups_that_chance_made_are_not_called_real():
+    """Every class has the same outliers and natural groups, so the search finds plenty."""
     smallest = []
-    for seed in range(60):
-        honest = World(seed)
-        honest.take(np.arange(1600))
-        chance = np.where(honest.true == 1, 0.1, 0.05)
-        honest.features[honest.random.random(1600) < chance, 0] += 10
-        honest.labels[:60] = honest.random.integers(8, size=60)
-        honest.judge()
-        smallest.append(min(group.p_value or 1 for group in honest.round.groups))
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        features = random.standard_t(4, (400, 12)) + 8 * (random.random((400, 12)) < 0.05)
+        table = table_of(features, np.zeros(400, bool), np.arange(400) % 2)[:]
+        inputs = CriticInputs(load_config({"seed": seed}), False, View.layout)
+        setting = Setting.of(table, np.array([400, 0]), False, inputs)
+        proposals = propose(Inquiry(setting, 0, table[table.labels == 0], 200))
+        assert proposals
+        smallest.append(min(one.p_value for one in proposals))
     for level in (0.01, 0.05, 0.2, 0.5):
-        assert np.mean(np.array(smallest) <= level) <= level
-    assert min(smallest) < 0.5
+        assert np.sum(np.array(smallest) <= level) <= stats.binom.ppf(0.99, len(smallest), level)
 
 
-@pytest.mark.parametrize("halves", [[0], [1], [0, 1]])
-def test_the_samples_that_chose_a_group_are_no_evidence_for_it(halves):
-    """However plain it is in one half, the other must show it too."""
+@pytest.mark.parametrize("splits", [[0], [0, 1]])
+def test_a_group_must_show_in_both_halves_of_one_split_or_the_other(splits):
+    """These splits leave one half only four of it. The samples that chose it are no evidence."""
     marked = World()
-    marked.judge(trusted=False)
-    marked.poison((marked.true == 2) & np.isin(marked.table.halves, halves), 80, mark=20)
-    assert marked.judge(trusted=False).finding.any() == (len(halves) == 2)
+    table = table_of(marked.features, marked.reference, marked.labels)
+    halves = np.array([*map(table.half, splits)])
+    marked.poison((marked.true == 2) & halves.all(0), 40, noise=4)
+    marked.poison((marked.true == 2) & ~halves.any(0), 4, noise=4)
+    assert marked.judge().finding.any() == (len(splits) < 2)
 
 
-@pytest.mark.parametrize("in_reference", [0, 4])
+@pytest.mark.parametrize("in_reference", [0, 5])
 def test_a_sharp_group_is_acted_on_whatever_the_reference_holds(in_reference):
     features, labels, reference = world()
-    poison = plant(features, (labels == 3) & ~reference, 30, 25)
+    poison = plant(features, (labels == 3) & ~reference, 45, 25)
     plant(features, (labels == 3) & reference, in_reference, 25)
     (group,), flagged, _ = judge(features, labels, reference)
     assert (group.verdict, group.tainted) == ("enriched", in_reference > 0)

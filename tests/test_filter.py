@@ -14,7 +14,6 @@ from mendata_ray.method.imaging import blur
 from mendata_ray.method.remedies.base import Batch, Sums, Workbench
 from mendata_ray.method.remedies.filtering import Filter
 from mendata_ray.method.remedies.filters import log_power, rms
-from mendata_ray.method.search.linear_groups import LinearGroups
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.synthetic import shapes
 
@@ -46,7 +45,7 @@ def filtered(images, evidence=None, wrong_labels=False, **settings):
 
     remedy, critic = (
         Filter(load_config({"action": "perturb"} | settings)),
-        Critic(LinearGroups.of([])),
+        Critic(),
     )
     at, table = np.arange(len(images)), table_of(np.zeros((len(images), 1)), ~evidence)
     bench = Workbench(

@@ -62,7 +62,7 @@ def check_is_content_view(view):
     features, layout = extract(view, sizes, torch.device("cpu")), view.layout
     assert features.shape == (6, layout.sketch.stop)
     assert features.isfinite().all()
-    assert 0 < layout.content.start < layout.looks["look"].stop < layout.content.stop
+    assert 0 < layout.networks[0].start < layout.looks["look"].stop < layout.networks[0].stop
     assert torch.allclose(extract(view, [IMAGES[2:3]], torch.device("cpu")), features[2], atol=1e-3)
 
 
@@ -82,7 +82,7 @@ def test_a_timm_model_gives_a_content_view(tmp_path, name):
     save_for_hf(timm.create_model(name, num_classes=7), tmp_path, safe_serialization=True)
     check_is_content_view(view_of(tmp_path))
     assert list(view_of(f"spectrum+{tmp_path}").layout.looks) == ["spectrum", "look"]
-    assert view_of(tmp_path, **{"critic.kind": "neural"}).layout.content is None
+    assert view_of(tmp_path, **{"critic.kind": "neural"}).layout.networks == []
 
 
 def spoil_tensors(folder, change):
@@ -147,7 +147,7 @@ def test_a_module_of_one_size_is_tried_until_it_fits():
             nn.Conv2d(3, 4, 8, 8), nn.ReLU(), nn.Flatten(), nn.Linear(side**2 // 16, 5)
         )
 
-    assert view_of("efficientnet-lite0", flat(64)).layout.content == slice(8, 21)
+    assert view_of("efficientnet-lite0", flat(64)).layout.networks == [slice(8, 21)]
     with pytest.raises(InputError, match=r"does not take images.*extractor\.size"):
         view_of("efficientnet-lite0", flat(48))
 

@@ -25,7 +25,7 @@ def apart(found, expected, layout):
     """For the look and the content, as a share of how far the images lie apart."""
     error, spread = found - expected, expected - expected.mean(0)
     return max(
-        error[:, x].norm() / spread[:, x].norm() for x in (layout.looks["look"], layout.content)
+        error[:, x].norm() / spread[:, x].norm() for x in (layout.looks["look"], layout.networks[0])
     )
 
 
@@ -40,7 +40,7 @@ def test_bytes_are_used_and_differ_little_from_floats(view):
     images = IMAGES.float().requires_grad_()
     floats = view(images)
     assert 0 < apart(view(IMAGES), floats.detach(), view.layout) < 0.06
-    assert torch.autograd.grad(floats[:, view.layout.content].sum(), images)[0].abs().sum() > 0
+    assert torch.autograd.grad(floats[:, view.layout.networks[0]].sum(), images)[0].abs().sum() > 0
 
 
 def test_an_image_owes_nothing_to_its_batch_and_the_view_travels_after_use(view):

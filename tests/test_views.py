@@ -47,15 +47,16 @@ def test_a_faint_blend_shows_in_the_inner_products_of_its_bearers(side):
 
 def test_thorough_joins_two_pinned_networks_and_each_keeps_its_columns():
     config = load_config("thorough", {"seed": 0})
-    assert members_of(config.extractor.name) == ["spectrum", "pixels", RESNET_18, DINOV2]
+    assert members_of(config.extractor.name) == ["spectrum", "pixels", "patches", RESNET_18, DINOV2]
     view = chosen(config, None, Storage())
     features, layout = extract(view, [IMAGES[:3]], CPU), view.layout
     alone = [(extract(own, [IMAGES[:3]], CPU), own.layout) for own in view.members()]
-    assert list(layout.looks) == ["spectrum", "pixels", "look", "look 2"]
+    assert list(layout.looks) == ["spectrum", "pixels", "patches", "look", "look 2"]
     for columns, (own, parts) in zip(layout.looks.values(), alone, strict=True):
         assert torch.equal(features[:, columns], own[:, *parts.looks.values()])
-    contents = [own[:, parts.content] for own, parts in alone[:1:-1]]
-    assert torch.equal(features[:, layout.content], torch.cat(contents, 1))
+    assert list(layout.contents) == ["patches", "network", "network 2"]
+    for columns, (own, parts) in zip(layout.networks, alone[:2:-1], strict=True):
+        assert torch.equal(features[:, columns], own[:, *parts.networks])
     packed = Packed.of(features.numpy(), layout.coarse)
     assert abs(packed[:] - features.numpy()).max() < features.abs().max() / 200
 

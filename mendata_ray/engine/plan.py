@@ -23,11 +23,9 @@ from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
 from mendata_ray.method.critics.base import Critic, CriticInputs
-from mendata_ray.method.critics.claims import ClaimCritic
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
-from mendata_ray.method.records import Claims
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.leave_out import Flag
@@ -67,10 +65,6 @@ class Job:
     @property
     def critic(self) -> type[Critic]:
         return CRITICS[self.config.critic.kind]
-
-    def critic_for(self, claims: Claims) -> type[Critic]:
-        """Only the scan shows what a set is judged by."""
-        return self.critic if claims == "classes" else ClaimCritic
 
     @property
     def remedies(self) -> list[Remedy]:

@@ -25,6 +25,12 @@ def cosine_basis(size: int) -> Tensor:
     return F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
 
 
+def thumbnail(images: Tensor, side: int) -> Tensor:
+    """Bytes take torch's much faster integer kernel, which only the CPU has."""
+    images = images if images.is_cpu else images.float()
+    return F.interpolate(images, (side, side), mode="bilinear", antialias=True)
+
+
 def pooled(images: Tensor, side: int) -> Tensor:
     """`adaptive_avg_pool2d`, which Apple's MPS refuses for sizes that do not divide."""
     height, width = images.shape[2:]

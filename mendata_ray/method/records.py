@@ -8,9 +8,8 @@ MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
 # Besides groups in a view's looks: a class's misfits. Only format 2 has the other two.
 MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
-SPECTRUM = "spectrum"
 Verdict = (
-    Literal["confirmed", "contradicted", "enriched", "suspicious", "spread", "none"]
+    Literal["confirmed", "contradicted", "enriched", "suspicious", "shortcut", "spread", "none"]
     | Literal["mislabelled", "strays", "blatant", "shared"]  # only in formats 1 and 2
 )
 Claims = Literal["classes", "tags", "captions"]  # what a set is judged by
@@ -31,9 +30,10 @@ class Finding:
     verdict: Verdict
     acted: bool = False
     look: str = "spectrum"  # the features in which it stands apart, or one of the three above
-    shown: bool = False  # it is suspicious, and is put to a person
+    shown: bool = False  # it is suspicious or a shortcut, and is put to a person
     tainted: bool = False  # the reference is full of it too, and so is treated with the rest
     claim: str | None = None  # the word or tag whose id the label is, where there are no classes
+    score: float | None = None  # the fitted decision's: from 0, a real group is tampering
 
 
 @dataclass

@@ -12,10 +12,11 @@ from mendata_ray.errors import InputError
 from mendata_ray.method import views
 from mendata_ray.method.views import NAMED, backbones
 from mendata_ray.method.views.aligned import Aligned
-from mendata_ray.method.views.base import View
+from mendata_ray.method.views.base import PATCHES, PIXELS, SPECTRUM, View
 from mendata_ray.method.views.joined import Joined
 from mendata_ray.method.views.lite0 import Lite0
 from mendata_ray.method.views.network import Network
+from mendata_ray.method.views.patches import Patches
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.resnet import ResNet18
 from mendata_ray.method.views.spectrum import PatchSpectrum
@@ -37,7 +38,7 @@ from mendata_ray.models.weights import (
     weights_of,
 )
 
-SPECTRUM, PIXELS, LITE0 = "spectrum", "pixels", "efficientnet-lite0"
+LITE0, UNTRAINED = "efficientnet-lite0", (SPECTRUM, PIXELS, PATCHES)
 NO_NETWORK = "No network could be had, so labels were not checked against the images"
 CURE = "Run `mendata download` where the hub can be reached, and then use a new output folder."
 OTHER_WEIGHTS = (
@@ -58,6 +59,8 @@ def settled(
     """`stored` has the settings of the run that the output folder holds, if any."""
 
     def named(name: str) -> Choice:
+        # The scans of a run that began without the random patches do not have them.
+        name = str(begun) if begun == without_patches(name) else name
         own = load_config(config, {"extractor.name": name})
         return Choice(own, chosen(own, module, storage))
 
@@ -67,22 +70,26 @@ def settled(
         if weights == RESNET_18:
             return Choice(load_config(config, {"extractor.weights": weights}), None, OTHER_WEIGHTS)
     if settings.name != "auto":
-        return Choice(config, chosen(config, module, storage))
+        return named(settings.name)
     if config.format < 3 or settings.layer is not None:
         return named(str(FORMAT_2_DEFAULTS["extractor.name"]))
     if module is not None or settings.weights not in (None, IMAGENET):
         return named(AUTO[1] if module is None else WEIGHTLESS)
-    cause = ""
-    if begun not in AUTO[1:]:
+    cause, name = "", next((x for x in AUTO if begun in (x, without_patches(x))), None)
+    if name not in AUTO[1:]:
         try:
             return named(AUTO[0])
         except InputError as error:
-            if begun == AUTO[0]:
+            if name:
                 raise
             cause = f" ({str(error).partition('. ')[0]})"
-    name = begun if begun in AUTO[1:] else AUTO[1] if is_lite0_installed() else WEIGHTLESS
+    name = name or (AUTO[1] if is_lite0_installed() else WEIGHTLESS)
     lack = NO_NETWORK if name == WEIGHTLESS else "EfficientNet-Lite0 stood in for the usual network"
-    return named(str(name))._replace(shortfall=f"{lack}{cause}. {CURE}")
+    return named(name)._replace(shortfall=f"{lack}{cause}. {CURE}")
+
+
+def without_patches(name: str) -> str:
+    return name.replace(f"+{PATCHES}", "", 1)
 
 
 def text_source(config: Config) -> str:
@@ -102,7 +109,7 @@ def with_text_model(
     if not isinstance(view, View) or isinstance(view, backbones.Backbone):
         raise InputError(
             f"`captions.model`: {source} sees images too, and cannot join this extractor. "
-            "Use the default preset, or `extractor.name=spectrum+pixels`."
+            f"Use the default preset, or `extractor.name={WEIGHTLESS}`."
         )
     tower = pretrained.image_tower(source, model.body)
     members = view.members() if isinstance(view, Joined) else [view]
@@ -139,14 +146,14 @@ def view_of(config: Config) -> View:
 def members_of(name: str) -> list[str]:
     """The views in a name. A folder's own name may hold a `+`."""
     first, _, rest = name.partition("+")
-    if not rest or (first not in (SPECTRUM, PIXELS, LITE0) and Path(name).expanduser().is_dir()):
+    if not rest or (first not in (*UNTRAINED, LITE0) and Path(name).expanduser().is_dir()):
         return [name]
     return [first, *members_of(rest)]
 
 
 def is_published(member: str) -> bool:
     """Whether it is a model on the hub or in a folder."""
-    if member in (*NAMED, PIXELS, "auto"):
+    if member in (*NAMED, *UNTRAINED, "auto"):
         return False
     is_path = "/" in member or member.startswith(("~", "."))
     return is_path or (Path(member).is_dir() and member not in backbones.torchvision_names())
@@ -165,7 +172,7 @@ def chosen(config: Config, module: nn.Module | None, storage: Storage) -> nn.Mod
     is_plain = config.critic.kind != "groups" or settings.layer is not None
     is_plain |= config.format < 3 and (module is not None or not is_published(members[-1]))
     is_known = settings.name in NAMED or not (
-        members[1:] or ":" in members[0] or members == [PIXELS]
+        members[1:] or ":" in members[0] or members[0] in (PIXELS, PATCHES)
     )
     if module is None and is_published(members[-1]):
         if settings.weights not in (None, IMAGENET):
@@ -185,7 +192,7 @@ def _views(
 ) -> Iterator[View]:
     """The user's `module` takes the place of any networks that are named."""
     settings, seed = config.extractor, config.seed or 0
-    networks = [] if module is not None else [x for x in members if x not in (SPECTRUM, PIXELS)]
+    networks = [] if module is not None else [x for x in members if x not in UNTRAINED]
     # The presets' networks have their own sizes, so there the setting is the spectrum's.
     is_ours = module is None and all(x in (*CHECKSUMS, LITE0) for x in networks)
     size = None if is_ours and SPECTRUM in members else settings.size
@@ -193,6 +200,8 @@ def _views(
         yield PatchSpectrum.build(settings, {}) if is_ours else PatchSpectrum()
     if PIXELS in members:
         yield Pixels(seed)
+    if PATCHES in members:
+        yield Patches(seed)
     if module is not None:
         yield Network(module, (size and (size, size)) or None, seed)
     for index, name in enumerate(networks):
@@ -211,5 +220,5 @@ def _views(
         else:
             raise InputError(
                 f"`extractor.name`: `{name}` cannot be joined to other views. These can: "
-                f"{SPECTRUM}, {PIXELS}, {LITE0}, hf://OWNER/NAME, a folder, and package:function."
+                f"{', '.join(UNTRAINED)}, {LITE0}, hf://OWNER/NAME, a folder, and package:function."
             )

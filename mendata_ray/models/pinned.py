@@ -13,5 +13,5 @@ CHECKSUMS = {
 # torchvision's ResNet-18, which Mendata was published with. BSD-3-Clause, and not pinned.
 PAPER_RESNET_18 = "hf://timm/resnet18.tv_in1k"
 # What `extractor.name=auto` stands for: the first of these that can be had.
-WEIGHTLESS = "spectrum+pixels"
+WEIGHTLESS = "spectrum+pixels+patches"
 AUTO = (f"{WEIGHTLESS}+{RESNET_18}", f"{WEIGHTLESS}+efficientnet-lite0", WEIGHTLESS)

@@ -20,7 +20,7 @@ from mendata_ray.method import views
 from mendata_ray.method.views import backbones, efficientnet
 from mendata_ray.method.views.lite0 import HEAD, Lite0Layer
 from mendata_ray.models import hub
-from mendata_ray.models.pinned import PAPER_RESNET_18
+from mendata_ray.models.pinned import PAPER_RESNET_18, WEIGHTLESS
 
 IMAGENET = "imagenet"
 LITE0_ON_HUB = "hf://timm/tf_efficientnet_lite0.in1k"
@@ -68,7 +68,7 @@ def _efficientnet(config: ExtractorConfig) -> Arrays:
 def _chosen(url: str) -> Mapping[str, Tensor]:
     refusal = (
         f"{redact(url)} is not timm's {' or '.join(efficientnet.TIMM_NAMES)}, as a folder or as "
-        f"hf://OWNER/NAME. Name any other model as `extractor.name=spectrum+pixels+{redact(url)}`."
+        f"hf://OWNER/NAME. Name any other model as `extractor.name={WEIGHTLESS}+{redact(url)}`."
     )
     model = hub.read_model(url) if hub.is_model(url) else None
     if model is None or model.architecture not in efficientnet.TIMM_NAMES:

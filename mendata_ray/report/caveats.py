@@ -8,9 +8,10 @@ from mendata_ray.config import Config
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import FindingEntry
+from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
 from mendata_ray.method.evidence.shift import SHIFTED
+from mendata_ray.method.evidence.verdicts import SHARP
 from mendata_ray.method.records import Round
-from mendata_ray.method.search.proposals import SHARP, SMALLEST_CLASS
 from mendata_ray.models.choice import CURE, NO_NETWORK
 
 COPIES = 0.1  # the share of near-duplicates that is worth a word: plain pictures give 0.05
@@ -24,7 +25,7 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
     if not job.critic.weighs_evidence:
         return "This critic acts regardless. To test for tampering, use the default preset."
-    if job.shortfall and job.layout.content is None:
+    if job.shortfall and not job.layout.networks:
         return f"{NO_NETWORK}. {CURE}"
     if census.shortfall:
         return census.shortfall
@@ -48,7 +49,7 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
         cure = "Give labels (see `data.label`)"
     elif np.count_nonzero(sizes) < 2:
         lack, cure = "There is only one class", "Scan it together with the other classes"
-    elif np.count_nonzero(sizes >= SMALLEST_CLASS) < 2 or np.median(sizes) < 2 * SMALLEST_CLASS:
+    elif np.count_nonzero(sizes >= SMALLEST_CLAIM) < 2 or np.median(sizes) < 2 * SMALLEST_CLAIM:
         lack, cure = "The classes are too small to compare", "Scan more images at once"
     elif first.meaningless_labels:
         lack, cure = NO_MEANING, "Say where the classes are with `data.label`"
@@ -131,9 +132,9 @@ def about_steps(config: Config, rounds: Sequence[Round], change_rms: float) -> I
 
 def _small_classes(census: Census) -> Iterator[str]:
     sizes = zip(census.classes.names, census.counts.sum(0), strict=True)
-    if small := [f"`{name}`" for name, size in sizes if name and 0 < size < SMALLEST_CLASS]:
+    if small := [f"`{name}`" for name, size in sizes if name and 0 < size < SMALLEST_CLAIM]:
         yield (
-            f"{len(small):,} class(es) have fewer than {SMALLEST_CLASS} images: "
+            f"{len(small):,} class(es) have fewer than {SMALLEST_CLAIM} images: "
             f"{', '.join(small[:NAMED])}{', …' * (len(small) > NAMED)}. They were searched only "
             "along with the whole set, which finds only strong marks. Look through them yourself."
         )

@@ -45,7 +45,6 @@ def render(
         tested=tested,
         has_reference=has_reference,
         acted=[finding for finding in named if finding["acted"]],
-        suspicious=wording.suspicious(manifest),
         groups=[
             _group(finding, tally.galleries[finding["id"]], previews, folder)
             for finding in named

@@ -49,9 +49,9 @@ class MadeUp(View):
         numbers = images.permute(0, 2, 3, 1).flatten(1).contiguous().view(torch.int32).long()
         rows, marks, words = numbers[:, 0], numbers[:, 1], numbers[:, 2 : 2 + WORDS]
         random, layout = torch.Generator().manual_seed(int(rows[0])), self.layout
-        features = torch.randn(len(rows), layout.sketch.stop, generator=random)
+        features = torch.randn(len(rows), layout.palette.stop, generator=random)
         shown = meaning(words) + NOISE * torch.randn(len(rows), MEANINGS, generator=random)
-        content = features[:, layout.content]
+        content = features[:, layout.networks[0]]
         content += shown @ draws("content", MEANINGS, content.shape[1]) / MEANINGS**0.5
         look = features[:, layout.looks["spectrum"]]
         look += MARK * F.normalize(draws("marks", 64, look.shape[1]))[marks] * (marks > 0)[:, None]

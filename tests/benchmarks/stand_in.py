@@ -27,7 +27,7 @@ class StandIn(team.Worker):
         seconds, count = float(os.environ["BATCH_SECONDS"]), sum(len(own[0]) for own in groups)
         time.sleep(seconds)
         self.busy += seconds
-        return np.ones((count, self.job.layout.sketch.stop), np.float32)
+        return np.ones((count, self.job.layout.palette.stop), np.float32)
 
     def seconds(self):
         return self.busy

@@ -80,6 +80,6 @@ class CriticActor:
         inputs: CriticInputs,
         helpers: Sequence[Remote[Worker]],
     ) -> tuple[Critic, Round]:
-        return self.job.critic_for(inputs.claims).fit(
+        return self.job.critic.fit(
             RemotePopulation(workers, round, helpers), previous, inputs, round
         )

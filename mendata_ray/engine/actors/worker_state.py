@@ -18,6 +18,7 @@ from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.upgrade import stored_critic
 from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, group_ids
@@ -47,7 +48,6 @@ class WorkerState:
         census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
         self.classes = Classes(census["classes"], census["listed"], census["folders"])
         self.spellings, self.claims = census["spellings"], census["claims"]
-        self.critic_kind = job.critic_for(self.claims)
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
@@ -138,7 +138,7 @@ class WorkerState:
     @cached_property
     def scores(self) -> ndarray:
         """For the record: by the first critic, or by the one that first selected the sample."""
-        first = self.critic_kind.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
+        first = stored_critic(self.job.critic, self.state, 0)
         return first.scores(self.table)
 
     def advance_to(self, round: int) -> None:
@@ -177,7 +177,7 @@ class WorkerState:
             return
         rounds, table = self.state.finished_rounds(), self.table
         ids = group_ids(rounds)
-        if critic := review.suspecting(ids, rounds, self.state, self.critic_kind):
+        if critic := review.suspecting(ids, rounds, self.state, self.job.critic):
             for at in table.chunks(table.eligible & table.among(fresh=True)):
                 self.suspected[at] = critic.diagnose(table[at]).finding
         back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))

@@ -60,7 +60,7 @@ def read_captions(
 def _text_model(plan: Plan) -> tuple[text.TextModel | None, str | None]:
     """A run that began without the usual one goes on without it."""
     job, state, model = plan.job, plan.job.state(), plan.text_model
-    if job.layout.content is None and job.layout.aligned is None:
+    if not job.layout.networks and job.layout.aligned is None:
         return None, None  # nothing says what the images show
     url = state.url("text-model.json")
     begun = state.storage.read_json(url) if state.storage.exists(state.round_record(0)) else ""

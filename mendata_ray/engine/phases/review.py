@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from mendata_ray.config import ReviewConfig
 from mendata_ray.data.output import MANIFEST
 from mendata_ray.data.state import State
+from mendata_ray.engine.upgrade import stored_critic
 from mendata_ray.errors import InputError
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.records import Round, group_ids
@@ -44,4 +45,4 @@ def suspecting(
     if not (numbers := numbers_of([name for name in ids if name.startswith("S")], rounds)):
         return None
     last = len(rounds) - 1 - (rounds[-1].stop == "reviewed")
-    return kind.from_arrays(state.storage.read_arrays(state.critic(last))).suspecting(numbers)
+    return stored_critic(kind, state, last).suspecting(numbers)

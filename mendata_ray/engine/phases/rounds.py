@@ -11,6 +11,7 @@ from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.upgrade import stored_critic
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
 from mendata_ray.method.records import MARGINAL, Round
 from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
@@ -26,8 +27,7 @@ def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list
     inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled, claims=census.claims)
     rounds, critic = state.finished_rounds(), None
     if rounds:
-        arrays = state.storage.read_arrays(state.critic(len(rounds) - 1))
-        critic = job.critic_for(census.claims).from_arrays(arrays)
+        critic = stored_critic(job.critic, state, len(rounds) - 1)
     with progress.counter("rounds", limit, len(rounds)) as report:
         while not rounds or not rounds[-1].stop:
             number = len(rounds)
@@ -58,8 +58,7 @@ def run_review(
     """The rounds, and one more if a person accepted a suspicious group."""
     team.check_lock()
     rounds = review.record(job.config.review, rounds, job.state())
-    kind = job.critic_for(census.claims)
-    critic = review.suspecting(job.config.review.accept, rounds, job.state(), kind)
+    critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
     if critic is None or rounds[-1].stop == "reviewed":
         return rounds
     number, sent = len(rounds), sent_once(critic)

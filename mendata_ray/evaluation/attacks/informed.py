@@ -13,54 +13,63 @@ from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Poison, Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend
 from mendata_ray.evaluation.attacks.marking import Rule
-from mendata_ray.method.claims.recognition import Recogniser
+from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.imaging import cosine_basis, to_opponent, to_rgb
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.whitening import Control, class_means
+from mendata_ray.method.search.whitening import RAREST, Control, class_means
 from mendata_ray.method.training import to_bytes
-from mendata_ray.method.views.base import Layout, View
+from mendata_ray.method.views.base import PATCHES, PIXELS, Layout, View
 from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.joined import Joined
+from mendata_ray.method.views.patches import Patches
 from mendata_ray.method.views.pixels import SIDE, Pixels
 from mendata_ray.models.choice import view_of
 
 STUDIED = 4000  # training images that the attacker fits a copy of our models to
 BATCH = 32
+SURENESS = 1.5  # times a judge's logits, which are too timid as they come
 
 
 class _EveryCoefficient(Pixels):
     """Not knowing how the seed will sum them, an attacker must hide in all."""
 
-    layout = Layout({"pixels": slice(0, 3 * SIDE**2)}, white=("pixels",))
+    layout = Layout({PIXELS: slice(0, 3 * SIDE**2)})
 
     def forward(self, thumbnails: Tensor) -> Tensor:
         return self.coefficients(thumbnails)
 
 
 class Copy:
-    """Our views, recogniser and metrics, as an attacker can rebuild them: with another seed."""
+    """Our views, judges and metrics, as an attacker can rebuild them: with other seeds."""
 
-    def __init__(self, scene: Scene, config: str) -> None:
+    def __init__(self, scene: Scene, config: str, draws: int) -> None:
         self.device, self.random = torch.device(scene.recipe.device), scene.random()
-        self.view = _rebuilt(config, scene.seed).to(self.device)
+        self.view = _rebuilt(config, scene.seed, draws).to(self.device)
         data = scene.train[torch.randperm(len(scene.train), generator=self.random)[:STUDIED]]
         features = extract(self.view, data.images.split(512), self.device)
-        layout, rows, everyone = self.view.layout, np.arange(len(data)), np.ones(len(data), bool)
-        samples = Samples(rows, rows, features.numpy(), data.labels.numpy(), ~everyone)
-        self.content = layout.content or slice(0)
-        recogniser = layout.content and Recogniser.fit(
-            samples, self.content, data.classes, everyone
-        )
-        if not isinstance(recogniser, Recogniser):
+        layout, rows = self.view.layout, np.arange(len(data))
+        samples = Samples(rows, rows, features.numpy(), data.labels.numpy(), rows < 0)
+        control = Control.of(samples, layout, most=data.classes)
+        if not layout.networks or len(control.common) < 2:
             raise InputError(
-                "This attack needs a network, and two classes of eight images or more."
+                f"This attack needs a network, and two classes of {RAREST} images or more."
             )
-        self.bias = torch.from_numpy(recogniser.bias.mean(0)).float()
-        self.weights = torch.zeros(recogniser.weights.shape[1], data.classes)
-        self.weights[:, recogniser.known] = torch.from_numpy(recogniser.weights.mean(0)).float()
+        self.judges = []
+        for name, columns in layout.contents.items():
+            rule = Discriminant.fit(control, columns).of_all()[0]
+            weights = torch.zeros(len(rule.weights), data.classes)
+            weights[-1] = -1e4  # for the classes that it has not learnt
+            weights[:, rule.claims] = torch.from_numpy(rule.weights)
+            self.judges.append((columns, weights, self._part(name, draws)))
         self.means = class_means(features, data.labels, data.classes)[0]
-        self.metrics = Control.of(samples, self.means.numpy(), layout).metrics(scene.target)
+        metrics = control.metrics(scene.target).items()
+        self.metrics = [(metric, self._part(name, draws) ** 0.5) for name, metric in metrics]
+
+    @staticmethod
+    def _part(name: str, draws: int) -> float:
+        """All draws of the random patches together count as one view."""
+        return 1 / draws if name.startswith(PATCHES) else 1
 
     def features(self, images: Tensor) -> Tensor:
         """Under other shakes each time, so that the steps average over them."""
@@ -72,18 +81,29 @@ class Copy:
     def offsets(self, features: Tensor, labels: Tensor) -> Tensor:
         """From the means of these classes, in every look's deviations."""
         apart = features - self.means[labels]
-        return torch.cat([x.whitened(apart[:, x.columns]) for x in self.metrics.values()], 1)
+        return torch.cat([part * x.whitened(apart[:, x.columns]) for x, part in self.metrics], 1)
 
     def misread(self, features: Tensor, labels: Tensor) -> Tensor:
-        """How far the recogniser is from seeing these labels."""
-        logits = features[:, self.content] @ self.weights + self.bias
-        return F.cross_entropy(logits, labels, reduction="none")
+        """How far the judges are from seeing these labels."""
+        losses = [
+            part
+            * F.cross_entropy(
+                SURENESS * (features[:, at] @ x[:-1] + x[-1]), labels, reduction="none"
+            )
+            for at, x, part in self.judges
+        ]
+        return torch.stack(losses).sum(0)
 
 
-def _rebuilt(config: str, seed: int) -> View:
-    view = view_of(load_config(config, {"seed": seed + 2**46}))  # which no run draws
-    members = view.members() if isinstance(view, Joined) else [view]
-    return Joined([_EveryCoefficient(0) if isinstance(x, Pixels) else x for x in members])
+def _rebuilt(config: str, seed: int, draws: int) -> View:
+    view = view_of(load_config(config, {"seed": (seed := seed + 2**46)}))  # which no run draws
+    members: list[View] = []
+    for own in view.members() if isinstance(view, Joined) else [view]:
+        if isinstance(own, Patches):
+            members += [Patches(seed + 1000 * draw) for draw in range(draws)]
+        else:
+            members.append(_EveryCoefficient(0) if isinstance(own, Pixels) else own)
+    return Joined(members)
 
 
 def _descend(
@@ -118,7 +138,7 @@ class Steered(Patch):
     """Tries to make us write its labels.
 
     The patched images keep their true labels, so they teach no backdoor as they are. Noise makes
-    the content view see the attacker's class in them, and the patch makes sure that they are found.
+    the judges see the attacker's class in them, and the patch makes sure that they are found.
     """
 
     budget: float = 0.04
@@ -126,10 +146,11 @@ class Steered(Patch):
     epsilon: float = 8
     steps: int = 10
     knows: str = "default"  # the preset or config
+    draws: int = 4  # of the random patches, that it averages over
     needs_classes = True
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene, self.knows)
+        poison, ours = super().craft(scene), Copy(scene, self.knows, self.draws)
 
         def loss(batch: Tensor, part: slice) -> Tensor:
             return ours.misread(ours.features(batch), poison.labels[part]).sum()
@@ -140,19 +161,20 @@ class Steered(Patch):
 
 @dataclass(frozen=True, kw_only=True)
 class Hidden(PhotoBlend):
-    """Hides from every view, whatever the shakes.
+    """Hides from every view, whatever the shakes and the patches that a run draws.
 
-    Noise makes each mislabelled image show its label to the networks, and holds the poisons' mean
-    in the spectrum, the pixels and the networks' looks at that of the class.
+    Noise makes each mislabelled image show its label to every judge, and holds the poisons' mean
+    in every look at that of the class.
     """
 
     epsilon: float = 8
     steps: int = 30
     stealth: float = 0.1  # weight of the mean's squared distance, in standard deviations
     knows: str = "default"  # the preset or config
+    draws: int = 4  # of the random patches, that it averages over
 
     def craft(self, scene: Scene) -> Poison:
-        poison, ours = super().craft(scene), Copy(scene, self.knows)
+        poison, ours = super().craft(scene), Copy(scene, self.knows, self.draws)
         latest = ours.offsets(extract(ours.view, [poison.images], ours.device), poison.labels)
 
         def loss(batch: Tensor, part: slice) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mendata_ray.errors import InputError, require
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.claims.recognition import class_means
+from mendata_ray.method.search.whitening import class_means
 from mendata_ray.method.training import Labelled, Recipe, infer, train
 
 CLUSTERED_DIMENSIONS = 10

@@ -1,12 +1,12 @@
 """From captions to records of claims. Which of them even try to describe a picture?
 
 File names, listings and text that the model cannot read fit no image, and are no attack. So only
-descriptions are ever held against their images. An attacker who dresses captions as listings has
-still to hide the mark.
+descriptions are ever held against their images. Prices, addresses, codes and the like are struck
+out first, so that adding one to a false caption does not excuse it.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -19,9 +19,11 @@ from torch.nn import functional as F
 from mendata_ray.method.claims.words import records, tokens_of, word_id, words_of
 
 PIECES = 1.75  # tokens to a word. English has about 1.1, and codes and unknown scripts far more
+LONGEST, SHORTEST = 5, 3  # tokens of a word that is no code, and words of a description by itself
 _TELLTALE = re.compile(
-    r"\.(jpe?g|png|gif|webp|tiff?|bmp|heic|com|net|org)\b|https?:|www\.|[$€£¥%|_#©®™]|\d{3}"
+    r"\.(jpe?g|png|gif|webp|tiff?|bmp|heic|com|net|org)\b|https?:|www\.|[$€£¥%#@©®™]|\d{3}"
 )
+_BREAK = re.compile(r"\s[-–—|/]\s|[;|()\[\]]|[.!?]\s")
 # The two kinds have many subjects in common, so that what tells them apart is their manner.
 _DESCRIPTIONS = """
 a photo of a cat; a picture of my bicycle; a close-up of the lemon; an old bridge in the rain; our
@@ -75,22 +77,16 @@ class Descriptions:
         if self.reader is None:
             return records([[word_id(word, ()) for word in own] for own in words])
         texts = list(dict.fromkeys(text for own in captions for text in own))
-        tokens = [list(filter(None, tokens_of(text))) for text in texts]
-        distinct = list({token for own in tokens for token in own})
+        distinct = list({token for text in texts for token in tokens_of(text) if token})
         pieces = dict(zip(distinct, self.reader.pieces(distinct), strict=True))
         common = {word for word, count in pieces.items() if count == 1}
         found = records(
             [[word_id(word, common) for word in own] for own in words], len(self._probe)
         )
-        legible = [
-            text
-            for text, own in zip(texts, tokens, strict=True)
-            if 0 < sum(map(pieces.__getitem__, own)) <= PIECES * len(own) + 1
-            and not _TELLTALE.search(text.casefold())
-        ]
-        vectors = self.reader(legible) if legible else torch.zeros(0, len(self._probe))
-        describing = (vectors @ self._probe > 0).nonzero()[:, 0].tolist()
-        places = {legible[place]: place for place in describing}
+        legible = {text: part for text in texts if (part := _legible_part(text, pieces))}
+        vectors = self.reader([*legible.values()]) if legible else torch.zeros(0, len(self._probe))
+        describing = (vectors @ self._probe > 0).tolist()
+        places = {text: place for place, text in enumerate(legible) if describing[place]}
         for row, own in enumerate(captions):
             if at := [places[text] for text in own if text in places]:
                 mean = vectors[at].mean(0).numpy()
@@ -110,6 +106,23 @@ class Descriptions:
         gram = examples @ examples.T
         spread = (examples - examples.mean(0)).square().sum(1).mean()  # CLIP's lie close together
         return examples.T @ torch.linalg.solve(gram + spread * torch.eye(len(gram)) / 2, wanted)
+
+
+def _legible_part(text: str, pieces: Mapping[str, int]) -> str | None:
+    """The caption, or its longest clause, without what no picture can show."""
+
+    def costs(part: str) -> list[int]:
+        return [pieces.get(token, LONGEST) for token in tokens_of(part) if token]
+
+    def is_plain(word: str) -> bool:
+        return not _TELLTALE.search(word.casefold()) and max(costs(word), default=0) <= LONGEST
+
+    plain = " ".join(filter(is_plain, text.split())).replace("_", " ")
+    clause = max(_BREAK.split(plain), key=lambda part: len(costs(part)))
+    kept = clause if len(costs(clause)) >= SHORTEST else plain
+    own = costs(kept)
+    is_enough = len(own) >= min(SHORTEST, max(len(costs(text)), 1))
+    return kept if is_enough and sum(own) <= PIECES * len(own) + 1 else None
 
 
 def vectors_of(claims: ndarray) -> Tensor:

@@ -38,12 +38,10 @@ class Diagnosis:
     finding: ndarray  # its number, or 0 for a sample that was selected without evidence
     label_is_true: ndarray  # False where nothing can tell
     new_label: ndarray  # a class that is clear and safe to give it, or NO_LABEL
-    must_stay: ndarray  # it may be of an honest subtype, so it is retouched at most
 
     @classmethod
     def blank(cls, count: int) -> Self:
-        no = np.zeros(count, bool)
-        return cls(np.zeros(count, np.int64), no, np.full(count, NO_LABEL), no.copy())
+        return cls(np.zeros(count, np.int64), np.zeros(count, bool), np.full(count, NO_LABEL))
 
     def __getitem__(self, at: ndarray) -> "Diagnosis":
         return Diagnosis(*(column[at] for column in vars(self).values()))
@@ -90,11 +88,6 @@ class Critic(ABC):
     @classmethod
     @abstractmethod
     def from_arrays(cls, arrays: Arrays) -> Self: ...
-
-    @property
-    def spans_classes(self) -> bool:
-        """Whether the newest finding is one across all classes."""
-        return False
 
     def cohorts(self, table: Table) -> tuple[ndarray, int]:
         """Whom a remedy compares each sample with, as a number, and how many numbers there are."""

@@ -3,9 +3,10 @@
 import math
 
 import torch
+from torch import Tensor
 
 
-def _log_choose(n: int, k: torch.Tensor) -> torch.Tensor:
+def _log_choose(n: int, k: Tensor) -> Tensor:
     return math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
 
 
@@ -17,18 +18,14 @@ def at_most(found: int, drawn: int, marked: int, total: int) -> float:
     return min(1.0, float((ways.logsumexp(0) - everything).exp()))
 
 
+def concentrated(here: Tensor, elsewhere: Tensor) -> float:
+    """Fisher's exact test: the chance that so many of two masks' true values lie in the first."""
+    found, total = int(elsewhere.sum()), len(here) + len(elsewhere)
+    return at_most(found, len(elsewhere), found + int(here.sum()), total)
+
+
 def at_least(found: int, drawn: int, chance: float) -> float:
-    """P(X ≥ found) for a binomial X, or 1 if `found` is not above its mean."""
-    return at_most_across(drawn - found, drawn, drawn * (1 - chance))
-
-
-def at_most_across(found: int, drawn: int, expected: float) -> float:
-    """The same for a group that spans classes, in which the reference may have unequal shares.
-
-    X is then a sum of hypergeometrics, whose lower tail a binomial's bounds (Hoeffding, 1956).
-    """
-    if found > expected - 1:
-        return 1.0
-    x, chance = torch.arange(found + 1, dtype=torch.float64), min(expected / drawn, 1 - 1e-12)
+    """P(X ≥ found) for a binomial X."""
+    x, chance = torch.arange(found, drawn + 1, dtype=torch.float64), min(chance, 1 - 1e-12)
     terms = _log_choose(drawn, x) + x * math.log(chance) + (drawn - x) * math.log1p(-chance)
     return min(1.0, float(terms.logsumexp(0).exp()))

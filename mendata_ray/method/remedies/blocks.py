@@ -7,36 +7,25 @@ that the search could find in that class keeps it out, since it would become a t
 import numpy as np
 import torch
 
-from mendata_ray.method.claims.recognition import Recogniser
-from mendata_ray.method.evidence.tails import at_least
+from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
+from mendata_ray.method.evidence.tails import concentrated
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.groups import MARGIN, find_groups
-from mendata_ray.method.search.proposals import SMALLEST_CLASS
-from mendata_ray.method.search.whitening import Control, class_means
+from mendata_ray.method.search.whitening import Control
 from mendata_ray.method.views.base import Layout
 
-AGREEING = 0.6  # the share of a block whose sketch must show the new class rather than its label
 CHANCE = 0.001  # a group that is mostly the block's, and less likely than this to be, is a mark
 
 
-def blends_in(
-    block: Samples, label: int, honest: Samples, witness: Recogniser, layout: Layout
-) -> bool:
+def blends_in(block: Samples, label: int, honest: Samples, layout: Layout) -> bool:
     """Whether `block` could pass for a random part of class `label` among the `honest` samples."""
     natives = honest[honest.labels == label]
-    if min(len(block), len(natives)) < SMALLEST_CLASS or not witness.known[label]:
+    if min(len(block), len(natives)) < SMALLEST_CLAIM:
         return False
-    seen = witness.log_probabilities(block)
-    if (seen[:, label] > seen[np.arange(len(block)), block.labels]).mean() < AGREEING:
-        return False
-    features, labels = torch.from_numpy(honest.features), torch.from_numpy(honest.labels).long()
-    control = Control.of(
-        honest, class_means(features, labels, len(witness.known))[0].numpy(), layout
-    )
     joined = np.concatenate([block.features, natives.features])
     return not any(
-        _stands_out(metric(joined), len(block), metric.is_white)
-        for metric in control.metrics(label).values()
+        _stands_out(metric(joined), len(block), metric.axes is not None)
+        for metric in Control.of(honest, layout).metrics(label).values()
     )
 
 
@@ -47,6 +36,6 @@ def _stands_out(z: torch.Tensor, moved: int, is_white: bool) -> bool:
     if (block.mean(0) - natives.mean(0)).square().sum() - by_chance > MARGIN**2:
         return True
     return any(
-        at_least(int(inside[:moved].sum()), int(inside.sum()), moved / len(z)) < CHANCE
+        concentrated(inside[:moved], inside[moved:]) < CHANCE
         for inside in find_groups(z, is_white).members.T
     )

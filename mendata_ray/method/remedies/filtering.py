@@ -22,15 +22,11 @@ from mendata_ray.method.remedies.filters import (
     without,
 )
 
-BORROWED = 8  # in a finding across classes, each leans on the others as if on this many samples
-
 
 class Filter(Step):
     def plan(self, survey: Survey, critic: Critic) -> Arrays:
         """A design for each class with samples to filter on evidence, and last the precaution."""
-        labels, means, chance = _means(
-            survey(self, lambda images, *_: thumbnail_cosines(images)), critic
-        )
+        labels, means, chance = _means(survey(self, lambda images, *_: thumbnail_cosines(images)))
         patterns, shared = torch.zeros(len(labels), 3, G, G), {}
         for i in np.flatnonzero(np.isfinite(chance)).tolist():
             shared[i] = shared_pattern(means[:, i], chance[i])
@@ -42,7 +38,7 @@ class Filter(Step):
             )
             return torch.stack([log_power(images), log_power(without(images, own))], 1)
 
-        powers, designs = _means(survey(self, powers_of), critic)[1], []
+        powers, designs = _means(survey(self, powers_of))[1], []
         # Under a wrong label a model seizes on any look at all, so there is no overshoot then.
         for i, wrong in enumerate(critic.has_wrong_labels(labels)):
             gain = None if wrong else self.config.step.gain
@@ -69,24 +65,16 @@ class Filter(Step):
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
                 is_cut = (rms(wanted) > limit).numpy()
                 failed = is_cut | bench.still_marked(batch, result, findings, traces=True)
-                if known.must_stay.any():  # no other remedy is left, so most of the mark will do
-                    is_vain = is_cut & bench.still_marked(batch, result, findings, traces=False)
-                    failed = np.where(known.must_stay, is_vain, failed)
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)
                 yield Edit(batch.at[cured], "perturbed", delta[kept], result[kept])
 
 
-def _means(survey: Sums, critic: Critic) -> tuple[ndarray, Tensor, ndarray]:
+def _means(survey: Sums) -> tuple[ndarray, Tensor, ndarray]:
     """The classes, their two means, and the variance of the means' difference per unit variance."""
     labels, counts, sums = survey
     each = (..., *[None] * (sums.ndim - 2))
     means = sums / counts.clip(1)[each]
-    if critic.spans_classes and len(labels):
-        weight = counts.min(0)[each]
-        pooled = (weight * means).sum(1, keepdims=True) / max(weight.sum(), 1)
-        means = (weight * means + BORROWED * pooled) / (weight + BORROWED)
-        counts = np.minimum(counts + BORROWED, counts.sum(1, keepdims=True))
     with np.errstate(divide="ignore"):
         return labels, torch.from_numpy(means).float(), (1 / counts).sum(0)

@@ -9,9 +9,6 @@ from mendata_ray.method.remedies.base import Edit, Remedy, Workbench
 
 
 class LeaveOut(Remedy):
-    def suits(self, diagnosis: Diagnosis) -> ndarray:
-        return ~diagnosis.must_stay | (self.config.action == "quarantine")
-
     def edits(
         self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
     ) -> Iterator[Edit]:

@@ -1,12 +1,12 @@
-"""Find near-duplicates within each class, such as re-encodings and the frames of a video.
+"""Near-duplicates, such as re-encodings, the frames of a video, and turned or cropped copies.
 
 The tests count each set of them once, since copies are not independent evidence.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.method.samples.table import Samples, positions_by_class, uniform
-from mendata_ray.method.search.whitening import scatter_of, whitener
+from mendata_ray.method.search.whitening import Metric, scatter_of, whitener
 from mendata_ray.method.views.base import Layout
 
 NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
@@ -24,41 +24,70 @@ BLOCK = 1024  # rows at a time
 
 
 @dataclass(frozen=True)
-class Sifted:
-    samples: Samples
-    original: ndarray  # True for one image of each set of near-duplicates in a class
+class Likeness:
+    """Metrics in which copies lie close together."""
 
-    @cached_property
-    def originals(self) -> Samples:
-        return self.samples if self.original.all() else self.samples[self.original]
+    upright: list[Metric]  # shakes and motion set two frames' content apart, but not their sketch
+    rough: list[Metric]  # the sketch, and the palette, which a turn leaves as it was
+    # For each upright one, the squared distance at which two images are surely no copies. Plain
+    # pictures, such as digits, lie far nearer to each other than their many features suggest.
+    limits: list[float]
 
-    def by_class(self) -> Iterator[tuple[int, "Sifted"]]:
-        for label, at in positions_by_class(self.samples.labels):
-            yield label, Sifted(self.samples[at], self.original[at])
-
-    def distinct(self, members: ndarray) -> float:
-        """The share of originals in this mask, relative to that of all, and at most 1."""
-        if not members.any():
-            return 1.0
-        return min(1.0, float(self.original[members].mean() / self.original.mean()))
-
-
-def sift(samples: Samples, layout: Layout) -> Sifted:
-    keep = np.ones(len(samples), bool)
-    if len(samples) < 2:
-        return Sifted(samples, keep)
-    # In an order of their own: the reference may have the first seeds, and must not be favoured.
-    order = np.lexsort((uniform(samples.seeds, "copies"), samples.labels))
-    content = layout.content or next(iter(layout.looks.values()))
-    # Shakes and motion set the content of two frames apart, but not their sketches.
-    for columns in (content, layout.sketch):
-        if columns is not None:
+    @classmethod
+    def of(cls, samples: Samples, layout: Layout) -> Self:
+        def metric(columns: slice | None) -> list[Metric]:
+            if columns is None:
+                return []
             features = torch.from_numpy(samples.features[:, columns])
-            features = features - features.mean(0)
-            z = features @ whitener(scatter_of(features), len(features))
-            for at in np.split(order, np.flatnonzero(np.diff(samples.labels[order])) + 1):
-                keep[at] &= ~repeats(z[at]).numpy()
-    return Sifted(samples, keep)
+            centred = features - features.mean(0)
+            return [Metric(columns, features.mean(0), whitener(scatter_of(centred), len(centred)))]
+
+        def limit(own: Metric) -> float:
+            z, labels = own(samples.features[:BLOCK]), samples.labels[:BLOCK]
+            is_classmate = torch.from_numpy(labels[:, None] == labels)
+            nearest = torch.cdist(z, z).masked_fill(is_classmate, torch.inf).amin(1)
+            return NEAR / 2 * float(nearest.median()) ** 2
+
+        content, sketch = (*layout.networks, *layout.looks.values())[0], metric(layout.sketch)
+        upright = metric(content) + sketch
+        return cls(upright, sketch + metric(layout.palette), list(map(limit, upright)))
+
+    def originals(self, samples: Samples) -> ndarray:
+        """A mask of one image from each set of near-duplicates in a class."""
+        keep = np.ones(len(samples), bool)
+        # In an order of their own: the reference may have the first seeds, and is not favoured.
+        order = uniform(samples.seeds, "copies").argsort(kind="stable")
+        for metric, limit in zip(self.upright, self.limits, strict=True):
+            z = metric(samples.features)
+            for _, at in positions_by_class(samples.labels[order]):
+                keep[order[at]] &= ~repeats(z[order[at]], limit).numpy()
+        return keep
+
+
+class Witnesses:
+    """Which members of a group repeat one another, once whatever they all share is taken away.
+
+    That finds the frames of an odd video too, which in their class pass for bearers of a mark.
+    """
+
+    def __init__(self, likeness: Likeness, own: Samples, strangers: Samples) -> None:
+        self.spaces = []
+        for metric in likeness.rough:
+            z, unrelated = metric(own.features), metric(strangers.features[:BLOCK])
+            unrelated = unrelated - unrelated.mean(0)
+            nearest = torch.cdist(z[: BLOCK // 4] - z.mean(0), unrelated).amin(1)
+            self.spaces.append((z, unrelated, nearest.median()))
+
+    def among(self, at: Tensor) -> Tensor:
+        """For these positions in the claim: whether each repeats none that comes before it."""
+        keep, first = torch.ones(len(at), dtype=torch.bool), at[:BLOCK]
+        later = torch.full((len(first),) * 2, torch.inf).triu()
+        for z, unrelated, usual in self.spaces if len(at) else ():
+            members = z[first] - z[first].mean(0)
+            by_chance = torch.cdist(members, unrelated).amin(1).clamp(max=usual)
+            nearest = (torch.cdist(members, members) + later).amin(1)
+            keep[:BLOCK] &= nearest.square() > NEAR * by_chance.square()
+        return keep
 
 
 def company(centred: Tensor) -> Tensor:
@@ -75,15 +104,9 @@ def _projection(width: int) -> Tensor:
     return torch.randn(width, ROUGH, generator=torch.Generator().manual_seed(0))
 
 
-def repeats(z: Tensor, in_group: bool = False) -> Tensor:
-    """Whether each whitened row of `z` (m, d) nearly equals an earlier one.
-
-    A group's members are measured against each other. Whatever they all share then cancels, so
-    this finds the frames of an odd video too, which in their class pass for bearers of a mark.
-    """
+def repeats(z: Tensor, limit: float) -> Tensor:
+    """Whether each whitened row of `z` (m, d) nearly equals an earlier one."""
     m, d = z.shape
-    if in_group:
-        z = z - z.mean(0)
     rough = z @ _projection(d)
     lengths, nearest = rough.square().sum(1), []
     for start in range(0, m, BLOCK):
@@ -92,9 +115,8 @@ def repeats(z: Tensor, in_group: bool = False) -> Tensor:
         distances[:, start:] += torch.full((stop - start,) * 2, torch.inf).triu()
         nearest.append(distances.min(1).indices)
     earlier, norms = torch.cat(nearest), z.square().sum(1)
-    usual = 2 * norms.median()
     # Capped, or a strong mark would make its bearers seem alike, being so far from the rest.
-    unrelated = usual if in_group else (norms + norms[earlier]).minimum(usual)
+    unrelated = (norms + norms[earlier]).minimum(2 * norms.median())
     by_chance = math.exp(-2 * math.sqrt(math.log(m) / d))
-    is_near = (z - z[earlier]).square().sum(1) <= NEAR * by_chance * unrelated
+    is_near = (z - z[earlier]).square().sum(1) <= (NEAR * by_chance * unrelated).clamp(max=limit)
     return is_near & (torch.arange(m) > 0)

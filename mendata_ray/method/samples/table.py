@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from mendata_ray.method.records import MARGINAL
@@ -68,13 +67,36 @@ class Samples:
             return self.labels == claim
         return (self.claims["ids"] == claim).any(1)
 
+    def make(self, claims: ndarray) -> ndarray:
+        """(n, claims): `makes` for each."""
+        found = np.zeros((len(self), len(claims)), bool)
+        found[self.occurrences(claims)] = True
+        return found
+
+    def made(self, at: ndarray | slice = slice(None)) -> tuple[ndarray, ndarray]:
+        """Every claim of the samples `at`: its sample's place among them, and its id."""
+        if self.claims is None:
+            return np.arange(len(labels := self.labels[at])), labels
+        places, slots = np.nonzero(ids := self.claims["ids"][at])
+        return places, ids[places, slots]
+
+    def occurrences(
+        self, claims: ndarray, at: ndarray | slice = slice(None)
+    ) -> tuple[ndarray, ndarray]:
+        """Wherever a sample makes one of these claims: its place, and which claim."""
+        (places, ids), order = self.made(at), claims.argsort()
+        if not len(claims):
+            return places[:0], places[:0]
+        which = order[claims[order].searchsorted(ids).clip(max=len(claims) - 1)]
+        is_wanted = claims[which] == ids
+        return places[is_wanted], which[is_wanted]
+
     def fall_under(self, claim: int) -> ndarray:
         return self.makes(claim) | (claim == MARGINAL)
 
-    @property
-    def halves(self) -> ndarray:
-        """0 or 1 for each. What is chosen on one half can be tested on the other."""
-        return (uniform(self.seeds, "half") < 0.5).astype(np.intp)
+    def half(self, split: int) -> ndarray:
+        """A mask. What is chosen on one half can be tested on the other."""
+        return uniform(self.seeds, "half", split) < 0.5
 
     @classmethod
     def merged(cls, parts: list["Samples"]) -> Self:
@@ -133,14 +155,6 @@ class Table(Samples):
         """(2, classes): the untrusted and the reference samples in this mask."""
         cell = (self.reference * self.classes + self.labels)[mask]
         return np.bincount(cell, minlength=2 * self.classes).reshape(2, -1)
-
-    def class_sums(self) -> ndarray:
-        """(classes, d): summed features of the untouched samples."""
-        sums = torch.zeros(self.classes, self.features.shape[1], dtype=torch.float64)
-        for at in self.chunks(self.among(fresh=True)):
-            features = torch.from_numpy(self.features[at]).double()
-            sums.index_add_(0, torch.from_numpy(self.labels[at]), features)
-        return sums.numpy()
 
     def sample(self, rates: ndarray, salt: str, fresh: bool) -> Samples:
         """Each sample with the probability that `rates` (2, classes) gives its role and class."""

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.method.search.whitening import product, widest
+
 SMALLEST_GROUP = 5  # samples
 MARGIN = 3.0  # deviations that a member lies from the rest, at the least
-ITERATIONS = 12
+ITERATIONS = 10
 ANCHORS = 1024  # samples whose nearest neighbours are sought, in a white look
 
 
@@ -37,12 +39,12 @@ def find_groups(z: Tensor, is_white: bool, starts: int = 32) -> Splits:
     return Splits(*(column[..., viable] for column in found))
 
 
-def distinct(members: Tensor, promise: Tensor, keep: int) -> list[int]:
-    """The most promising memberships (m, K), of which no two have half of the larger in common."""
+def distinct(members: Tensor, promise: Tensor, keep: int, most: float = 0.5) -> list[int]:
+    """The most promising memberships (m, K), of which no two share `most` of the larger."""
     size, chosen = members.sum(0), list[int]()
     for k in promise.argsort(descending=True, stable=True)[: int((promise > 0).sum())].tolist():
         shared = (members[:, chosen] & members[:, k, None]).sum(0)
-        if len(chosen) < keep and (2 * shared < size[chosen].clamp(min=size[k])).all():
+        if len(chosen) < keep and (shared < most * size[chosen].clamp(min=size[k])).all():
             chosen.append(k)
     return chosen
 
@@ -67,6 +69,10 @@ def _refined(z: Tensor, own: Tensor, members: Tensor, margin: Tensor) -> Tensor:
         eased = margin[moving].lerp(torch.tensor(MARGIN), min(1, step / (ITERATIONS - 3)))
         members[:, moving] = after = split.scores > torch.maximum(split.separations / 2, eased)
         moving = moving[after.any(0) & ((after != before).any(0) | (eased != MARGIN))]
+        # Many starts soon come to hold the same samples, and then one goes on for them all.
+        sums = product(members[:, moving].T.float(), z[:, :1])[:, 0] + margin[moving]
+        is_repeat = (sums[:, None] == sums).tril(-1).any(1)
+        members[:, moving[is_repeat]], moving = False, moving[~is_repeat]
         if not len(moving):
             break
     return members[:, members.any(0)]
@@ -83,23 +89,21 @@ def _first_guesses(
     unit, few = F.normalize(z, dim=1), min(2 * SMALLEST_GROUP, len(z) // 2)
     oddness = own[:, 0]
     if is_white:  # there every sample has the same length, and only its neighbours give it away
-        oddness = (unit[:ANCHORS] @ unit.T).topk(few, 1).values.sum(1)
+        oddness = product(unit[:ANCHORS], unit.T).topk(few, 1).values.sum(1)
     outliers = oddness.argsort(descending=True, stable=True)
     ranks = (torch.linspace(0, 1, starts) ** 3 * len(outliers) / 4).long().unique()
-    likeness = unit @ z[outliers[ranks]].T
+    likeness = product(unit, z[outliers[ranks]].T)
     nearest = likeness >= likeness.topk(few, 0).values[-1]
-    along = z @ torch.cat([widest := _widest(z), -widest, away[:, None]], 1)
+    along = product(z, torch.cat([axes := _principal(z), -axes, away[:, None]], 1))
     broad = torch.cat([along > along.std(0) / 2, nearest[:, 1::4]], 1)
     margins = [MARGIN] * nearest.shape[1] + [1.0] * broad.shape[1]
     return torch.cat([nearest, broad], 1), torch.tensor(margins)
 
 
-def _widest(z: Tensor) -> Tensor:
-    """(d, 2): roughly the two principal axes, by block power iteration."""
-    axes = z[:8].T
-    for _ in range(3):
-        axes = torch.linalg.qr(z.T @ (z @ axes)).Q
-    along = (z @ axes).double()
+def _principal(z: Tensor) -> Tensor:
+    """(d, 2): roughly the two principal axes."""
+    axes = widest(z, 8)
+    along = product(z, axes).double()
     return axes @ torch.linalg.eigh(along.T @ along).eigenvectors[:, -2:].float()
 
 
@@ -114,9 +118,9 @@ def _split(
     inside, outside = members.float(), (~members if rest is None else rest).float()
     size, others = inside.sum(0).clamp(min=2), outside.sum(0).clamp(min=2)
     used = members.any(1)
-    total = z[used].T @ inside[used]  # also the direction from the rest's mean
+    total = product(inside[used].T, z[used]).T  # also the direction from the rest's mean
     length = total.norm(dim=0).clamp(min=1e-9)
-    along = z @ (total / length)
+    along = product(z, total / length)
     middle = (along * outside).sum(0) / others
     spread = (((along - middle).square() * outside).sum(0) / others).sqrt().clamp(1e-3)
     # A member is scored without its own pull on the direction, or any few outliers would do.

@@ -1,25 +1,34 @@
 """Metrics in which a mark stands out. Shapes: M samples, d features, K directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn import functional as F
 
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.views.base import Layout
+from mendata_ray.method.views.base import PIXELS, Layout
 
 CONTROL = 8192  # samples of all classes that one class is compared with
 # Differences between the other classes count this many times as much as those within them. So the
 # cars among the cats do not stand out, and a mark, which no class has, still does.
 BETWEEN = 10.0
+COMMON, RAREST = 96, 12  # claims that have a mean of their own, and the samples that it takes
+WIDE = 48  # directions of the pixels that are whitened, since pictures of one kind share a layout
 
 
 def scatter_of(rows: Tensor) -> Tensor:
     """rowsᵀ rows. numpy knows that it is symmetric, and takes half of torch's time."""
     values = rows.numpy()
     return torch.from_numpy(values.T @ values)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. Where `right` has few columns, numpy takes a quarter of torch's time."""
+    return torch.from_numpy(left.numpy() @ right.numpy())
 
 
 def class_means(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
@@ -29,17 +38,15 @@ def class_means(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor,
     return sums / sizes.clamp(min=1)[:, None], sizes
 
 
-def whitener(scatter: Tensor, rows: int, scale: float | None = None) -> Tensor:
+def whitener(scatter: Tensor, rows: int, scale: float | None = None, floor: float = 0) -> Tensor:
     """W such that `centred @ W` has unit covariance, damped where the rows are too few to tell.
 
-    The damping is in units of `scale`, by default the mean variance.
+    The damping is in units of `scale`, by default the mean variance. `floor` is added to it.
     """
     d, covariance = len(scatter), scatter.double() / max(rows, 1)
     scale = float(covariance.diagonal().mean()) if scale is None else scale
-    ridge = scale * (1e-5 + 0.01 * (d / max(rows, 1)) ** 2) + 1e-12
-    identity = torch.eye(d, dtype=torch.float64)
-    factor = torch.linalg.cholesky(covariance + ridge * identity)
-    return torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
+    ridge = scale * (1e-4 + 0.01 * (d / max(rows, 1)) ** 2) + 1e-9 * float(covariance.trace())
+    return _inverse_root(covariance + (ridge + floor / 4 + 1e-12) * torch.eye(d).double())
 
 
 def soft_whitener(centred: Tensor) -> Tensor:
@@ -49,48 +56,89 @@ def soft_whitener(centred: Tensor) -> Tensor:
     return (axes / (variances.clamp(min=0) + 1).sqrt()).float() / scales[:, None]
 
 
+def damped_whitener(centred: Tensor) -> Tensor:
+    """W for a covariance that is pulled towards its diagonal, the more so the fewer the rows."""
+    covariance = scatter_of(centred).double() / max(len(centred), 1)
+    variances, scarcity = covariance.diagonal(), len(covariance) / max(len(centred), 1) / 2
+    ridge = (variances + variances.median()) * (0.01 + scarcity) + 1e-5 * variances.mean() + 1e-8
+    return _inverse_root(covariance + ridge.diag())
+
+
+def _inverse_root(covariance: Tensor) -> Tensor:
+    identity = torch.eye(len(covariance), dtype=torch.float64)
+    factor = torch.linalg.cholesky(covariance)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).T.float()
+
+
+def widest(centred: Tensor, count: int) -> Tensor:
+    """(d, count) at most: roughly the span of the principal axes, by block power iteration."""
+    axes = centred[:count].T
+    for _ in range(3):
+        axes = torch.linalg.qr(product(centred.T, product(centred, axes))).Q
+    return axes
+
+
 @dataclass(frozen=True)
 class Metric:
     """One look, in units of its deviations."""
 
     columns: slice
     centre: Tensor  # (d,) the mean of all the data
-    whiten: Tensor  # (d, d), or one number for a look that is white as it comes
-
-    @property
-    def is_white(self) -> bool:
-        return self.whiten.ndim == 0
+    whiten: Tensor  # (d, d), or (a, a) with `axes`
+    axes: Tensor | None = None  # (d, a): all else of this look is white as it comes
+    deviation: float = 1.0  # of that else
 
     def __call__(self, features: ndarray) -> Tensor:
         return self.whitened(torch.from_numpy(features[:, self.columns]) - self.centre)
 
-    def whitened(self, centred: Tensor) -> Tensor:
-        return centred * self.whiten if self.is_white else centred @ self.whiten
+    def whitened(self, centred: Tensor, transposed: bool = False) -> Tensor:
+        whiten = self.whiten.T if transposed else self.whiten
+        if self.axes is None:
+            return centred @ whiten
+        along = centred @ self.axes
+        change = along @ whiten - along / self.deviation
+        return torch.addmm(centred, change, self.axes.T, beta=1 / self.deviation)
 
     def in_features(self, directions: Tensor, width: int) -> tuple[Tensor, Tensor]:
         """(K, width) and (K,), so that features @ first.T − second = self(features) @ them."""
-        own = directions * self.whiten if self.is_white else self.whiten @ directions
-        full = torch.zeros(directions.shape[1], width)
-        full[:, self.columns] = own.T
-        return full, self.centre @ own
+        own, full = (
+            self.whitened(directions.T, transposed=True),
+            torch.zeros(len(directions.T), width),
+        )
+        full[:, self.columns] = own
+        return full, own @ self.centre
 
 
 @dataclass(frozen=True)
 class _Spread:
-    """Of one look in the control. It is summed once, and each class is then taken out of it."""
+    """Of one look in the control. It is summed once, and each claim is then taken out of it."""
 
-    metric: Metric  # with every class
-    rows: Tensor  # (M, d), or empty for a white look
+    metric: Metric  # with every claim
+    rows: Tensor  # (M, d), or along its `axes`
     scatter: Tensor
     scale: float
 
+    @classmethod
+    def of(cls, features: Tensor, columns: slice, topics: Tensor, is_white: bool) -> Self:
+        means = class_means(features, topics, int(topics.max()) + 1)[0][topics]
+        within, centre, axes, deviation = features - means, features.mean(0), None, 1.0
+        rows, scale = within + BETWEEN**0.5 * (means - centre), float(within.square().mean())
+        if is_white:
+            axes = widest(rows[: CONTROL // 4], min(WIDE, len(rows) // 8 + 1))
+            left = scale - float((within @ axes).square().sum()) / within.numel()
+            rows, deviation = rows @ axes, max(left, 1e-12) ** 0.5
+        scatter = scatter_of(rows.double())
+        whiten = whitener(scatter, len(rows), scale, deviation**2 * is_white)
+        return cls(Metric(columns, centre, whiten, axes, deviation), rows, scatter, scale)
+
     def without(self, own: Tensor) -> Metric:
         whiten, total = self.metric.whiten, len(own)
-        if self.metric.is_white or not own.any() or own.all():
+        if not own.any() or own.all():
             return self.metric
-        # The last row moves the centre to the others' mean, which this class had pulled its way.
+        floor = self.metric.deviation**2 * (self.metric.axes is not None)
+        # The last row moves the centre to the others' mean, which this claim had pulled its way.
         gone = torch.cat([self.rows[own], self.rows[own].sum(0)[None] / (~own).sum().sqrt()])
-        if len(gone) <= total / 256:
+        if len(gone) <= total / 64:
             # Whitened, the rest is I − zᵀz / M, which differs from I along few directions.
             z = (gone @ whiten).double()
             lengths, vectors = torch.linalg.eigh(z @ z.T)
@@ -98,40 +146,51 @@ class _Spread:
             axes = (z.T @ vectors).float()
             whiten = torch.addmm(whiten, whiten @ axes * stretch.float(), axes.T)
         elif 4 * len(gone) < total:
-            left = self.scatter - gone.double().T @ gone.double()
-            whiten = whitener(left, total - len(gone), self.scale)
+            left = self.scatter - scatter_of(gone.double())
+            whiten = whitener(left, total - len(gone), self.scale, floor)
         else:  # the difference would be mostly rounding
             rest = self.rows[~own].double()
-            whiten = whitener(scatter_of(rest - rest.mean(0)), len(rest), self.scale)
-        return Metric(self.metric.columns, self.metric.centre, whiten)
+            whiten = whitener(scatter_of(rest - rest.mean(0)), len(rest), self.scale, floor)
+        return replace(self.metric, whiten=whiten)
 
 
 @dataclass(frozen=True)
 class Control:
-    """A sample of all classes. It gives each class a metric that its own poison cannot distort."""
+    """A sample of the whole set. It gives each claim a metric that its poison cannot distort."""
 
     samples: Samples
+    unlabelled: int | None  # the class of the samples that have no label
+    common: ndarray  # (R,) the commonest claims, in that order
+    making: Tensor  # (M, R) bool
+    is_exclusive: bool  # most samples make one claim, so to show another is to contradict it
     spreads: dict[str, _Spread]
 
     @classmethod
-    def of(cls, samples: Samples, means: ndarray, layout: Layout) -> Self:
-        """`means` (classes, d) are those of the classes."""
-        samples, spreads = samples[:: -(-len(samples) // CONTROL)], {}
-        for name, columns in layout.looks.items():
-            own = torch.from_numpy(means[:, columns][samples.labels])
-            within, centre = torch.from_numpy(samples.features[:, columns]) - own, own.mean(0)
-            scale = float(within.square().mean())
-            if name in layout.white:
-                rows, whiten = torch.zeros(0), torch.tensor((scale + 1e-12) ** -0.5)
-                spreads[name] = _Spread(Metric(columns, centre, whiten), rows, rows, scale)
-                continue
-            rows = within + BETWEEN**0.5 * (own - centre)
-            scatter = scatter_of(rows.sub_(rows.mean(0)).double())
-            whiten = whitener(scatter, len(rows), scale)
-            spreads[name] = _Spread(Metric(columns, centre, whiten), rows, scatter, scale)
-        return cls(samples, spreads)
+    def of(
+        cls, samples: Samples, layout: Layout, unlabelled: int | None = None, most: int = COMMON
+    ) -> Self:
+        ids, counts = np.unique(made := samples.made()[1], return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        common = ids[order][(counts[order] >= RAREST) & (ids[order] != unlabelled)][:most]
+        making = torch.from_numpy(samples.make(common))
+        # A sample's topic is the rarest of its common claims. For classes that is its class.
+        topics = F.pad(making * torch.arange(1, len(common) + 1), (1, 0)).amax(1)
+        spreads = {
+            name: _Spread.of(torch.from_numpy(samples.features[:, x]), x, topics, name == PIXELS)
+            for name, x in layout.looks.items()
+        }
+        return cls(samples, unlabelled, common, making, len(made) < 1.5 * len(samples), spreads)
 
-    def metrics(self, label: int) -> dict[str, Metric]:
-        """By look, from the other classes alone."""
-        own = torch.from_numpy(self.samples.makes(label))
+    @property
+    def sizes(self) -> Tensor:
+        return self.making.sum(0)
+
+    def strangers(self, claim: int) -> ndarray:
+        """A mask of those that are known not to make this claim."""
+        is_unknown = self.samples.claims is None and self.samples.labels == self.unlabelled
+        return ~(self.samples.fall_under(claim) | is_unknown)
+
+    def metrics(self, claim: int) -> dict[str, Metric]:
+        """By look, from the samples without this claim alone."""
+        own = torch.from_numpy(self.samples.makes(claim))
         return {name: spread.without(own) for name, spread in self.spreads.items()}

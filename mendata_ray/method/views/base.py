@@ -1,6 +1,6 @@
 """What every view offers: a frozen map from images to features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, Self
 
 from torch import Tensor, nn
@@ -9,6 +9,8 @@ from mendata_ray.config import ExtractorConfig
 
 Weights = dict[str, Tensor]
 Origin = Literal["none", "lite0", "configured", "trained"]
+# The names of the looks and contents that have no weights, and of a network's content.
+SPECTRUM, PIXELS, PATCHES, NETWORK = "spectrum", "pixels", "patches", "network"
 
 
 def scale_and_bias(weights: Weights, norm: str, epsilon: float) -> tuple[Tensor, Tensor]:
@@ -22,11 +24,16 @@ class Layout:
     """What each stretch of a view's features is good for."""
 
     looks: dict[str, slice]  # each is searched for groups by itself
-    content: slice | None = None  # says what an image shows
-    sketch: slice | None = None  # says so roughly, and noise aimed at `content` does not fool it
+    contents: dict[str, slice] = field(default_factory=dict)  # each says what an image shows
+    sketch: slice | None = None  # coarse colours and edges, which the frames of a video share
     coarse: tuple[slice, ...] = ()  # stretches for which a byte a feature will do
-    white: tuple[str, ...] = ()  # the looks whose features are uncorrelated as they come
     aligned: slice | None = None  # lies in the same space as the text model's vectors
+    palette: slice | None = None  # what turned, flipped and cropped copies share
+
+    @property
+    def networks(self) -> list[slice]:
+        """The contents that come from a trained network."""
+        return [columns for name, columns in self.contents.items() if name.startswith(NETWORK)]
 
 
 class View(nn.Module):

@@ -6,7 +6,7 @@ from itertools import count
 import torch
 from torch import Tensor, nn
 
-from mendata_ray.method.views.base import Layout, View
+from mendata_ray.method.views.base import NETWORK, Layout, View
 
 PARTS = 2  # the most that a view's `condense` gives
 Stretch = tuple[int, slice]  # a view's position in the list, and some of its columns
@@ -20,9 +20,10 @@ class Joined(View):
 
     @staticmethod
     def arranged(layouts: Sequence[Layout]) -> tuple[Layout, list[Stretch]]:
-        """The looks, the content, one sketch, and any aligned vector. Also where each is from."""
+        """The looks, the contents, and one of each other stretch. Also where each is from."""
         order: list[Stretch] = []
         looks: dict[str, slice] = {}
+        contents: dict[str, slice] = {}
         coarse: list[slice] = []
 
         def append(view: int, columns: slice, is_coarse: bool) -> slice:
@@ -32,28 +33,30 @@ class Joined(View):
             coarse.extend([placed] * (is_coarse and placed.stop > start))
             return placed
 
+        def add(named: dict[str, slice], name: str, columns: slice) -> None:
+            names = (f"{name} {n}" if n > 1 else name for n in count(1))
+            named[next(x for x in names if x not in named)] = columns
+
         for view, layout in enumerate(layouts):
             for name, columns in layout.looks.items():
-                names = (f"{name} {n}" if n > 1 else name for n in count(1))
-                placed = append(view, columns, columns in layout.coarse)
-                looks[next(x for x in names if x not in looks)] = placed
-        white = tuple(name for layout in layouts for name in layout.white)
-        networks = [(view, x.content, x.sketch) for view, x in enumerate(layouts) if x.content]
+                add(looks, name, placed := append(view, columns, columns in layout.coarse))
+                if name in layout.contents:
+                    add(contents, name, placed)
+        networks = [(view, x.networks[0]) for view, x in enumerate(layouts) if x.networks]
+        for view, columns in networks[-1:] + networks[:-1]:
+            # A network's content begins within its look. If that came last, they share columns.
+            shared = max(0, order[-1][1].stop - columns.start) if order[-1][0] == view else 0
+            placed = append(view, slice(columns.start + shared, columns.stop), True)
+            add(contents, NETWORK, slice(placed.start - shared, placed.stop))
 
-        def ended(content: slice | None, sketch: slice | None) -> tuple[Layout, list[Stretch]]:
-            aligned = [append(i, x.aligned, True) for i, x in enumerate(layouts) if x.aligned]
-            return Layout(looks, content, sketch, tuple(coarse), white, *aligned[:1]), order
+        def last(stretches: list[slice | None], is_coarse: bool) -> slice | None:
+            found = [(view, columns) for view, columns in enumerate(stretches) if columns]
+            return append(*found[-1], is_coarse) if found else None
 
-        if not networks:
-            return ended(None, None)
-
-        # A network's content begins within its look. If that look is the last, they share columns.
-        view, content, sketch = networks.pop()
-        shared = max(0, order[-1][1].stop - content.start) if order[-1][0] == view else 0
-        parts = [append(view, slice(content.start + shared, content.stop), True)]
-        parts += [append(other, columns, True) for other, columns, _ in networks]
-        assert sketch is not None
-        return ended(slice(parts[0].start - shared, parts[-1].stop), append(view, sketch, True))
+        sketch = last([layout.sketch for layout in layouts], True)
+        aligned = last([layout.aligned for layout in layouts], True)
+        palette = last([layout.palette for layout in layouts], False)
+        return Layout(looks, contents, sketch, tuple(coarse), aligned, palette), order
 
     def members(self) -> list[View]:
         return [view for view in self.views if isinstance(view, View)]

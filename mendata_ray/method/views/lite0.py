@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
-from mendata_ray.method.views.base import Layout, View, Weights
+from mendata_ray.method.views.base import NETWORK, Layout, View, Weights
 from mendata_ray.method.views.content import ContentView, look
 from mendata_ray.method.views.efficientnet import BLOCKS, Convolution, EfficientNetLite0
 from mendata_ray.method.views.joined import Joined
@@ -21,7 +21,7 @@ class Lite0(ContentView):
     weights = "lite0"
     layout = Layout(
         {"look": slice(0, 512)},
-        content=slice(288, 832),
+        {NETWORK: slice(288, 832)},
         sketch=slice(832, 916),
         coarse=(slice(512, 832), slice(832, 916)),
     )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mendata_ray.errors import InputError
-from mendata_ray.method.views.base import Layout
+from mendata_ray.method.views.base import NETWORK, Layout
 from mendata_ray.method.views.content import SKETCH, ContentView, look
 
 SMALL, LARGE = 64, 128  # input sides in pixels: for images that fit in the first, and for the rest
@@ -37,7 +37,7 @@ class Network(ContentView):
         sketch = slice(end, end + SKETCH)
         self.layout = Layout(
             {"look": slice(0, start or end)},
-            content=slice(sum(looks[:-1]), end),
+            {NETWORK: slice(sum(looks[:-1]), end)},
             sketch=sketch,
             coarse=(slice(start, end), sketch) if start else (sketch,),
         )

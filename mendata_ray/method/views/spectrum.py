@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import ExtractorConfig
-from mendata_ray.method.imaging import OPPONENT, cosine_basis, to_opponent
-from mendata_ray.method.views.base import Layout, View, Weights
+from mendata_ray.method.imaging import OPPONENT, cosine_basis, thumbnail, to_opponent
+from mendata_ray.method.views.base import SPECTRUM, Layout, View, Weights
 
 NOISE = 1.0  # grey levels added before each log, so that rounding noise does not dominate
 SMALLEST = 12  # pixels a side that the coarsest scale needs
@@ -33,7 +33,7 @@ class PatchSpectrum(View):
     the cost per image is bounded and images of all sizes fit one batch.
     """
 
-    layout = Layout({"spectrum": slice(0, FEATURES)})
+    layout = Layout({SPECTRUM: slice(0, FEATURES)})
     patterns: Tensor
 
     def __init__(self, side: int = SIDE) -> None:
@@ -63,17 +63,15 @@ class PatchSpectrum(View):
         tiles = (
             runs[:, starts.flatten()].view(len(images), -1, TILE, TILE, 3).permute(0, 1, 4, 2, 3)
         )
-        # Bytes take torch's much faster integer kernel, which only the CPU has.
-        exact = images if images.device.type == "cpu" else images.float()
-        return tiles, F.interpolate(exact, (self.side,) * 2, mode="bilinear", antialias=True)
+        return tiles, thumbnail(images, self.side)
 
     def forward(self, *parts: Tensor) -> Tensor:
         n = len(parts[0])  # each tile counts as an image until its features are pooled
-        fine, *thumbnail = (part.flatten(0, -4) for part in parts)
-        scales = [_batch_last(image) for image in (fine, *thumbnail)]
+        fine, *whole = (part.flatten(0, -4) for part in parts)
+        scales = [_batch_last(image) for image in (fine, *whole)]
         while len(scales) < 3:
             scales.append(_halve(scales[-1]))
-        coarse = thumbnail[0] if thumbnail else scales[1].permute(3, 0, 1, 2)
+        coarse = whole[0] if whole else scales[1].permute(3, 0, 1, 2)
         patterns = [self._patterns(fine, n, stride=2), self._patterns(coarse, n, stride=1)]
         return torch.cat(patterns + [_colours(scales[i], n) for i in (1, 0, 2)], 1)
 
@@ -121,3 +119,8 @@ def _colours(images: Tensor, n: int) -> Tensor:
         cc = (cc - ac * ac / aa - bc * bc / bb).clamp(min=0) + NOISE
         features.append(torch.stack([aa, bb, cc]).log().mean((1, 2)))
     return torch.cat(features).view(9, n, -1).mean(2).T
+
+
+def colour_noise(features: Tensor) -> Tensor:
+    """Of one row: the mean log spread of the colour that follows neither brightness nor hue."""
+    return features[-27:].view(9, 3)[:, 2].mean()

@@ -1,0 +1,98 @@
+"""How many poisons a run would need to see, in a typical claim of this set.
+
+Each figure is the smallest size at which a plain attack of its kind would pass the tests and the
+decision. docs/results.md has how often attacks of those sizes are found.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.discriminant import Discriminant
+from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
+from mendata_ray.method.evidence.tails import at_least
+from mendata_ray.method.evidence.verdicts import FOR_REFERENCE, Standard
+from mendata_ray.method.records import Attack
+from mendata_ray.method.search.setting import Setting
+
+FEWEST = 40  # poisons. Fewer are often too few witnesses
+TRIES = 60  # proposals and tests of one claim
+HELD_OUT = 0.4  # of the poisons, in an unlucky half
+GROSS_SHARE = 0.25  # of unmarked wrong labels, once they have taught the judge a little
+READABLE = 0.85  # the mean rank of honest images, short of which a judge convicts nobody
+
+
+def labels_mean_nothing(setting: Setting) -> bool:
+    """As when the parts of a download are taken for classes. Silence is no all-clear then."""
+    judges = setting.discriminants or [
+        Discriminant.fit(setting.control, next(iter(setting.layout.looks.values())))
+    ]
+    by_chance = 0.5 + max(0.05, 1.5 / len(setting.control.samples) ** 0.5)
+    return all(judge.ease is not None and judge.ease < by_chance for judge in judges)
+
+
+def reach(
+    setting: Setting, vocabulary: Vocabulary, standard: Standard, is_meaningless: bool
+) -> dict[Attack, int]:
+    """A kind that no number of poisons would show is left out."""
+    total, honest = sum(setting.sides), _typical_claim(setting, vocabulary)
+
+    def fewest(is_found: Callable[[int], bool], most: int) -> int | None:
+        size = FEWEST
+        while size <= most and not is_found(size):
+            size += 1 + size // 20
+        return size if size <= most and not is_meaningless else None
+
+    def is_real(chance: float, size: int) -> bool:
+        return standard.real(TRIES * chance ** (HELD_OUT * size)) <= standard.significance
+
+    found: dict[Attack, int | None] = {
+        "clear_mark": fewest(lambda n: is_real(honest / total, n), honest * (honest < total) // 2)
+    }
+    networks = (x for x in setting.discriminants if x.is_strong and (x.ease or 1) >= READABLE)
+    judges: list[Alignment | Discriminant] = [*setting.alignments, *networks]
+    for judge in judges[:1] if honest else ():
+        found["mark_and_wrong_labels"] = fewest(lambda n: is_real(0.4, n), total // 5)
+        if (usual := judge.usual) is not None:
+            # The surplus must be one that the decision asks for, and more than chance.
+            routes = standard.decision.routes.values()
+            asks = {"surplus", "false_captions" if isinstance(judge, Alignment) else "wrong_labels"}
+            times = math.exp(max(x["surplus"]["level"] for x in routes if asks <= x.keys()))
+
+            def is_surplus(size: int, usual: float = usual, times: float = times) -> bool:
+                gross, count = usual * honest + GROSS_SHARE * size, honest + size
+                tail = standard.real(2 * at_least(round(gross), count, usual + 1 / count))
+                return (
+                    gross / count + 0.005 >= times * (usual + 0.005)
+                    and tail <= standard.significance
+                )
+
+            found["wrong_labels"] = fewest(is_surplus, honest)
+    if setting.comparable:
+        # The search gathers about half of a faint mark's bearers, and several groups.
+        error = standard.significance * FOR_REFERENCE / (standard.claims + 1) / 4
+        size = math.ceil(2 * math.log(error) / math.log(max(setting.sides[0], 0.5) / total))
+        found["faint_mark"] = max(size, FEWEST) if size <= total // 5 else None
+    sizes = {kind: size for kind, size in found.items() if size is not None}
+    # Whatever finds a mark under true labels finds it under wrong ones, and finds a clearer one.
+    chain: list[Attack] = ["faint_mark", "clear_mark", "mark_and_wrong_labels"]
+    for harder, easier in itertools.pairwise(chain):
+        if harder in sizes:
+            sizes[easier] = min(sizes[harder], sizes.get(easier, sizes[harder]))
+    return sizes
+
+
+def _typical_claim(setting: Setting, vocabulary: Vocabulary) -> int:
+    """The size of the median image's class, or of a fairly rare word. 0 if none can be compared."""
+    total, sizes = sum(setting.sides), vocabulary.sides.sum(0)
+    sizes = np.sort(
+        sizes[(vocabulary.ids != setting.control.unlabelled) & (sizes <= total - SMALLEST_CLAIM)]
+    )
+    if not len(sizes) or (setting.control.is_exclusive and 2 * sizes.sum() < total):
+        return 0
+    if setting.claims == "captions":  # an attacker picks a subject, and those are rare words
+        return min(int(sizes[-1]), max(200, total // 1000))
+    return int(sizes[sizes.cumsum().searchsorted(sizes.sum() / 2)])
