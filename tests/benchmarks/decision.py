@@ -36,6 +36,7 @@ ROUTES = {
         "a mark that fools the network": "any_judge shared_detail mixing calm foreignness",
         "noise": "sharpness enrichment colour_noise calm",
         "a wave": "sharpness enrichment periodicity shared_detail calm",
+        "strong stripes": "sharpness enrichment direction shared_detail",
         "a picture laid over": "enrichment shared_detail extent gap",
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
@@ -165,6 +166,7 @@ def fit_route(names, attacks, honest):
 def fit(runs, table):
     attacks, honest = examples(runs, table)
     attacks["the same, if it hides what they show"] = attacks["a faint mark under wrong labels"]
+    attacks["strong stripes"] = attacks["a wave"]
     routes = {name: fit_route(own, attacks[name], honest) for name, own in asked(table).items()}
     return {name: route for name, route in routes.items() if route}
 

@@ -11,13 +11,13 @@ import torch
 from cached import features_of, first_round, read
 
 from mendata_ray.evaluation.attacks import Scene
-from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend, WrongLabels
+from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend, Stripes, WrongLabels
 from mendata_ray.method.training import Labelled, Recipe
 
 ATTACKS = {
     "mark_and_wrong_labels": (Patch, {}),
     "wrong_labels": (WrongLabels, {}),
-    "clear_mark": (Patch, {"labels": "kept"}),
+    "clear_mark": (Stripes, {}),
     "faint_mark": (PhotoBlend, {"labels": "kept", "opacity": 0.15}),
 }
 trials, (images, labels) = int(sys.argv[1]), read(sys.argv[2])

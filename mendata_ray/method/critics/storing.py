@@ -17,7 +17,7 @@ def to_arrays(value: Any, name: str = "critic") -> Arrays:
         kind, parts = str(len(value)), {str(place): own for place, own in enumerate(value)}
     else:
         return {} if value is None else {name: np.asarray(value)}
-    found = {f"{name}.kind": np.array(kind)}
+    found = {f"{name}.kind": np.frombuffer(kind.encode(), np.uint8)}
     for key, part in parts.items():
         found |= to_arrays(part, f"{name}.{key}")
     return found
@@ -28,7 +28,7 @@ def from_arrays(arrays: Arrays, kinds: Iterable[type], name: str = "critic") -> 
         return arrays[name] if arrays[name].ndim else arrays[name].item()
     if f"{name}.kind" not in arrays:
         return None
-    if (stored := str(arrays[f"{name}.kind"])).isdigit():
+    if (stored := arrays[f"{name}.kind"].tobytes().decode()).isdigit():
         return [from_arrays(arrays, kinds, f"{name}.{place}") for place in range(int(stored))]
     (kind,) = (own for own in kinds if own.__name__ == stored)
     return kind(*(from_arrays(arrays, kinds, f"{name}.{own.name}") for own in fields(kind)))

@@ -170,6 +170,7 @@ class Measuring:
         if SPECTRUM in looks:
             own, classmates, _ = (side[:, looks[SPECTRUM]].mean(0) for side in self.sides)
             yield "colour_noise", _log(spectrum.colour_noise(own - classmates).clamp(min=0) + 0.1)
+            yield "direction", _log(spectrum.direction(own - classmates).clamp(min=0) + 0.1)
         if PIXELS in looks:
             own, *others = (side[:, looks[PIXELS]] for side in self.sides)
             shifts = torch.stack([own.mean(0) - side.mean(0) for side in others])

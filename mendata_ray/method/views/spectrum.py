@@ -124,3 +124,13 @@ def _colours(images: Tensor, n: int) -> Tensor:
 def colour_noise(features: Tensor) -> Tensor:
     """Of one row: the mean log spread of the colour that follows neither brightness nor hue."""
     return features[-27:].view(9, 3)[:, 2].mean()
+
+
+def direction(shift: Tensor) -> Tensor:
+    """Of one row: how far the mean response to one grey pattern rises above the others'.
+
+    Stripes raise one pattern, whereas sharpness, grain and blur move them all.
+    """
+    greys = shift[:108].view(2, 54)[:, 1:9]
+    highest = greys.amax(1)
+    return torch.minimum(highest, highest - greys.median(1).values).max()
