@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from mendata_ray.api import purify
+from mendata_ray.classifiers.training import Recipe, percent_as
 from mendata_ray.evaluation.towers import centred, train_tower, zero_shot
-from mendata_ray.method.training import Recipe, percent_as
 from mendata_ray.models import text
 from mendata_ray.models.pinned import MINILM
 from mendata_ray.progress import Progress

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import Labelled, to_bytes
 from mendata_ray.method.imaging import to_rgb
-from mendata_ray.method.training import Labelled, to_bytes
 
 CLASSES = ("disc", "square", "ring", "cross")
 # In opponent colours.

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from mendata_ray import InputError
 from mendata_ray.catalogue import ATTACKS
+from mendata_ray.classifiers.training import Recipe, infer, train
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.base import COVER
 from mendata_ray.evaluation.attacks.informed import Copy
@@ -17,7 +18,6 @@ from mendata_ray.evaluation.attacks.matching import weight_gradient
 from mendata_ray.evaluation.attacks.radioactive import fisher, log_p_values, trace
 from mendata_ray.evaluation.experiment import build_attack
 from mendata_ray.evaluation.side_doors import side_doors
-from mendata_ray.method.training import Recipe, infer, train
 from mendata_ray.synthetic import shapes
 
 SCENE = Scene(shapes(200, 0), shapes(80, 1), 0, 1, Recipe(epochs=3, batch=32), seed=0)

@@ -5,6 +5,8 @@ import torch
 from torch.nn import functional as F
 
 from mendata_ray import InputError
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, Trainer, infer, percent_as, train
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.triggers import BadNets
 from mendata_ray.evaluation.defences import Split, asd, cbd
@@ -13,8 +15,6 @@ from mendata_ray.evaluation.defences.cbd import Dependence, sample_weights
 from mendata_ray.evaluation.defences.epic import isolated, medoids
 from mendata_ray.evaluation.defences.friendly import FriendlyB
 from mendata_ray.evaluation.experiment import build_arm
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, Trainer, infer, percent_as, train
 from mendata_ray.synthetic import shapes
 
 DATA, TEST, RECIPE = shapes(400, 0), shapes(200, 1), Recipe(epochs=6, batch=32)

@@ -8,7 +8,7 @@ from layouts import NAMES, SAMPLES, TRUTH, files, lay, read, rewrite, shard_file
 
 import mendata_ray
 from mendata_ray import InputError
-from mendata_ray.method.training import Labelled
+from mendata_ray.classifiers.training import Labelled
 from mendata_ray.synthetic import shapes
 
 FOLDERS, UNLABELLED = files("{name}/{key}.jpg"), dict.fromkeys(TRUTH, "")

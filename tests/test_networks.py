@@ -20,9 +20,8 @@ import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.method.views import efficientnet
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models import pretrained
+from mendata_ray.models import lite0_names, pretrained
 from mendata_ray.models.choice import anchored, chosen
 from mendata_ray.models.weights import to_tensors, weights_of
 from mendata_ray.synthetic import CLASSES, shapes
@@ -167,7 +166,7 @@ def trained(tmp_path_factory):
         timm.create_model("tf_efficientnet_lite0"),
     )
     model.load_state_dict(
-        {timms: weights[own] for own, timms, _ in efficientnet._tensors()}, strict=False
+        {timms: weights[own] for own, timms, _ in lite0_names._tensors()}, strict=False
     )
     save_for_hf(model, folder := tmp_path_factory.mktemp("model"), safe_serialization=True)
     return folder

@@ -10,6 +10,7 @@ from PIL import Image
 
 import mendata_ray
 from mendata_ray.catalogue import ATTACKS
+from mendata_ray.classifiers.training import Recipe
 from mendata_ray.config import DataConfig
 from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks import Scene
@@ -19,7 +20,6 @@ from mendata_ray.evaluation.experiment import build_attack
 from mendata_ray.evaluation.loading import hold_out, load_sets
 from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store
-from mendata_ray.method.training import Recipe
 from mendata_ray.synthetic import shapes
 
 SIZES = [(128, 96), (100, 150)]

@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_type_hints
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt, TypeAdapter, ValidationError
 
 from mendata_ray.catalogue import ATTACKS, DEFENCES
+from mendata_ray.classifiers.training import Recipe
 from mendata_ray.config import DataConfig, Share, StorageConfig
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Attack
 from mendata_ray.evaluation.defences import Defence
-from mendata_ray.method.training import Recipe
 from mendata_ray.method.views.backbones import load_object
 from mendata_ray.settings import Section, Tree, merge, read_yaml, suggest, validate
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import Labelled, to_bytes
 from mendata_ray.config import DataConfig
 from mendata_ray.data.captions import captions_of
 from mendata_ray.data.class_lists import listed_classes
@@ -26,7 +27,6 @@ from mendata_ray.data.sources import Inputs, with_unique_stems
 from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.originals import Originals, Shrunk, shrunk
-from mendata_ray.method.training import Labelled, to_bytes
 
 SIDES = (16, 64)  # victims see squares within this range
 

@@ -15,10 +15,10 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import Labelled, to_bytes
 from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.images import decode
 from mendata_ray.data.storage import Storage
-from mendata_ray.method.training import Labelled, to_bytes
 
 READ_AT_ONCE = 16
 Change = Callable[[Tensor], Tensor]  # of (n, 3, height, width) floats in grey levels

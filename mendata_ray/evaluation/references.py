@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.training import Labelled
 from mendata_ray.config import DetectorConfig, load_config
 from mendata_ray.evaluation.experiment import ReferenceConfig
 from mendata_ray.method.paper.detectors import by_neighbours
-from mendata_ray.method.training import Labelled
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models.choice import view_of
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, infer
 from mendata_ray.method.imaging import blur
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, infer
 
 CAST = 40  # grey levels
 TRIED = 1000  # test images

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 
+from mendata_ray.classifiers.training import Labelled
 from mendata_ray.data.output import FORMAT, read_versioned, stamped
 from mendata_ray.data.sources import is_hidden
 from mendata_ray.data.state import pack, unpack
@@ -23,7 +24,6 @@ from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Poison
 from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.originals import Shrunk, packed, unpacked
-from mendata_ray.method.training import Labelled
 
 
 def content_id(*sets: Labelled) -> str:

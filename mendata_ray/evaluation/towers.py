@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, Trainer, infer
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, Trainer, infer
 
 SHARPNESS = 10.0  # the inverse of the contrastive loss's temperature
 RETRIEVED, CHOICE = 10, 1000  # captions that are returned for an image, and that there are

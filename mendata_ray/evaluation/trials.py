@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, percent_as
 from mendata_ray.config import load_config
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
@@ -20,9 +22,7 @@ from mendata_ray.evaluation.references import choose_reference
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.evaluation.towers import retrieval, train_tower, zero_shot
-from mendata_ray.method.networks import Classifier
 from mendata_ray.method.remedies.filters import rms
-from mendata_ray.method.training import Labelled, Recipe, percent_as
 from mendata_ray.version import __version__
 
 

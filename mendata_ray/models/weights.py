@@ -17,9 +17,9 @@ from mendata_ray.data.storage import Arrays, Storage
 from mendata_ray.data.urls import absolute, redact
 from mendata_ray.errors import InputError
 from mendata_ray.method import views
-from mendata_ray.method.views import backbones, efficientnet
+from mendata_ray.method.views import backbones
 from mendata_ray.method.views.lite0 import HEAD, Lite0Layer
-from mendata_ray.models import hub
+from mendata_ray.models import hub, lite0_names
 from mendata_ray.models.pinned import PAPER_RESNET_18, WEIGHTLESS
 
 IMAGENET = "imagenet"
@@ -67,19 +67,19 @@ def _efficientnet(config: ExtractorConfig) -> Arrays:
 
 def _chosen(url: str) -> Mapping[str, Tensor]:
     refusal = (
-        f"{redact(url)} is not timm's {' or '.join(efficientnet.TIMM_NAMES)}, as a folder or as "
+        f"{redact(url)} is not timm's {' or '.join(lite0_names.TIMM_NAMES)}, as a folder or as "
         f"hf://OWNER/NAME. Name any other model as `extractor.name={WEIGHTLESS}+{redact(url)}`."
     )
     model = hub.read_model(url) if hub.is_model(url) else None
-    if model is None or model.architecture not in efficientnet.TIMM_NAMES:
+    if model is None or model.architecture not in lite0_names.TIMM_NAMES:
         raise InputError(refusal)
     state = {k: v for k, v in model.state.items() if not k.startswith(_HEADS)}
-    if misfit := _misfit(state, efficientnet.timm_shapes()):
+    if misfit := _misfit(state, lite0_names.timm_shapes()):
         raise InputError(
             f"{redact(url)} does not fit `{model.architecture}`: {misfit}. Leave out "
             "`extractor.weights`, or set `extractor.name` to the network that they are for."
         )
-    return efficientnet.from_timm(state, model.architecture, model.mean, model.std)
+    return lite0_names.from_timm(state, model.architecture, model.mean, model.std)
 
 
 def is_lite0_installed() -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.training import Labelled, train
 from mendata_ray.config import DataConfig
 from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Scene
@@ -16,7 +17,6 @@ from mendata_ray.evaluation.loading import hold_out, load_sets
 from mendata_ray.evaluation.originals import Originals, Shrunk, packed, unpacked
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store, content_id
-from mendata_ray.method.training import Labelled, train
 from mendata_ray.tuning.search import Search
 
 OF_ITS_CLASS = 0.3  # the most that a canary under true labels takes, unless it has a `budget`

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Trainer, percent_as
 from mendata_ray.config import Config, load_config
 from mendata_ray.evaluation.defences.purifier import purify_split
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Trainer, percent_as
 from mendata_ray.tuning.canaries import Planted
 from mendata_ray.tuning.search import Search
 

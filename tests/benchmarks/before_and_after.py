@@ -6,13 +6,13 @@ import tempfile
 import torch
 from matplotlib.figure import Figure
 
+from mendata_ray.classifiers.training import Recipe
 from mendata_ray.config import load_config
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.matching import SleeperAgent
 from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.defences.purifier import purify_split
 from mendata_ray.method.remedies.filters import rms
-from mendata_ray.method.training import Recipe
 from mendata_ray.synthetic import shapes
 
 EACH = 5

@@ -23,20 +23,20 @@ from mendata_ray.method.evidence import decision
 from mendata_ray.method.evidence.decision import FULL_MARKS, Decision, handicap
 from mendata_ray.method.evidence.verdicts import Standard, merit
 
+MISREAD = "every_judge foreignness"
 ROUTES = {
     "judged": {
-        "a sharp mark under wrong labels": "sharpness enrichment any_judge every_judge foreignness",
-        "a faint mark under wrong labels": "enrichment wrong_labels every_judge foreignness mixing",
-        "the same, if it hides what they show": "sharpness enrichment gap wrong_labels every_judge",
-        "a mark that other classes have too": "sharpness gap wrong_labels every_judge foreignness",
-        "a trace on many classes": "sharpness surplus mixing any_judge every_judge foreignness",
-        "wrong labels from many classes": "surplus mixing wrong_labels every_judge foreignness",
-        "wrong labels from one class": "surplus wrong_labels every_judge foreignness",
-        "a marked class of many things": "sharpness enrichment mixing gap foreignness",
-        "a mark that fools the network": "any_judge shared_detail mixing calm foreignness",
+        "a sharp mark under wrong labels": f"sharpness enrichment any_judge {MISREAD} minority",
+        "a faint mark under wrong labels": f"enrichment wrong_labels {MISREAD} mixing variety",
+        "a mark that other classes have too": f"sharpness gap wrong_labels {MISREAD} minority",
+        "a trace on many classes": f"sharpness surplus mixing any_judge {MISREAD} minority variety",
+        "wrong labels from many classes": f"surplus mixing wrong_labels {MISREAD} variety",
+        "wrong labels from one class": f"surplus wrong_labels {MISREAD} minority",
+        "a marked class of many things": "sharpness enrichment mixing gap foreignness variety",
+        "a mark that fools the network": "any_judge shared_detail mixing calm foreignness variety",
         "noise": "sharpness enrichment colour_noise calm",
-        "a wave": "sharpness enrichment periodicity shared_detail calm",
-        "strong stripes": "sharpness enrichment direction shared_detail",
+        "a wave": "sharpness enrichment periodicity amplitude calm",
+        "strong stripes": "sharpness enrichment direction amplitude calm",
         "a picture laid over": "enrichment shared_detail extent gap",
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
@@ -45,7 +45,7 @@ ROUTES = {
 }
 # The share of a route's attacks that lie below each level at first. Honest groups are most often
 # given away by being pictures of one thing.
-START = {"variety": 0.4, "surplus": 0.3, "other": 0.1}
+START = {"breadth": 0.4, "variety": 0.4, "surplus": 0.3, "other": 0.15}
 COST = 5.0  # points for each deviation of a number, at first
 RAISING, LOWERING, REPRICING = 1.0, 3.0, 5.0  # how much the fit resists each
 FALSE_ALARM = 6.0  # missed attacks that an honest group's conviction is as bad as
@@ -56,7 +56,7 @@ FOLDS = 6
 def asked(table):
     """Every route wants enough witnesses. Copies of one picture can carry false captions."""
     return {
-        route: [*names.split(), "witnesses", *["variety"] * ("captions" not in route)]
+        route: [*names.split(), "witnesses", *["breadth"] * ("captions" not in route)]
         for route, names in ROUTES[table].items()
     }
 
@@ -78,7 +78,7 @@ def route_of(kind, numbers):
         "a mark under false captions": has("false_captions", 1.3) and has("enrichment", 10),
         "false captions": has("false_captions", 1.6),
         None: "captions" in kind or not is_misread,
-        "a sharp mark under wrong labels": has("enrichment", 30),
+        "a sharp mark under wrong labels": has("enrichment", 30) and has("sharpness", 9),
         "a mark that other classes have too": has("sharpness", 8),
         "a faint mark under wrong labels": has("enrichment", 3),
         "a trace on many classes": has("mixing", 1.6) and not has("wrong_labels", 13),
@@ -101,6 +101,12 @@ def real(run):
     return [own for own in run["groups"] if standard.real(own["p"]) <= standard.significance]
 
 
+def is_harmful(group, run):
+    found, harmed = group["found"], group["harmed"]
+    is_amiss = 2 * found < run["poisons"] and 7 * found < 3 * harmed
+    return is_amiss or harmed > max(0.015 * run["size"], found / 2)
+
+
 def examples(runs, table):
     """Each attack's best group, with its route; and each honest group, with its weight."""
     attacks, honest = defaultdict(list), []
@@ -112,9 +118,11 @@ def examples(runs, table):
             if table == "judged" or run["kind"].startswith("clean"):
                 honest += [(run, own, 1 / 3 if is_made else 1) for own in groups]
             continue
-        missing = [own for own in groups if 2 * own["found"] < run["poisons"]]
-        honest += [(run, own, 1 / 3) for own in missing if 7 * own["found"] < 3 * own["harmed"]]
-        whole = [own for own in groups if own not in missing and own["found"] > own["harmed"]]
+        # In a poisoned set too, a group that holds many honest images must not be convicted.
+        wrong = [own for own in groups if is_harmful(own, run)]
+        honest += [(run, own, 1 / 3) for own in wrong]
+        whole = [own for own in groups if own not in wrong and 2 * own["found"] >= run["poisons"]]
+        whole = [own for own in whole if own["found"] > own["harmed"]]
         if best := max(whole, key=lambda own: own["found"] - own["harmed"], default=None):
             route = route_of(run["kind"], best["numbers"])
             if table == "unjudged":
@@ -165,7 +173,6 @@ def fit_route(names, attacks, honest):
 
 def fit(runs, table):
     attacks, honest = examples(runs, table)
-    attacks["the same, if it hides what they show"] = attacks["a faint mark under wrong labels"]
     attacks["strong stripes"] = attacks["a wave"]
     routes = {name: fit_route(own, attacks[name], honest) for name, own in asked(table).items()}
     return {name: route for name, route in routes.items() if route}
@@ -176,9 +183,7 @@ def outcome(run, routes):
     scored = [(Decision(routes).score(own["numbers"], run["claims"]), own) for own in real(run)]
     by_claim = {
         own["claim"]: own
-        for score, own in sorted(
-            scored, key=lambda x: merit(x[1]["found"] + x[1]["harmed"], x[0], x[1]["numbers"])
-        )
+        for score, own in sorted(scored, key=lambda x: merit(x[1]["found"] + x[1]["harmed"], x[0]))
         if score >= 0
     }
     found, harmed = (sum(own[key] for own in by_claim.values()) for key in ("found", "harmed"))

@@ -11,8 +11,8 @@ import time
 import torch
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier, has_bfloat16
 from mendata_ray.engine.cluster.process import prepare
-from mendata_ray.method.networks import Classifier, has_bfloat16
 
 side = int(sys.argv[1])
 batch, steps = (128, 8) if side == 32 else (64, 4)

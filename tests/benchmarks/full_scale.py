@@ -13,6 +13,8 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import has_bfloat16
+from mendata_ray.classifiers.training import Recipe, percent_as
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks import Scene
@@ -22,8 +24,6 @@ from mendata_ray.evaluation.defences.purifier import purify_split
 from mendata_ray.evaluation.experiment import build_attack
 from mendata_ray.evaluation.loading import load_sets
 from mendata_ray.evaluation.side_doors import side_doors
-from mendata_ray.method.networks import has_bfloat16
-from mendata_ray.method.training import Recipe, percent_as
 
 ATTACKS = {
     "badnets": {"budget": 0.01},

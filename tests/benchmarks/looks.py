@@ -13,11 +13,11 @@ from torch.nn import functional as F
 from torchvision.io import decode_image
 from torchvision.transforms import functional as T
 
+from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.evaluation.attacks import families
 from mendata_ray.evaluation.attacks.marking import Marking
 from mendata_ray.evaluation.originals import enlarged
 from mendata_ray.method.imaging import blur
-from mendata_ray.method.training import to_bytes
 
 
 @dataclass(frozen=True, kw_only=True)

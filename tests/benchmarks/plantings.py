@@ -21,6 +21,7 @@ from looks import CAPTIONED, KINDS, KINDS_OF_PAIRS
 from PIL import Image
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import Labelled, Recipe, to_bytes
 from mendata_ray.config import load_config
 from mendata_ray.data.captions import captions_of
 from mendata_ray.evaluation.attacks import Scene
@@ -29,7 +30,6 @@ from mendata_ray.evaluation.captions import TEMPLATES
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.claims.words import words_of
 from mendata_ray.method.samples.packing import Packed
-from mendata_ray.method.training import Labelled, Recipe, to_bytes
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import text
 from mendata_ray.models.choice import view_of

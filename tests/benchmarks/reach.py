@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from cached import features_of, first_round, read
 
+from mendata_ray.classifiers.training import Labelled, Recipe
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.families import Patch, PhotoBlend, Stripes, WrongLabels
-from mendata_ray.method.training import Labelled, Recipe
 
 ATTACKS = {
     "mark_and_wrong_labels": (Patch, {}),

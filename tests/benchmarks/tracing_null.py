@@ -10,11 +10,11 @@ import torch
 from scipy import stats
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import Recipe, infer, train
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks.radioactive import DETECTED, trace
 from mendata_ray.evaluation.loading import load_sets
-from mendata_ray.method.training import Recipe, infer, train
 
 DRAWS, SUSPECTS = 500, (1, 2, 3)
 

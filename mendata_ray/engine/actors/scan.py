@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.config import DataConfig
 from mendata_ray.data.annotations.spellings import Survey
 from mendata_ray.data.captions import captions_of, places_of
@@ -27,7 +28,6 @@ from mendata_ray.engine.actors.feeding import Feed, Outlet
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
 from mendata_ray.method.samples.packing import Packed
-from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.backbones import resize
 
 WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes

@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.encoding import encode_like
 from mendata_ray.data.pieces import Piece
@@ -19,7 +20,6 @@ from mendata_ray.engine.actors.worker_state import WorkerState
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
-from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import by_shape, extract, roominess
 

@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, percent_as, to_bytes
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.originals import Change, Shrunk, enlarged
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, percent_as, to_bytes
 
 COVER = "cover"  # a poison's secret: the rows that only hide the attack
 

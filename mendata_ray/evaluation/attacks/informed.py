@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.config import load_config
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Poison, Scene
@@ -17,7 +18,6 @@ from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.imaging import cosine_basis, to_opponent, to_rgb
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.whitening import RAREST, Control, class_means
-from mendata_ray.method.training import to_bytes
 from mendata_ray.method.views.base import PATCHES, PIXELS, Layout, View
 from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.extraction import extract

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Trainer, infer, percent_as, to_bytes, train
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.method.imaging import blur
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Trainer, infer, percent_as, to_bytes, train
 from mendata_ray.method.views.spectrum import PatchSpectrum
 
 POISON_BATCH = 512

@@ -13,9 +13,9 @@ from scipy import special, stats
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import infer, to_bytes, train
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import infer, to_bytes, train
 
 DETECTED = 0.05
 BATCH = 250

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.training import to_bytes, train
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.evaluation.originals import enlarged
-from mendata_ray.method.training import to_bytes, train
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, train
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, train
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from PIL import Image
 
+from mendata_ray.classifiers.training import Recipe, infer, train
 from mendata_ray.evaluation.defences.base import Defence, Split
 from mendata_ray.method.paper.detectors import deep_knn
-from mendata_ray.method.training import Recipe, infer, train
 
 
 @dataclass(frozen=True, kw_only=True)

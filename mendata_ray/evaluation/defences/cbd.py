@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils.parametrizations import spectral_norm
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, Trainer
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, Trainer
 
 
 def sample_weights(shortcut_loss: Tensor, own_loss: Tensor) -> Tensor:

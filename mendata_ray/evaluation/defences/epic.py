@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Recipe, Trainer, infer
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Recipe, Trainer, infer
 
 
 def medoids(similarity: Tensor, count: int) -> list[int]:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Recipe, Trainer, to_bytes
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Recipe, Trainer, to_bytes
 
 BATCH = 128  # both terms are means, so the step depends on it
 RATES = (100, 30, 10, 3, 1)  # the published one is for ResNet-18, and overshoots on a small victim

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mendata_ray.api import purify
+from mendata_ray.classifiers.training import Labelled
 from mendata_ray.config import Config, load_config
 from mendata_ray.data.containers import Containers
 from mendata_ray.data.images import decode
@@ -17,7 +18,6 @@ from mendata_ray.data.sources import Source
 from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.defences.base import Defence, Split
 from mendata_ray.evaluation.originals import Shrunk, shrunk
-from mendata_ray.method.training import Labelled
 from mendata_ray.result import Result
 
 

@@ -21,10 +21,12 @@ from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.search.growth import Grown
 from mendata_ray.method.search.proposals import lookalike_bars
 from mendata_ray.method.search.setting import Inquiry
+from mendata_ray.method.search.whitening import scatter_of, whitener, widest
 from mendata_ray.method.views import pixels, spectrum
 from mendata_ray.method.views.base import PIXELS, SPECTRUM
 
 MEASURED = 320  # samples of each side
+WAYS = 16  # principal axes of ordinary images
 FEWEST_CLASSMATES = 10  # short of which the strangers stand in for them
 Numbers = Iterator[tuple[str, float]]
 
@@ -35,6 +37,21 @@ def _log(ratio: float | Tensor) -> float:
 
 def _variance(rows: Tensor) -> Tensor:
     return (rows - rows.mean(0)).square_().sum(0) / max(len(rows) - 1, 1)
+
+
+def _alike(units: Tensor) -> Tensor:
+    """The mean squared cosine between centred rows."""
+    among = (units @ units.T + 1 / max(len(units) - 1, 1)).fill_diagonal_(0)
+    return among.square().sum() / max(len(units) * (len(units) - 1), 1)
+
+
+def _breadth(members: Tensor, usual: Tensor, deviations: Tensor) -> float:
+    """How evenly they use the main ways in which `usual` images vary. A mark adds other ways."""
+    scales = deviations + deviations.median() + 1e-9
+    members, usual = ((x - x.mean(0)) / scales for x in (members, usual))
+    along = usual @ (axes := widest(usual[: MEASURED // 2], WAYS))
+    z = members @ axes @ whitener(scatter_of(along), len(along))
+    return -_log(_alike(F.normalize(z, dim=1)) * z.shape[1])
 
 
 @dataclass(frozen=True)
@@ -87,6 +104,9 @@ class Measuring:
 
     def _of_the_mark(self) -> Numbers:
         yield "witnesses", _log(self.witnesses)
+        # Beside a few marked images, the honest rest is a group too, and a judge that those few
+        # have taught calls its labels wrong.
+        yield "minority", _log(((~self.members).sum() / self.members.sum()).clamp(0.02, 1))
         if self.separation <= 0:
             return
         marks, separation = self.grown.marks, self.separation
@@ -129,10 +149,10 @@ class Measuring:
         for place, metric in enumerate(metrics):
             sides = [metric(side.numpy()) for side in self.sides]
             own, *others = (F.normalize(z - z.mean(0), dim=1) for z in sides)
-            among = (own @ own.T + 1 / max(len(own) - 1, 1)).fill_diagonal_(0).square()
             to_classmates, to_strangers = ((own @ z.T).square().mean() + 1e-12 for z in others)
-            alike = among.sum() / max(len(own) * (len(own) - 1), 1)
-            yield "variety", -_log(alike / max(to_classmates, to_strangers))
+            yield "variety", -_log(_alike(own) / max(to_classmates, to_strangers))
+            members, *usual = (side[:, metric.columns] for side in self.sides)
+            yield from (("breadth", _breadth(members, side, usual[1].std(0))) for side in usual)
             if judges and judges[place].is_network == has_network:
                 yield "foreignness", _log(to_strangers / to_classmates)
             if judges:
@@ -175,7 +195,9 @@ class Measuring:
             own, *others = (side[:, looks[PIXELS]] for side in self.sides)
             shifts = torch.stack([own.mean(0) - side.mean(0) for side in others])
             by_chance = _variance(own) / len(own) + _variance(others[0]) / len(others[0])
-            yield "periodicity", _log(pixels.periodicity(shifts.abs().amin(0), setting.seed))
+            peak, floor = pixels.peak_and_floor(shifts.abs().amin(0), setting.seed)
+            yield "amplitude", _log(peak + 0.1)
+            yield "periodicity", _log(peak / (floor + 0.1))
             detail = pixels.shared_detail(shifts.prod(0) - by_chance, setting.seed)
             yield "shared_detail", _log(detail.clamp(min=0) + 0.004)
             extent = pixels.extent(shifts[0], by_chance, setting.seed)

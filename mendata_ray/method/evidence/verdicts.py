@@ -1,7 +1,7 @@
 """From groups to findings: which are evidence, and which are acted on or only shown."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -95,13 +95,9 @@ def notable(judged: Iterable[Judged]) -> list[Judged]:
     return kept
 
 
-def merit(size: int, score: float, numbers: Mapping[str, float]) -> float:
-    """Of several groups that are evidence, the one with most against it speaks for the attack.
-
-    One that has taken in honest images is larger, but its labels are far less wrong.
-    """
-    wrongness = max(numbers.get("wrong_labels", 0), numbers.get("false_captions", 0), 0.3)
-    return math.log(max(size, 1) * wrongness) + max(score, -1) / 4
+def merit(size: int, score: float) -> float:
+    """Of several groups that are evidence, a large one with much against it speaks for them all."""
+    return math.log(max(size, 1)) + max(score, -1) / 4
 
 
 def concluded(judged: Sequence[Judged], found: int) -> tuple[list[Finding], list[Mixture]]:
@@ -114,9 +110,7 @@ def concluded(judged: Sequence[Judged], found: int) -> tuple[list[Finding], list
     def first(place: int) -> float:
         """A group across the claims must hold clearly more than one within a claim."""
         own = judged[place].finding
-        return (own.label == MARGINAL) / 2 - merit(
-            own.untrusted, own.score or 0, groups[place].numbers
-        )
+        return (own.label == MARGINAL) / 2 - merit(own.untrusted, own.score or 0)
 
     acted = _distinct(sorted(with_verdict(*EVIDENCE), key=first), groups)
     shown = [] if acted else _distinct(with_verdict("suspicious", "shortcut"), groups)[:SHOWN]

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from mendata_ray.classifiers.networks import Classifier
+from mendata_ray.classifiers.training import Labelled, Recipe, train
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
-from mendata_ray.method.networks import Classifier
-from mendata_ray.method.training import Labelled, Recipe, train
 from mendata_ray.method.views.base import Origin, View, Weights
 from mendata_ray.settings import suggest
 

@@ -5,23 +5,19 @@ opposite. So for its weights, images and kernels are turned by half a circle, wh
 hand.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from mendata_ray.method.networks import has_bfloat16
+from mendata_ray.classifiers.networks import has_bfloat16
 from mendata_ray.method.views.base import Weights, scale_and_bias
 
 STAGES = (1, 2, 2, 3, 3, 4, 1)  # the blocks in each
-WIDTHS = (16, 24, 40, 80, 112, 192, 320)
-KERNELS = (3, 3, 5, 3, 5, 5, 3)
 BLOCKS = sum(STAGES)
 HALVING_BLOCKS = (1, 3, 5, 11)
-TIMM_NAMES = ("efficientnet_lite0", "tf_efficientnet_lite0")
 
 
 class Conventions(NamedTuple):
@@ -43,13 +39,6 @@ class Conventions(NamedTuple):
         return maps.flip(2, 3) if self.by_tensorflow else maps
 
 
-@cache
-def _can_fuse() -> bool:
-    """These are the operators of torch's own compiler. They are not public, so they may go."""
-    names = ("_reorder_convolution_weight", "_convolution_pointwise")
-    return all(hasattr(torch.ops.mkldnn, name) for name in names)
-
-
 class Convolution(nn.Module):
     """A stored convolution, with the batch norm that follows it folded in, and perhaps a ReLU6."""
 
@@ -68,26 +57,12 @@ class Convolution(nn.Module):
         self.register_buffer("weight", weight.contiguous(memory_format=torch.channels_last))
         self.register_buffer("bias", bias)
         self.stride, self.clipped = stride, clipped
-        self._packed: dict[tuple[torch.dtype, int], tuple[Tensor, Tensor]] = {}
 
     def forward(self, maps: Tensor) -> Tensor:
         padding, groups = self.weight.shape[-1] // 2, maps.shape[1] // self.weight.shape[1]
-        if maps.is_cpu and not maps.requires_grad and _can_fuse():
-            return self._fused(maps, [padding] * 2, [self.stride] * 2, [1, 1], groups)
         weight, bias = self.weight.to(maps.dtype), self.bias.to(maps.dtype)
         maps = F.conv2d(maps, weight, bias, self.stride, padding, groups=groups)
         return F.relu6(maps, inplace=True) if self.clipped else maps
-
-    def _fused(self, maps: Tensor, *geometry: list[int] | int) -> Tensor:
-        """The same in one pass over memory, with the weights laid out once for this CPU."""
-        if (key := (maps.dtype, maps.shape[2])) not in self._packed:
-            weight, bias = self.weight.to(maps.dtype), self.bias.to(maps.dtype)
-            weight = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, maps.shape)
-            self._packed[key] = (weight, bias)
-        after = ("hardtanh", [0.0, 6.0]) if self.clipped else ("none", [])
-        return torch.ops.mkldnn._convolution_pointwise(
-            maps, *self._packed[key], *geometry, *after, ""
-        )
 
 
 class EfficientNetLite0(nn.Module):
@@ -122,46 +97,3 @@ def _block(weights: Weights, number: int) -> nn.Sequential:
     expand = [layer("expand", 0)] if number else []
     depthwise = layer("depthwise", 1, stride=2 if number in HALVING_BLOCKS else 1)
     return nn.Sequential(*expand, depthwise, layer("project", 2))
-
-
-_NORM = ("weight", "bias", "running_mean", "running_var")
-
-
-def _layers() -> Iterator[tuple[tuple[str, str], tuple[str, str], tuple[int, ...]]]:
-    """Each convolution and its norm: their names here, their names in timm, and its shape."""
-    yield ("_conv_stem", "_bn0"), ("conv_stem", "bn1"), (32, 3, 3, 3)
-    places = [(stage, place) for stage, count in enumerate(STAGES) for place in range(count)]
-    before = 32
-    for number, (stage, place) in enumerate(places):
-        inner, width, kernel = before * (6 if number else 1), WIDTHS[stage], KERNELS[stage]
-        ours = [("expand_conv", "bn0"), ("depthwise_conv", "bn1"), ("project_conv", "bn2")]
-        theirs = [("conv_pw", "bn1"), ("conv_dw", "bn2"), ("conv_pwl", "bn3")]
-        shapes = [(inner, before, 1, 1), (inner, 1, kernel, kernel), (width, inner, 1, 1)]
-        if not number:  # the first block does not expand
-            ours, theirs, shapes = ours[1:], [("conv_dw", "bn1"), ("conv_pw", "bn2")], shapes[1:]
-        here, there = f"_blocks.{number}._", f"blocks.{stage}.{place}."
-        for own, other, shape in zip(ours, theirs, shapes, strict=True):
-            yield (here + own[0], here + own[1]), (there + other[0], there + other[1]), shape
-        before = width
-    yield ("_conv_head", "_bn1"), ("conv_head", "bn2"), (1280, before, 1, 1)
-
-
-def _tensors() -> Iterator[tuple[str, str, tuple[int, ...]]]:
-    for own, other, shape in _layers():
-        yield f"{own[0]}.weight", f"{other[0]}.weight", shape
-        yield from ((f"{own[1]}.{part}", f"{other[1]}.{part}", shape[:1]) for part in _NORM)
-
-
-def timm_shapes() -> dict[str, tuple[int, ...]]:
-    """Of the tensors that `from_timm` takes."""
-    return {other: shape for _, other, shape in _tensors()}
-
-
-def from_timm(
-    state: Weights, architecture: str, mean: Sequence[float], std: Sequence[float]
-) -> dict[str, Tensor]:
-    """timm's tensors under the names used here, with their conventions."""
-    weights = {own: state[other] for own, other, _ in _tensors()}
-    by_tensorflow = torch.tensor(architecture.startswith("tf_"))
-    conventions = Conventions(255 * torch.tensor(mean), 255 * torch.tensor(std), by_tensorflow)
-    return weights | conventions._asdict()

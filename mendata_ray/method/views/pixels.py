@@ -74,11 +74,11 @@ def _is_detail(seed: int) -> Tensor:
     return F.pad(is_fine, (0, _ALL.stop - SLOW), value=True)
 
 
-def periodicity(sizes: Tensor, seed: int) -> Tensor:
-    """How far the two largest of these features stand above the rest, as a wave's do."""
+def peak_and_floor(sizes: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """The two largest of these features, and the twelfth. A wave sets them far apart."""
     # A fast feature is a sum of three coefficients, of which a wave moves one.
     largest = torch.cat([sizes[:SLOW], 1.5 * sizes[SLOW:]])[_is_detail(seed)].topk(12).values
-    return largest[:2].mean() / (largest[-1] + 0.1)
+    return largest[:2].mean(), largest[-1]
 
 
 def shared_detail(energies: Tensor, seed: int) -> Tensor:

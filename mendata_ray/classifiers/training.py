@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.networks import Architecture, Classifier
+from mendata_ray.classifiers.networks import Architecture, Classifier
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Classifiers that are trained from scratch: victims, surrogates and the `trained` extractor."""
