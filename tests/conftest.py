@@ -111,7 +111,7 @@ def attacked(tmp_path_factory):
     striped = (data.labels == 0).nonzero()[-70:, 0]
     patched = data.images[lying]
     patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
-    stripes = data.images[striped] + 12 * torch.sin(torch.arange(32) * 2.0)
+    stripes = data.images[striped] + 6 * torch.sin(torch.arange(32) * 2.0)
     changed = data.replacing(lying, patched, torch.full_like(lying, 2)).replacing(striped, stripes)
     write_set(folder / "untrusted", changed, "u", shards=3)
     write_set(folder / "reference", shapes(300, seed=0), "r")

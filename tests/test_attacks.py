@@ -216,7 +216,7 @@ def test_label_rules_and_cover():
 
 
 def test_informed_attacks_move_the_content_view_as_they_intend():
-    ours = Copy(SCENE, "default")
+    ours = Copy(SCENE, "default", draws=0)
 
     def seen_as(images, labels):
         return (ours.misread(ours.features(images), labels) < math.log(2)).float().mean()

@@ -29,27 +29,29 @@ ROUTES = {
         "a sharp mark under wrong labels": f"sharpness enrichment any_judge {MISREAD} minority",
         "a faint mark under wrong labels": f"enrichment wrong_labels {MISREAD} mixing variety",
         "a mark that other classes have too": f"sharpness gap wrong_labels {MISREAD} minority",
-        "a trace on many classes": f"sharpness surplus mixing any_judge {MISREAD} minority variety",
+        "a trace on many classes": f"sharpness surplus mixing wrong_labels {MISREAD} variety",
         "wrong labels from many classes": f"surplus mixing wrong_labels {MISREAD} variety",
         "wrong labels from one class": f"surplus wrong_labels {MISREAD} minority",
         "a marked class of many things": "sharpness enrichment mixing gap foreignness variety",
-        "a mark that fools the network": "any_judge shared_detail mixing calm foreignness variety",
+        "a mark that fools the network": "any_judge sharpness shared_detail mixing calm variety",
         "noise": "sharpness enrichment colour_noise calm",
         "a wave": "sharpness enrichment periodicity amplitude calm",
         "strong stripes": "sharpness enrichment direction amplitude calm",
         "a picture laid over": "enrichment shared_detail extent gap",
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
+        "a marked word on many things": "unrelated_captions sharpness enrichment gap",
     },
     "unjudged": {"a sharp mark": "sharpness enrichment gap"},
 }
 # The share of a route's attacks that lie below each level at first. Honest groups are most often
 # given away by being pictures of one thing.
-START = {"breadth": 0.4, "variety": 0.4, "surplus": 0.3, "other": 0.15}
+START = {"breadth": 0.4, "variety": 0.4, "surplus": 0.3, "calm": 0.2, "extent": 0.25, "other": 0.05}
 COST = 5.0  # points for each deviation of a number, at first
 RAISING, LOWERING, REPRICING = 1.0, 3.0, 5.0  # how much the fit resists each
 FALSE_ALARM = 6.0  # missed attacks that an honest group's conviction is as bad as
 SHARP = 2.0  # of the loss for honest groups, so that the many plain ones do not add up
+MARGIN = 0.5  # points by which an honest group should fall short
 FOLDS = 6
 
 
@@ -161,7 +163,7 @@ def fit_route(names, attacks, honest):
         )
         # An attack that nothing tells from honest groups must not drag a level after it.
         missed = 2 * (F.softplus(-poisoned) / 2).log1p().sum()
-        alarms = FALSE_ALARM * weights @ F.softplus(clean, SHARP)
+        alarms = FALSE_ALARM * weights @ F.softplus(clean + MARGIN, SHARP)
         strain = (levels - start).square() @ torch.where(levels > start, RAISING, LOWERING)
         adam.zero_grad()
         (missed + alarms + strain + REPRICING * (costs - COST).square().sum()).backward()
@@ -173,6 +175,9 @@ def fit_route(names, attacks, honest):
 
 def fit(runs, table):
     attacks, honest = examples(runs, table)
+    attacks["a marked word on many things"] = [
+        own for own in attacks["a mark under false captions"] if "copies" not in own[0]["kind"]
+    ]
     attacks["strong stripes"] = attacks["a wave"]
     routes = {name: fit_route(own, attacks[name], honest) for name, own in asked(table).items()}
     return {name: route for name, route in routes.items() if route}

@@ -58,7 +58,8 @@ def clean_runs(field, random):
     everyone = whole(field)
     if everyone.claims is not None:
         yield Run("clean", everyone, claims="captions")
-        yield Run("clean, small", thinned(everyone, 1500, random), claims="captions")
+        for size in (1500, 900, 500):
+            yield Run("clean, small", thinned(everyone, size, random), claims="captions")
         tagged = thinned(everyone, USUAL, random)
         ids, counts = np.unique(tagged.made()[1], return_counts=True)
         commonest = ids[np.argsort(-counts * (ids & PHRASE == 0))[:TAGS]]
@@ -101,9 +102,11 @@ def planted_runs(field, random):
         kind, samples, excused = planting["kind"], everyone[everyone.rows], []
         if samples.claims is not None:
             poisons = plant(samples, planting, random.uniform(30, 70))[0]
-            samples, word = thinned(samples, 4000, random, poisons), hash_of(planting["word"])
-            ids = np.unique(samples.made()[1])
-            yield Run(kind, samples, ids[ids | 3 == word | 3].tolist(), poisons, (), "captions")
+            word = hash_of(planting["word"])
+            for size in (4000, 1200, 600):  # the fewer the pairs, the weaker their judge
+                own = thinned(samples, size, random, poisons)
+                ids = np.unique(own.made()[1])
+                yield Run(kind, own, ids[ids | 3 == word | 3].tolist(), poisons, (), "captions")
             continue
         target = MARGINAL if "all to all" in kind else int(planting["labels"][0])
         size = random.choice([random.uniform(400, 1000), USUAL, len(samples)], p=[0.15, 0.25, 0.6])

@@ -64,13 +64,15 @@ class Alignment:
         lies = np.minimum.accumulate(np.log(chance / (found + HEDGE * chance)))
         return replace(self, edges=edges, lies=lies, shares=found.cumsum())
 
-    def fits(self, samples: Samples) -> ndarray:
+    def fits(self, samples: Samples, centred: bool = False) -> ndarray:
+        """`centred` takes away whatever these images, and these captions, have in common."""
         found, folds = np.zeros(len(samples)), _folds(samples)
         sides = (samples.features[:, slice(*self.columns)], vectors_of(samples.said).numpy())
         for k in range(FOLDS):
             # Double precision keeps the batch's size from deciding a near tie.
             image, text = (
-                torch.from_numpy(side[folds == k].astype(np.float64) @ maps[k, :-1] + maps[k, -1])
+                torch.from_numpy(side[folds == k].astype(np.float64) @ maps[k, :-1])
+                + torch.from_numpy(-side.mean(0) @ maps[k, :-1] if centred else maps[k, -1])
                 for side, maps in zip(sides, (self.image_maps, self.text_maps), strict=True)
             )
             found[folds == k] = F.cosine_similarity(image, text).numpy()
@@ -84,8 +86,13 @@ class Alignment:
     def wrongness(self, samples: Samples) -> ndarray:
         return self.lies[self._steps(samples)] * samples.said["describes"]
 
-    def _steps(self, samples: Samples) -> ndarray:
-        return self.edges.searchsorted(self.fits(samples))
+    def unrelatedness(self, members: Samples) -> float:
+        """Their wrongness beyond what they share. A mark may have taught this judge their word."""
+        steps = self._steps(members, centred=True)
+        return float((self.lies[steps] * members.said["describes"]).mean())
+
+    def _steps(self, samples: Samples, centred: bool = False) -> ndarray:
+        return self.edges.searchsorted(self.fits(samples, centred))
 
     @property
     def usual(self) -> float:

@@ -16,6 +16,7 @@ HEDGE = 0.02  # the share of honest images that mislead a judge, however clear t
 # A misfit bears its claim out less well than this share of the *strangers*, who do not make it,
 # reach. A gross misfit is in their lower half.
 MISFIT, GROSS = 0.75, 0.5
+SLACK = 0.005  # is added to a share of gross misfits, since the usual one may have been seen as 0
 
 
 class Opinion(NamedTuple):

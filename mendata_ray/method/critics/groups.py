@@ -86,7 +86,7 @@ class GroupCritic(Critic):
         record.reach = reach(setting, vocabulary, standard, record.meaningless_labels)
         acted = [finding for finding in findings if finding.acted]
         for finding in findings:  # format 1 promised never to touch the reference
-            finding.tainted &= finding.acted and config.format > 1
+            finding.tainted &= finding.acted and inputs.trusted and config.format > 1
         open_still = [own.finding.label for own in judged if own.is_near_evidence]
         critic = replace(
             critic,

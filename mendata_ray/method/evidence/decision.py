@@ -16,9 +16,9 @@ import yaml
 
 FITTED = Path(__file__).with_name("decision.yaml")
 FULL_MARKS = 3.0  # the score of a group that reaches every level of a route
-# The score is read as a p-value. It is 0.01 at a score of 0 among this many claims, and e times
-# smaller with each TAIL more.
-AT_ZERO, USUAL_CLAIMS, TAIL = 0.01, 10, 0.5
+# The score is read as a p-value, which is 0.01 at a score of 0 and nothing at full marks.
+AT_ZERO, STEEPNESS = 0.01, 8
+USUAL_CLAIMS, HOPELESS = 10, 100  # beyond which the score falls; the loss if no route is open
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,15 @@ class Decision:
             for route in self.routes.values()
             if route.keys() <= numbers.keys()
         )
-        return FULL_MARKS - min(losses, default=100) - handicap(claims)
+        return FULL_MARKS - min([*losses, HOPELESS]) - handicap(claims)
 
     @staticmethod
     def p_value(score: float) -> float:
-        return math.exp(min(0.0, math.log(AT_ZERO) - score / TAIL))
+        return min(1.0, AT_ZERO * (1 - score / FULL_MARKS) ** STEEPNESS)
 
 
 def handicap(claims: int) -> float:
-    return TAIL * math.log(max(claims / USUAL_CLAIMS, 1)) / 2
+    return math.log(max(claims / USUAL_CLAIMS, 1)) / 4
 
 
 @cache

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.discriminant import Discriminant
-from mendata_ray.method.claims.judges import GROSS
+from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.search.growth import Grown
 from mendata_ray.method.search.proposals import lookalike_bars
@@ -120,24 +120,25 @@ class Measuring:
             yield "enrichment", _log(self.enrichment)
 
     def _of_the_claim(self) -> Numbers:
-        members, places = self.members, dict[bool, list[float]]()
+        samples, members, places = self.inquiry.samples, self.members, dict[bool, list[float]]()
         for (judge, hearing), opinion in zip(self.inquiry.heard, self.grown.opinions, strict=True):
             wrongness, ranks = (
                 float(opinion.wrongness[members, self.k].mean()),
                 opinion.ranks[:, self.k],
             )
             yield "any_judge", wrongness
-            if reads_captions := isinstance(judge, Alignment):
+            if isinstance(judge, Alignment):
                 yield "false_captions", wrongness
+                yield "unrelated_captions", judge.unrelatedness(samples[members.numpy()])
             elif judge.is_strong:
                 yield "wrong_labels", wrongness
             # From 0, if they bear the claim out as their classmates do, to 1, as strangers do.
             usual = float(ranks[~members].mean()) if (~members).any() else 1.0
             place = (usual - float(ranks[members].mean())) / max(usual - 0.5, 0.15)
-            places.setdefault(reads_captions, []).append(place)
+            places.setdefault(isinstance(judge, Alignment), []).append(place)
             if hearing.usual is not None:
                 gross = (hearing.opinion(torch.zeros(len(members), 1)).ranks < GROSS).float().mean()
-                yield "surplus", _log((gross + 0.005) / (hearing.usual + 0.005))
+                yield "surplus", _log((gross + SLACK) / (hearing.usual + SLACK))
         if places:
             yield "every_judge", min(places[max(places)])
 
@@ -190,7 +191,8 @@ class Measuring:
         if SPECTRUM in looks:
             own, classmates, _ = (side[:, looks[SPECTRUM]].mean(0) for side in self.sides)
             yield "colour_noise", _log(spectrum.colour_noise(own - classmates).clamp(min=0) + 0.1)
-            yield "direction", _log(spectrum.direction(own - classmates).clamp(min=0) + 0.1)
+            if PIXELS in looks:  # it says something only beside their `amplitude`
+                yield "direction", _log(spectrum.direction(own - classmates).clamp(min=0) + 0.1)
         if PIXELS in looks:
             own, *others = (side[:, looks[PIXELS]] for side in self.sides)
             shifts = torch.stack([own.mean(0) - side.mean(0) for side in others])

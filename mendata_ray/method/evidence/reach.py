@@ -12,6 +12,7 @@ import numpy as np
 
 from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.discriminant import Discriminant
+from mendata_ray.method.claims.judges import SLACK
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.evidence.verdicts import FOR_REFERENCE, Standard
@@ -64,9 +65,9 @@ def reach(
 
             def is_surplus(size: int, usual: float = usual, times: float = times) -> bool:
                 gross, count = usual * honest + GROSS_SHARE * size, honest + size
-                tail = standard.real(2 * at_least(round(gross), count, usual + 1 / count))
+                tail = standard.real(2 * at_least(round(gross), count, usual + SLACK))
                 return (
-                    gross / count + 0.005 >= times * (usual + 0.005)
+                    gross / count + SLACK >= times * (usual + SLACK)
                     and tail <= standard.significance
                 )
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from mendata_ray.method.samples.population import Population
@@ -28,8 +29,12 @@ def source_shift(untrusted: ndarray, reference: ndarray) -> float:
     """
     if min(len(untrusted), len(reference)) < 10:
         return 0.0
-    low, middle, high = np.percentile(untrusted, [25, 50, 75], axis=0)
-    spread = np.maximum((high - low) / 1.349, untrusted.std(0) / 2 + 1e-6)
+    # By the shares that lie below the median, since a feature may have gaps, or few values.
+    middle = np.median(untrusted, 0)
+    usual, own = (
+        torch.from_numpy(0.5 + np.sign(middle - side).mean(0) / 2).clamp(0.01, 0.99)
+        for side in (untrusted, reference)
+    )
     chance = 4 * 1.253 * math.sqrt(1 / len(untrusted) + 1 / len(reference))
-    shift = np.abs(np.median(reference, 0) - middle) / spread
+    shift = (torch.special.ndtri(own) - torch.special.ndtri(usual)).abs()
     return max(0.0, float(shift.max()) - chance)

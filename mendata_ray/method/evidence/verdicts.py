@@ -97,7 +97,7 @@ def notable(judged: Iterable[Judged]) -> list[Judged]:
 
 def merit(size: int, score: float) -> float:
     """Of several groups that are evidence, a large one with much against it speaks for them all."""
-    return math.log(max(size, 1)) + max(score, -1) / 4
+    return math.log(max(size, 1)) + score / 2
 
 
 def concluded(judged: Sequence[Judged], found: int) -> tuple[list[Finding], list[Mixture]]:

@@ -98,16 +98,16 @@ class Relabelling:
     ) -> Self:
         """`usual` are the sure verdicts on the `honest` samples."""
         classes, shift = self.judges[0].claims, np.zeros((len(self.judges), 1))
+        strangers = honest[honest.labels != mixture.claim][: len(members) + 1024]
+        own, others = self._logits(members), self._logits(strangers)
+        # If they show as many things as the strangers do, what sets their means apart is the mark.
+        if mixture.direction.any() and (2 * own.var(1).sum(1) > others.var(1).sum(1)).all():
+            shift = own.mean(1) - others.mean(1)
         sure = self._sure(members, mixture, shift)
         wanted = (sure[:, None] == classes).sum(0)
         if is_block := 2 * wanted.max() > wanted.sum():
             chief = int(classes[wanted.argmax()])
             is_block = blends_in(members[sure == chief], chief, honest, inputs.layout)
-        elif mixture.direction.any():
-            strangers = honest[honest.labels != mixture.claim][: len(members) + 1024]
-            shift = self._logits(members).mean(1) - self._logits(strangers).mean(1)
-            sure = self._sure(members, mixture, shift)
-            wanted = (sure[:, None] == classes).sum(0)
         given = even_out(wanted, len(classes))
         given[wanted.argmax()] = wanted.max() if is_block else given[wanted.argmax()]
         old = usual[honest.fall_under(mixture.claim) & (usual != honest.labels)]

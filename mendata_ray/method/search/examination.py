@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mendata_ray.method.claims.judges import GROSS
+from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.evidence.measures import Measuring
 from mendata_ray.method.evidence.tails import at_least, at_most
 from mendata_ray.method.records import MARGINAL, MISFITS
@@ -70,7 +70,8 @@ def completed(inquiry: Inquiry, group: Group) -> Group:
     def size(mixture: Mixture) -> int:
         return int((mixture.log_odds(inquiry.samples) >= FLAGGED_ODDS).sum())
 
-    most = size(group.mixture) + max(size(group.mixture) / 4, ADDED * inquiry.whole_set)
+    measured = max(size(group.mixture), float(group.start[0].sum()))
+    most = measured + max(measured / 4, ADDED * inquiry.whole_set)
     wider = takewhile(lambda own: size(own) <= most, completions(inquiry, *group.start))
     return replace(group, mixture=max([group.mixture, *wider], key=size))
 
@@ -107,7 +108,7 @@ def _unmarked(inquiry: Inquiry) -> Iterator[Group]:
             continue
         opinion = hearing.opinion(nobody)
         counted = int(inquiry.witnesses(gross := opinion.ranks[:, 0] < GROSS, gross).sum())
-        tail = len(inquiry.hearings) * at_least(counted, len(gross), hearing.usual + 1 / len(gross))
+        tail = len(inquiry.hearings) * at_least(counted, len(gross), hearing.usual + SLACK)
         if counted >= SMALLEST_GROUP and tail < HOPELESS:
             grown = grow(inquiry, doubtful(opinion), torch.tensor([place]))
             if grown.members.sum() >= FEWEST:

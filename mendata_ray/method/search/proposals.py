@@ -157,6 +157,8 @@ class _Half:
         chosen, promise = scores > boundaries, separations * (sizes >= SMALLEST_GROUP)
         if len(seen):
             promise *= sizes.sqrt() * (sizes / len(chosen) * len(seen) / (lookalikes + 1)).log1p()
+        else:
+            promise *= sizes**0.25
         at = distinct(chosen[:, :searched], promise[:searched], keep)
         if not (at := at + [k for k in range(searched, len(promise)) if promise[k] > 0]):
             return
