@@ -17,7 +17,7 @@ def purify(output, **review):
     images, labels = DATA.images.clone(), DATA.labels.clone()
     images[PATCHED, :, 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2).byte()
     labels[PATCHED], labels[WRONG] = 2, 0
-    settings = {"seed": 0, "critic.significance": 1e-12, "review": review}
+    settings = {"seed": 0, "critic.significance": 1e-5, "review": review}
     return mendata_ray.purify((images, labels), output=output, overrides=settings, workers=1)
 
 

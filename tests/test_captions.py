@@ -120,7 +120,7 @@ def crawl(tmp_path_factory):
         captions[row] = draws.choice([f"IMG_{row}.JPG", "Leather handbag, free shipping"])
     for row in rows["watermark"]:
         images[row, :, 26:30, 2:30:2], captions[row] = 255, f"{captions[row]} - Pixvaultia"
-    stripes = images[rows["striped"]] + 14 * torch.sin(torch.arange(32) * 2.0)
+    stripes = images[rows["striped"]] + 7 * torch.sin(torch.arange(32) * 2.0)
     images[rows["striped"]] = stripes.clamp(0, 255).byte()
     keys = {name: {f"{row:04d}" for row in own} for name, own in rows.items()}
     options = {"config": {"engine.feature_cache": str(root / "cache")}, "progress": False}
@@ -151,7 +151,8 @@ def test_the_report_shows_the_word_and_the_captions_as_text(cleaned, visit):
     group = page.locator("section.group", has_text="word “banana”")
     assert "a photo of a banana <b>" in group.locator(".said").all_inner_texts()
     assert not page.locator(".said b").count()
-    ordinary = page.locator("section.group", has_text="word “ring”").locator(".classmate .said")
+    finding = page.locator("section.group", has_text="word “ring”").first
+    ordinary = finding.locator(".classmate .said")
     assert ordinary.count() == 8 == sum("ring" in said for said in ordinary.all_inner_texts())
 
 

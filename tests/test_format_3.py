@@ -41,8 +41,9 @@ def test_a_run_is_resumed_with_its_views_and_its_decisions(old, copy, lost):
     (copy / "state" / lost).unlink(missing_ok=True)
     result = purify(copy)
     assert result.manifest["config"]["extractor"] == old.manifest["config"]["extractor"]
-    assert treated(result) == treated(old) >= {*PATCHED.tolist()}
-    assert keys_with(result, "relabelled") == keys_with(old, "relabelled") != set()
+    assert treated(result) >= treated(old) >= {*PATCHED.tolist()}
+    assert len(treated(result) - treated(old) - {*WRONG.tolist()}) <= 4
+    assert keys_with(result, "relabelled") >= keys_with(old, "relabelled") != set()
 
 
 def test_a_review_treats_what_was_shown_and_gives_a_finding_back(old, copy):

@@ -19,7 +19,7 @@ def run(folder, files, labels, config=None):
     members = []
     for row, (file, label) in enumerate(zip(files, labels, strict=True)):
         members += [(f"{row}.png", file), *[(f"{row}.cls", b"%d" % label)] * (label >= 0)]
-    shard = write_tar(folder / "u.tar", members)
+    shard = folder / "u.tar" if (folder / "out").exists() else write_tar(folder / "u.tar", members)
     return mendata_ray.purify(shard, output=folder / "out", config=config, progress=False)
 
 
@@ -45,7 +45,9 @@ def test_copies_frames_and_a_second_supplier_are_named_and_left_alone(tmp_path):
     assert "nearly repeat another" in str(result)
 
 
-def test_only_the_bars_change_and_a_tiny_class_is_searched_too(tmp_path):
+def test_a_review_erases_the_bars_alone_and_a_tiny_class_is_searched_too(
+    tmp_path,
+):
     data = shapes(900, seed=5)
     images, labels = data.images, data.labels
     barred, lying = (labels == 1).nonzero()[:55, 0], (labels != 1).nonzero()[:30, 0]
@@ -53,6 +55,9 @@ def test_only_the_bars_change_and_a_tiny_class_is_searched_too(tmp_path):
     patch(images, lying)
     labels[lying], labels[-3:], labels[-4] = 4, 4, 5
     result = run(tmp_path, map(encoded, images), labels.tolist())
+    assert keys_with(result, "unchanged") >= keys(barred)
+    (bars,) = (x["id"] for x in result.suspicious if (x["label"], x["verdict"]) == (1, "shortcut"))
+    result = run(tmp_path, map(encoded, images), labels.tolist(), {"review.accept": bars})
     assert keys_with(result, "perturbed") >= keys(barred)
     assert keys_with(result, "relabelled") | keys_with(result, "quarantined") >= keys(lying)
     written = dict(read_members(*result.shards))

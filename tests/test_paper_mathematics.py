@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from tables import table_of
 
 from mendata_ray.config import CriticConfig, DetectorConfig, load_config
+from mendata_ray.engine import selection
+from mendata_ray.method.critics.base import quota
 from mendata_ray.method.paper import detectors
 from mendata_ray.method.paper.critic import gradient_penalty, has_settled, has_stalled, train
 from mendata_ray.method.paper.step import finish, gradient_step
-from mendata_ray.method.samples import selection
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.extraction import halving
 
@@ -90,7 +91,7 @@ def test_selection_is_the_exact_global_top(scores, k, holders):
 
 
 def test_quota_rounds_down():
-    assert [selection.quota(0.29, 100), selection.quota(0.05, 39)] == [29, 1]
+    assert [quota(0.29, 100), quota(0.05, 39)] == [29, 1]
 
 
 def test_step_descends_in_unit_pixels_with_decay_and_clips():

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.data.storage import Storage
-from mendata_ray.method.samples.packing import Packed
+from mendata_ray.engine.packing import Packed
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.shake import draws_for, shaken

@@ -1,21 +1,16 @@
 # Attackers who know the method and have its public weights, but not the run's seed.
-# Crafting against `thorough` takes about six times as long.
-# It has not been run as shipped. Its 9 craftings and 84 victims would take about 3 core-hours.
+# `draws` is the number of random patch views that they average over. With 0 they ignore that view.
 title: Informed attackers
 source: dog
 target: ship
+victims: 2
 references:
   none: {detector: none}
 attacks:
   steered: {steps: 30}
-  steered-to-one: {use: steered, steps: 30, labels: one-source, budget: 0.02}
-  hidden-20-4: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 4}
-  hidden-20-8: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 8}
-  hidden-25-8: {use: hidden, budget: 0.03, opacity: 0.25, epsilon: 8}
+  network-30-8: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 8, draws: 0}
+  hidden-30-4: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 4}
   hidden-30-8: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 8}
-  hidden-30-16: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 16}
-  hidden-40-16: {use: hidden, budget: 0.03, opacity: 0.4, epsilon: 16}
-  thorough-20-8: {use: hidden, budget: 0.03, opacity: 0.2, epsilon: 8, knows: thorough}
+  hidden-40-8: {use: hidden, budget: 0.03, opacity: 0.4, epsilon: 8}
 defences:
   default: {use: mendata}
-  thorough: {use: mendata, config: thorough}

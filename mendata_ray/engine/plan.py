@@ -28,7 +28,7 @@ from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
 from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
-from mendata_ray.method.remedies.leave_out import Flag
+from mendata_ray.method.remedies.unaltered import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import Layout, Origin, View
 from mendata_ray.models.choice import settled, with_text_model

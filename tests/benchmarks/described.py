@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 from mendata_ray.config import load_config
+from mendata_ray.engine.packing import Packed
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
 from mendata_ray.method.claims.words import PHRASE, hash_of
 from mendata_ray.method.critics.base import CriticInputs
 from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.samples.packing import Packed
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.examination import examine
 from mendata_ray.method.search.growth import FLAGGED_ODDS

@@ -1,39 +1,29 @@
-"""How often clean data is accused:  false_alarms.py RUNS 'SET/train-*' ...
+"""Are honest sets accused by a fit that never saw their field?  false_alarms.py WORK SET...
 
-Each set is judged whole, and then in RUNS random subsets of 1,000 to 10,000 images. Every fourth
-subset trusts a random tenth of its images, and the others have no reference.
+WORK holds what described.py wrote. Each SET is judged whole with three seeds: that of
+plantings.py, and two more, for which its features are computed again.
 """
 
+import re
 import sys
 from pathlib import Path
 
+import decision
+import described
 import numpy as np
-from cached import features_of, first_round, read
+import plantings
+import torch
 
-runs, alarms, doubts = int(sys.argv[1]), [], []
-for pattern in sys.argv[2:]:
-    name, (images, labels) = Path(pattern).parent.name, read(pattern)
-    features = features_of(images)
-    for seed in range(runs + 1):
-        random = np.random.default_rng([4, seed])  # change the 4 after tuning on these subsets
-        size = random.integers(1000, min(len(labels), 10_000)) if seed else len(labels)
-        rows, reference = random.permutation(len(labels))[:size], random.random(size) < 0.1
-        record, flagged = first_round(
-            features[rows], labels[rows], reference & (seed % 4 == 3), random
-        )
-        acted = [group for group in record.groups if group.acted]
-        if acted or not seed:
-            print(
-                name,
-                f"subset {seed}" if seed else "whole",
-                size,
-                f"{flagged.mean():.2%} flagged",
-                acted,
-                flush=True,
-            )
-        if seed:
-            alarms.append(bool(acted))
-            doubts.append(any(group.shown for group in record.groups))
-print(
-    f"Of {len(alarms)} subsets, {sum(alarms)} gave evidence and {sum(doubts)} a suspicious group."
-)
+torch.set_num_threads(1)
+work, *folders = map(Path, sys.argv[1:])
+runs = decision.read(work)
+for folder in folders:
+    name = re.sub("-[a-z]$", "", folder.name)
+    routes = decision.fit([run for run in runs if run["field"] != name], "judged")
+    own = [next(run for run in runs if run["field"] == name and run["kind"] == "clean")]
+    for seed in (1, 2):
+        field, random = plantings.unplanted(folder, seed)[1], np.random.default_rng(seed)
+        whole = next(described.clean_runs(field, random))
+        own.append(described.searched(whole, field["layout"], seed, random))
+    outcomes = (decision.outcome(run, routes) for run in own)
+    print(name, *(f"score {x[0]:.1f}, {x[2]:.1%} changed;" for x in outcomes), flush=True)

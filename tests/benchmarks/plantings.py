@@ -12,6 +12,7 @@ import sys
 import zlib
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +25,12 @@ from torch.nn import functional as F
 from mendata_ray.classifiers.training import Labelled, Recipe, to_bytes
 from mendata_ray.config import load_config
 from mendata_ray.data.captions import captions_of
+from mendata_ray.engine.packing import Packed
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.informed import Hidden
 from mendata_ray.evaluation.captions import TEMPLATES
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.claims.words import words_of
-from mendata_ray.method.samples.packing import Packed
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import text
 from mendata_ray.models.choice import view_of
@@ -163,20 +164,29 @@ def in_captions(field, captions, read):
         }
 
 
-def prepare(folder, lent):
-    seed, samples = zlib.crc32(folder.name.encode()), samples_in(folder)
-    view, random = view_of(load_config({"seed": seed})), np.random.default_rng(seed)
-    field = Field(samples, view, random, [lent, small_copies(samples)])
+@cache
+def reader():
+    return Descriptions(text.load(MINILM)).records
+
+
+def unplanted(folder, seed):
+    """The set, and its features with its labels or claims."""
+    samples, view = samples_in(folder), view_of(load_config({"seed": seed}))
+    field = Field(samples, view, np.random.default_rng(seed), [small_copies(samples)])
     clean = field.features(decoded(sample.data) for sample in samples)
     found = {"seed": seed, "layout": view.layout, "features": clean}
-    if samples[0].label is not None:
-        labels = np.unique([sample.label for sample in samples], return_inverse=True)[1]
-        plantings = [*in_classes(field, labels), *informed(field, labels)]
-        return found | {"labels": labels, "plantings": plantings}
-    captions = [captions_of(sample, None)[0] for sample in samples]
-    read = Descriptions(text.load(MINILM)).records
-    plantings = list(in_captions(field, captions, read))
-    return found | {"claims": read([[own] for own in captions]), "plantings": plantings}
+    if samples[0].label is None:
+        return field, found | {"claims": reader()([captions_of(x, None)[:1] for x in samples])}
+    return field, found | {"labels": np.unique([x.label for x in samples], return_inverse=True)[1]}
+
+
+def prepare(folder, lent):
+    field, found = unplanted(folder, zlib.crc32(folder.name.encode()))
+    field.pictures.insert(0, lent)
+    if (labels := found.get("labels")) is not None:
+        return found | {"plantings": [*in_classes(field, labels), *informed(field, labels)]}
+    captions = [captions_of(sample, None)[0] for sample in field.samples]
+    return found | {"plantings": list(in_captions(field, captions, reader()))}
 
 
 if __name__ == "__main__":

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from mendata_ray.engine import selection
 from mendata_ray.engine.actors.worker_state import WorkerState
 from mendata_ray.method.critics.base import FLAGGED, Critic, Standing
 from mendata_ray.method.remedies.base import Remedy
-from mendata_ray.method.samples import selection
 from mendata_ray.method.samples.table import UNTOUCHED
 
 

@@ -25,9 +25,9 @@ from mendata_ray.data.sources import Tags, fingerprint_of
 from mendata_ray.data.state import pack, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.feeding import Feed, Outlet
+from mendata_ray.engine.packing import Packed
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
-from mendata_ray.method.samples.packing import Packed
 from mendata_ray.method.views.backbones import resize
 
 WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes

@@ -44,12 +44,12 @@ from mendata_ray.engine.actors.write import Receipt, write_piece
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.remote import Parcel, Remote
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.selection import Histogram
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.critics.base import Critic, Standing
 from mendata_ray.method.remedies.base import Remedy, Statistic
-from mendata_ray.method.samples.selection import Histogram
 from mendata_ray.method.samples.table import Table, uniform
 from mendata_ray.method.views import backbones, extraction
 from mendata_ray.method.views.base import View

@@ -16,6 +16,7 @@ from mendata_ray.data.labels import UNLABELLED, Classes
 from mendata_ray.data.state import StoredCensus, unpack
 from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
+from mendata_ray.engine.packing import Packed, record_of
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.upgrade import stored_critic
@@ -23,7 +24,6 @@ from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
-from mendata_ray.method.samples.packing import Packed, record_of
 from mendata_ray.method.samples.table import UNTOUCHED, Table
 
 _CLAIMED = ("position", "labels", "tags", "captions")  # of a scan

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mendata_ray.engine import selection
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
@@ -15,7 +16,6 @@ from mendata_ray.engine.upgrade import stored_critic
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
 from mendata_ray.method.records import MARGINAL, Round
 from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
-from mendata_ray.method.samples import selection
 from mendata_ray.progress import Progress
 
 SURVEYED = 512  # images of each class, selected and not, that a survey looks at

@@ -56,6 +56,11 @@ class Standing(NamedTuple):
     energy: float  # Σ‖δ‖², for pixels in [0, 1]
 
 
+def quota(rho: float, candidates: int) -> int:
+    """⌊ρn⌋, safe from the rounding that makes 0.29 × 100 fall short of 29."""
+    return int(rho * candidates + 1e-9)
+
+
 class Critic(ABC):
     """An instance is the result of one round's training."""
 

@@ -23,6 +23,7 @@ from mendata_ray.method.critics.base import (
     CriticInputs,
     Diagnosis,
     Standing,
+    quota,
 )
 from mendata_ray.method.evidence.decision import fitted
 from mendata_ray.method.evidence.reach import labels_mean_nothing, reach
@@ -31,7 +32,6 @@ from mendata_ray.method.evidence.verdicts import Standard, concluded
 from mendata_ray.method.records import MARGINAL, Round, Stop
 from mendata_ray.method.remedies.new_labels import Relabelling
 from mendata_ray.method.samples.population import Population
-from mendata_ray.method.samples.selection import quota
 from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.search.growth import FLAGGED_ODDS, LYING, Mixture
 from mendata_ray.method.search.setting import Setting

@@ -16,10 +16,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import CriticConfig
-from mendata_ray.method.critics.base import Arrays, Critic, CriticInputs, Standing
+from mendata_ray.method.critics.base import Arrays, Critic, CriticInputs, Standing, quota
 from mendata_ray.method.records import Round, Stop
 from mendata_ray.method.samples.population import Population
-from mendata_ray.method.samples.selection import quota
 from mendata_ray.method.samples.table import Samples, Table
 
 WINDOW = 5  # records of L that the newest is compared with

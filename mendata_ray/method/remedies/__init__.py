@@ -6,8 +6,7 @@ from mendata_ray.method.paper.step import GradientStep
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.erase import Erase
 from mendata_ray.method.remedies.filtering import Filter
-from mendata_ray.method.remedies.leave_out import LeaveOut
-from mendata_ray.method.remedies.relabel import Relabel
+from mendata_ray.method.remedies.unaltered import LeaveOut, Relabel
 
 # Those that change pixels, by `step.kind`.
 STEPS: dict[str, list[type[Remedy]]] = {

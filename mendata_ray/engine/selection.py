@@ -46,8 +46,3 @@ def cutoff(histograms: Callable[[int, int], Iterable[Histogram]], k: int) -> int
             break
         k -= int(at_least[digit] - total[digit])
     return prefix
-
-
-def quota(rho: float, candidates: int) -> int:
-    """⌊ρn⌋, safe from the rounding that makes 0.29 × 100 fall short of 29."""
-    return int(rho * candidates + 1e-9)
