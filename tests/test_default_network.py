@@ -7,7 +7,7 @@ import sys
 import huggingface_hub.constants
 import pytest
 import torch
-from helpers import keys_with, read_members, write_set
+from helpers import read_members, write_set
 
 import mendata_ray
 from mendata_ray import InputError, cli
@@ -52,13 +52,17 @@ def test_offline_it_makes_do_and_says_so_first_and_last(
     assert (resumed.evidence, resumed.manifest["pieces_reused"]) == (result.evidence, 1)
 
 
-def test_with_no_weights_at_all_shared_pixels_are_still_found(no_hub, tmp_path, monkeypatch):
+def test_with_no_weights_at_all_shared_pixels_are_still_shown(no_hub, tmp_path, monkeypatch):
     monkeypatch.setattr(weights, "PACKAGE", "absent")
     data = shapes(800, seed=4)
     rows = (data.labels == 1).nonzero()[:60, 0]
     pattern = 12 * torch.randint(2, (32, 32), generator=torch.Generator().manual_seed(0)) - 6
     result = scan(tmp_path / "out", data.replacing(rows, data.images[rows] + pattern))
-    assert keys_with(result, "flagged") >= {f"untrusted-{row:08d}" for row in rows.tolist()}
+    (group,) = (own for own in result.suspicious if own["label"] == "1")
+    suspected = [
+        own["key"] for own in result.samples().to_pylist() if own["suspected"] == group["id"]
+    ]
+    assert {*suspected} >= {f"untrusted-{row:08d}" for row in rows.tolist()}
 
 
 @pytest.mark.parametrize("config", [{"extractor.name": AUTO[0]}, "thorough"])

@@ -25,7 +25,8 @@ def copy(old, tmp_path):
 
 
 def treated(result):
-    return {int(key) for fate in ("relabelled", "quarantined") for key in keys_with(result, fate)}
+    keys = keys_with(result, "relabelled") | keys_with(result, "quarantined")
+    return {int(key.removeprefix("untrusted-")) for key in keys}
 
 
 def test_a_finished_run_is_returned_untouched(old, copy):
@@ -47,6 +48,6 @@ def test_a_run_is_resumed_with_its_views_and_its_decisions(old, copy, lost):
 
 
 def test_a_review_treats_what_was_shown_and_gives_a_finding_back(old, copy):
-    (shown,) = (group["id"] for group in old.suspicious if group["label"] == 0)
+    (shown,) = (group["id"] for group in old.suspicious if group["label"] == "0")
     found = treated(purify(copy, accept=shown, reject="F1"))
     assert len(found ^ {*WRONG.tolist()}) <= len(WRONG) // 4

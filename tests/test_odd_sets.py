@@ -56,7 +56,9 @@ def test_a_review_erases_the_bars_alone_and_a_tiny_class_is_searched_too(
     labels[lying], labels[-3:], labels[-4] = 4, 4, 5
     result = run(tmp_path, map(encoded, images), labels.tolist())
     assert keys_with(result, "unchanged") >= keys(barred)
-    (bars,) = (x["id"] for x in result.suspicious if (x["label"], x["verdict"]) == (1, "shortcut"))
+    (bars,) = (
+        x["id"] for x in result.suspicious if (x["label"], x["verdict"]) == ("1", "shortcut")
+    )
     result = run(tmp_path, map(encoded, images), labels.tolist(), {"review.accept": bars})
     assert keys_with(result, "perturbed") >= keys(barred)
     assert keys_with(result, "relabelled") | keys_with(result, "quarantined") >= keys(lying)

@@ -19,7 +19,7 @@ from mendata_ray.config import load_config
 from mendata_ray.synthetic import shapes
 
 # So strict that only the patch is evidence, and the wrong labels are merely suspicious.
-STRICT = {"critic.significance": 1e-5}
+STRICT = {"critic.significance": 1e-18}
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +121,7 @@ def test_bad_judgements_are_refused(review, message):
 
 def test_a_script_gets_json_and_a_status(doubted, capsys):
     words = ["purify", "--untrusted", str(doubted.folder / "in"), "--output", doubted.first.output]
-    words += ["critic.significance=1e-5", "--json"]
+    words += ["critic.significance=1e-18", "--json"]
     assert (cli.main([*words, "--fail-on-evidence"]), cli.main(words)) == (3, 0)
     summary = json.loads(capsys.readouterr().out.splitlines()[0])
     assert summary["evidence"] is True

@@ -79,7 +79,7 @@ class GroupCritic(Critic):
         decision = fitted(has_judges=bool(setting.discriminants))
         standard = Standard(decision, config.critic.significance, len(vocabulary.ids))
         judged = survey(population, setting, standard, vocabulary, searched, limit)
-        findings, mixtures = concluded(judged, before.found)
+        findings, mixtures = concluded(judged, before.found, total)
 
         record = Round(groups=findings, shift=shift, copies=setting.copies, searched=share)
         record.meaningless_labels = inputs.claims == "classes" and labels_mean_nothing(setting)

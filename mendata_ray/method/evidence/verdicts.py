@@ -18,6 +18,7 @@ NOTABLE = 0.3  # a p-value from which a group is worth a person's look
 SHARP = 8.0  # deviations. Most honest groups lie at 3 to 5, and most triggers beyond this
 PECULIAR = 5.0  # the enrichment from which a look says something of its claim
 TRUE = 0.5  # the share of true claims from which a group's count as true
+USUAL = 0.03  # of a set: what a finding may hold before each member needs higher odds
 KEPT, SHOWN = 48, 5  # groups that a round keeps whole, and as many as a person will look at
 EVIDENCE = ("confirmed", "contradicted", "enriched")
 
@@ -64,7 +65,7 @@ class Standard:
         is_sharp, p_value = group.separation >= SHARP, min(p_tampering, p_trusted)
         is_part = group.has_classmates and mixture.claim != MARGINAL
         is_untestable = mixture.claim == MARGINAL and mixture.rule is None
-        is_shortcut = is_sharp and is_part and is_true and not is_harmless
+        is_peculiar = is_sharp and is_part and enrichment >= PECULIAR and p_real <= NOTABLE
         is_texture = group.look == SPECTRUM and group.separation >= 6 and group.share >= 0.1
         verdicts: dict[Verdict, bool] = {
             "none": group.untrusted < FEWEST,
@@ -73,8 +74,10 @@ class Standard:
             and mixture.rule is not None
             and not is_true,
             "enriched": p_tampering <= self.significance,
-            "shortcut": is_shortcut and p_real <= NOTABLE,
+            # A strong look, such as black bars, misleads a weak judge though the labels are true.
+            "shortcut": is_peculiar and (is_true or numbers.get("wrong_labels", 0) < 0),
             "suspicious": p_value <= NOTABLE
+            or is_peculiar
             or (is_sharp and is_untestable and numbers["variety"] > -1),
             "spread": is_harmless and mixture.claim == MARGINAL and is_texture,
         }
@@ -100,7 +103,9 @@ def merit(size: int, score: float) -> float:
     return math.log(max(size, 1)) + score / 2
 
 
-def concluded(judged: Sequence[Judged], found: int) -> tuple[list[Finding], list[Mixture]]:
+def concluded(
+    judged: Sequence[Judged], found: int, total: int
+) -> tuple[list[Finding], list[Mixture]]:
     """The findings come first, numbered on from `found`. If there is none, some are shown."""
     groups = {place: own.group for place, own in enumerate(judged) if own.group}
 
@@ -114,10 +119,13 @@ def concluded(judged: Sequence[Judged], found: int) -> tuple[list[Finding], list
 
     acted = _distinct(sorted(with_verdict(*EVIDENCE), key=first), groups)
     shown = [] if acted else _distinct(with_verdict("suspicious", "shortcut"), groups)[:SHOWN]
-    for place in acted:  # several findings share the harm that one may do
-        mixture = groups[place].mixture
-        stricter = replace(mixture, prior=mixture.prior - math.log(len(acted)) / 4)
+    for place in acted:  # a finding wrongs honest images in step with its size, and several add up
+        mixture, held = groups[place].mixture, groups[place].untrusted * len(acted) ** 0.25
+        stricter = replace(mixture, prior=mixture.prior - math.log(max(held / (USUAL * total), 1)))
         groups[place] = replace(groups[place], mixture=stricter)
+    for place in with_verdict("shortcut"):
+        if (mixture := groups[place].mixture).truthful < TRUE:
+            groups[place] = replace(groups[place], mixture=replace(mixture, truthful=1.0))
     numbers = {place: number for number, place in enumerate(acted + shown, found + 1)}
     order = [*numbers, *(place for place in range(len(judged)) if place not in numbers)]
     return (

@@ -70,8 +70,8 @@ def completed(inquiry: Inquiry, group: Group) -> Group:
     def size(mixture: Mixture) -> int:
         return int((mixture.log_odds(inquiry.samples) >= FLAGGED_ODDS).sum())
 
-    measured = max(size(group.mixture), float(group.start[0].sum()))
-    most = measured + max(measured / 4, ADDED * inquiry.whole_set)
+    flagged, measured = size(group.mixture), float(group.start[0].sum())
+    most = max(measured, flagged + max(flagged / 4, ADDED * inquiry.whole_set))
     wider = takewhile(lambda own: size(own) <= most, completions(inquiry, *group.start))
     return replace(group, mixture=max([group.mixture, *wider], key=size))
 
