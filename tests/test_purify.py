@@ -127,6 +127,8 @@ def test_quarantine_without_a_reference_from_a_shard_cut_in_pieces(ray, poisoned
     )
     assert len(result.shards) > 4
     assert keys_with(result, "quarantined") == poisoned.keys
+    assert [finding["reference"] for finding in result.findings] == [0]
+    assert "reference sample" not in str(result)
     assert read_members(*result.shards) == [m for m in members if m[0][:6] not in poisoned.keys]
 
 

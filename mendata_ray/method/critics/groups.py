@@ -87,6 +87,8 @@ class GroupCritic(Critic):
         acted = [finding for finding in findings if finding.acted]
         for finding in findings:  # format 1 promised never to touch the reference
             finding.tainted &= finding.acted and inputs.trusted and config.format > 1
+            if not inputs.trusted:  # samples that a detector picked are treated like the rest
+                finding.untrusted, finding.reference = finding.untrusted + finding.reference, 0
         open_still = [own.finding.label for own in judged if own.is_near_evidence]
         critic = replace(
             critic,
