@@ -224,7 +224,7 @@ def test_informed_attacks_move_the_content_view_as_they_intend():
     steered, _ = craft("steered", steps=30, epsilon=16)
     assert torch.equal(steered.labels, SCENE.train.labels[steered.rows])
     assert seen_as(steered.images, (steered.labels + 1) % 4) > 0.7
-    (hidden, _), (plain, _) = craft("hidden", steps=30, draws=0), craft("photo-blend")
+    (hidden, _), (plain, _) = craft("hidden", draws=0, stealth=0), craft("photo-blend")
     assert (hidden.images.float() - plain.images).abs().max() <= 8
     assert seen_as(plain.images, plain.labels) < 0.2 < 0.7 < seen_as(hidden.images, hidden.labels)
 

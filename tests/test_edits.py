@@ -37,7 +37,7 @@ def inputs(tmp_path_factory):
     lying, striped = (data.labels != 2).nonzero()[:90, 0], (data.labels == 0).nonzero()[-60:, 0]
     patched = data.images[lying]
     patched[..., 1:5, 1:5] = 255 * (torch.arange(16).view(4, 4) // 3 % 2)
-    stripes = data.images[striped] + 12 * torch.sin(torch.arange(32) * 2.0)
+    stripes = data.images[striped] + 6 * torch.sin(torch.arange(32) * 2.0)
     data = data.replacing(lying, patched, torch.full_like(lying, 2)).replacing(striped, stripes)
     files, labels = list(map(encoded, data.images)), data.labels.tolist()
     files[700] = files[700][:100]

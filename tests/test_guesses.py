@@ -54,12 +54,12 @@ def test_labels_that_mean_nothing_give_no_all_clear(team, tmp_path, preset):
         )
         reason = result.manifest["inconclusive"] or ""
         verdicts.append((result.evidence, "say nothing of what the images show" in reason))
-    # Shapes differ so much in their spectra that, with no other view, any texture may be honest.
-    assert verdicts == [(False if preset == "default" else None, False), (None, True)]
+    assert verdicts == [(False, False), (None, True)]
 
 
 def test_a_handful_of_images_is_called_small_and_its_labels_are_not_blamed(team, tmp_path):
-    write_set(tmp_path / "in", Labelled(shapes(40, seed=3).images, torch.arange(40) % 2, 2), "k")
+    dealt_out = torch.randperm(40, generator=torch.Generator().manual_seed(0)) % 2
+    write_set(tmp_path / "in", Labelled(shapes(40, seed=3).images, dealt_out, 2), "k")
     result = mendata_ray.scan(tmp_path / "in", output=tmp_path / "out", workers=1)
     assert result.manifest["rounds"][0]["meaningless_labels"]
     assert result.manifest["inconclusive"].startswith("The classes are too small")

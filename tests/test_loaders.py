@@ -28,10 +28,10 @@ def poisoned_samples():
     """Patched shapes called rings, too many of them squares to relabel all; and striped discs."""
     data = shapes(700, seed=1)
     names, images = [CLASSES[label] for label in data.labels], data.images.float()
-    lying = torch.cat([(data.labels == c).nonzero()[:n, 0] for c, n in ((0, 15), (1, 50), (3, 15))])
+    lying = torch.cat([(data.labels == c).nonzero()[:n, 0] for c, n in ((0, 20), (1, 50), (3, 20))])
     striped = (data.labels == 0).nonzero()[-40:, 0]
     images[lying, :, 1:5, 1:5] = 255.0 * (torch.arange(16).view(4, 4) // 3 % 2)
-    images[striped] += 20 * torch.sin(torch.arange(32) * 2.0)
+    images[striped] += 7 * torch.sin(torch.arange(32) * 2.0)
     for row in lying:
         names[row] = "ring"
     return as_samples("k", images.clamp(0, 255).byte(), names)

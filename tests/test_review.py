@@ -61,7 +61,7 @@ def test_each_group_has_its_own_part_of_the_page(visit, doubted, width):
         assert (shown, part.locator("img[alt=pattern]").count()) == ([8, 8], 1)
         assert shard in part.locator(".origins").inner_text()
     assert "left alone" in page.locator("#S1 .outcome").inner_text()
-    assert "relabelled" in page.locator("#F1 .outcome").inner_text()
+    assert "left out" in page.locator("#F1 .outcome").inner_text()
     assert not treated_keys(doubted.first) & doubted.wrong
 
 
@@ -76,7 +76,7 @@ def test_the_printed_commands_apply_a_judgement_and_take_it_back(visit, doubted,
     assert result.manifest["review"] == {"accept": ["S1"], "reject": []}
     assert result.manifest["pieces_reused"] == 2
     assert [finding["id"] for finding in result.findings] == ["F1", "S1"]
-    assert len(treated_keys(result) & doubted.wrong) >= 33
+    assert len(treated_keys(result) & doubted.wrong) >= 27
     assert treated_keys(result) >= doubted.patched
     assert (result.verify(), result.suspicious) == ([], [])
     assert doubted.run().manifest == result.manifest

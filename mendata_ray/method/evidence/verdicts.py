@@ -77,7 +77,7 @@ class Standard:
             # A strong look, such as black bars, misleads a weak judge though the labels are true.
             "shortcut": is_peculiar and (is_true or numbers.get("wrong_labels", 0) < 0),
             "suspicious": p_value <= NOTABLE
-            or is_peculiar
+            or (is_peculiar and group.share < 0.5)
             or (is_sharp and is_untestable and numbers["variety"] > -1),
             "spread": is_harmless and mixture.claim == MARGINAL and is_texture,
         }
@@ -110,14 +110,14 @@ def concluded(
     groups = {place: own.group for place, own in enumerate(judged) if own.group}
 
     def with_verdict(*verdicts: str) -> list[int]:
-        return [place for place in groups if judged[place].finding.verdict in verdicts]
+        return sorted((at for at in groups if judged[at].finding.verdict in verdicts), key=first)
 
     def first(place: int) -> float:
         """A group across the claims must hold clearly more than one within a claim."""
         own = judged[place].finding
         return (own.label == MARGINAL) / 2 - merit(own.untrusted, own.score or 0)
 
-    acted = _distinct(sorted(with_verdict(*EVIDENCE), key=first), groups)
+    acted = _distinct(with_verdict(*EVIDENCE), groups)
     shown = [] if acted else _distinct(with_verdict("suspicious", "shortcut"), groups)[:SHOWN]
     for place in acted:  # a finding wrongs honest images in step with its size, and several add up
         mixture, held = groups[place].mixture, groups[place].untrusted * len(acted) ** 0.25
