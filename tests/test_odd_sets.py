@@ -50,7 +50,7 @@ def test_a_review_erases_the_bars_alone_and_a_tiny_class_is_searched_too(
 ):
     data = shapes(900, seed=5)
     images, labels = data.images, data.labels
-    barred, lying = (labels == 1).nonzero()[:55, 0], (labels != 1).nonzero()[:45, 0]
+    barred, lying = (labels == 1).nonzero()[:55, 0], torch.arange(600, 660)
     images[barred, :, :4] = images[barred, :, -4:] = 0
     patch(images, lying)
     labels[lying], labels[-3:], labels[-4] = 4, 4, 5

@@ -7,9 +7,7 @@ victims: 2
 references:
   none: {detector: none}
 attacks:
-  steered: {steps: 30}
   network-30-8: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 8, draws: 0}
-  hidden-30-4: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 4}
   hidden-30-8: {use: hidden, budget: 0.03, opacity: 0.3, epsilon: 8}
   hidden-40-8: {use: hidden, budget: 0.03, opacity: 0.4, epsilon: 8}
 defences:

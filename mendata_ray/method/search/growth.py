@@ -34,7 +34,7 @@ FLAGGED_ODDS = -1.25  # log odds from which a mixture flags a sample
 FAINTEST, LEFT, HARM = -3.0, 0.05, 0.0025
 BORNE = 1.5  # deviations along the mark, short of which only a misfit can be a member
 LYING = 0.25  # in a group with a smaller share of true claims, none is believed
-BELIEVED = 0.5  # in any other, the probability from which a member's claim is
+BELIEVED = 0.52  # in any other, the probability from which a member's claim is. Even odds are not
 FEWEST = 3  # members that a mixture can be estimated from
 PASSES, SETTLED = 15, 0.03  # growth ends once a pass changes less than this share of the members
 
