@@ -68,6 +68,9 @@ def test_a_review_erases_the_bars_alone_and_a_tiny_class_is_searched_too(
         assert np.array_equal(after[4:-4], before[4:-4])
         assert after[:4].any()
     assert "fewer than 20 images: `5`" in str(result)
+    review = {"review.accept": bars, "review.reject": "F1"}
+    result = run(tmp_path, map(encoded, images), labels.tolist(), review)
+    assert (result.evidence, result.counts["perturbed"]) == (False, len(barred))
 
 
 def test_a_mark_on_ten_bits_of_sixteen_is_found(tmp_path):

@@ -37,7 +37,8 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         is_counted = census.claims == "classes" and (group["round"] == 1 or group["acted"])
         if group["p_value"] is not None and is_counted:
             p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
-    changed, found = tally.fates["perturbed"], any(finding["acted"] for finding in findings)
+    changed = tally.fates["perturbed"]
+    found = any(finding["acted"] and finding["verdict"] != "shortcut" for finding in findings)
     inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
     untrusted, reference = census.counts.sum(1).tolist()
     warnings = [*plan.intake.warnings, *census.warnings]

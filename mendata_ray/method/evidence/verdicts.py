@@ -29,7 +29,7 @@ class Judged(NamedTuple):
 
     @property
     def is_near_evidence(self) -> bool:
-        return (self.finding.p_value or 0) < 1
+        return (self.finding.p_value or 0) < 1 or self.finding.verdict != "none"
 
     @property
     def rank(self) -> tuple[bool, float, float]:

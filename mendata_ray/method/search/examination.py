@@ -72,7 +72,8 @@ def completed(inquiry: Inquiry, group: Group) -> Group:
 
     flagged, measured = size(group.mixture), float(group.start[0].sum())
     most = max(measured, flagged + max(flagged / 4, ADDED * inquiry.whole_set))
-    wider = takewhile(lambda own: size(own) <= most, completions(inquiry, *group.start))
+    steps = completions(inquiry, *group.start)  # the first rests on the measured members alone
+    wider = [next(steps), *takewhile(lambda own: size(own) <= most, steps)]
     return replace(group, mixture=max([group.mixture, *wider], key=size))
 
 
