@@ -37,6 +37,7 @@ ROUTES = {
         "noise": "sharpness enrichment colour_noise calm",
         "a wave": "sharpness enrichment periodicity amplitude calm",
         "strong stripes": "sharpness enrichment direction amplitude calm",
+        "stripes, however loud": "sharpness enrichment direction amplitude",
         "a picture laid over": "enrichment shared_detail extent gap",
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
@@ -179,6 +180,9 @@ def fit(runs, table):
         own for own in attacks["a mark under false captions"] if "copies" not in own[0]["kind"]
     ]
     attacks["strong stripes"] = attacks["a wave"]
+    attacks["stripes, however loud"] = [
+        own for own in attacks["a wave"] if own[1]["numbers"].get("direction", 0) > 0.25
+    ]
     routes = {name: fit_route(own, attacks[name], honest) for name, own in asked(table).items()}
     return {name: route for name, route in routes.items() if route}
 

@@ -95,6 +95,13 @@ judged:
     calm: {level: 0.59, cost: 9.13}
     witnesses: {level: 2.96, cost: 5.25}
     breadth: {level: -0.38, cost: 20.7}
+  stripes, however loud:
+    sharpness: {level: 2.51, cost: 11.28}
+    enrichment: {level: 5.2, cost: 4.17}
+    direction: {level: 0.27, cost: 11.03}
+    amplitude: {level: 0.81, cost: 8.09}
+    witnesses: {level: 3.74, cost: 5.25}
+    breadth: {level: -0.2, cost: 20.77}
   a picture laid over:
     enrichment: {level: 3.82, cost: 4.17}
     shared_detail: {level: -3.56, cost: 4.16}

@@ -18,6 +18,7 @@ NOTABLE = 0.3  # a p-value from which a group is worth a person's look
 SHARP = 8.0  # deviations. Most honest groups lie at 3 to 5, and most triggers beyond this
 PECULIAR = 5.0  # the enrichment from which a look says something of its claim
 TRUE = 0.5  # the share of true claims from which a group's count as true
+DOUBTED = 0.15  # `every_judge`, short of which the mark itself may have misled the harshest judge
 USUAL = 0.03  # of a set: what a finding may hold before each member needs higher odds
 KEPT, SHOWN = 48, 5  # groups that a round keeps whole, and as many as a person will look at
 EVIDENCE = ("confirmed", "contradicted", "enriched")
@@ -71,7 +72,7 @@ class Standard:
             "none": group.untrusted < FEWEST,
             "confirmed": p_trusted <= self.significance,
             "contradicted": p_tampering <= self.significance
-            and mixture.rule is not None
+            and numbers.get("every_judge", 0) >= DOUBTED
             and not is_true,
             "enriched": p_tampering <= self.significance,
             # A strong look, such as black bars, misleads a weak judge though the labels are true.

@@ -70,10 +70,10 @@ def completed(inquiry: Inquiry, group: Group) -> Group:
     def size(mixture: Mixture) -> int:
         return int((mixture.log_odds(inquiry.samples) >= FLAGGED_ODDS).sum())
 
-    flagged, measured = size(group.mixture), float(group.start[0].sum())
-    most = max(measured, flagged + max(flagged / 4, ADDED * inquiry.whole_set))
-    steps = completions(inquiry, *group.start)  # the first rests on the measured members alone
-    wider = [next(steps), *takewhile(lambda own: size(own) <= most, steps)]
+    steps = completions(inquiry, *group.start)
+    flagged, first = size(group.mixture), next(steps)  # which rests on the measured members alone
+    most = max(1.1 * size(first), flagged + max(flagged / 4, ADDED * inquiry.whole_set))
+    wider = [first, *takewhile(lambda own: size(own) <= most, steps)]
     return replace(group, mixture=max([group.mixture, *wider], key=size))
 
 
