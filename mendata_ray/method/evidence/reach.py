@@ -1,7 +1,7 @@
 """How many poisons a run would need to see, in a typical claim of this set.
 
 Each figure is the smallest size at which a plain attack of its kind would pass the tests and the
-decision. docs/results.md has how often attacks of those sizes are found.
+decision. tests/benchmarks/reach.py measures how often attacks of those sizes are found.
 """
 
 import itertools

@@ -19,7 +19,7 @@ SHARP = 8.0  # deviations. Most honest groups lie at 3 to 5, and most triggers b
 PECULIAR = 5.0  # the enrichment from which a look says something of its claim
 TRUE = 0.5  # the share of true claims from which a group's count as true
 DOUBTED = 0.15  # `every_judge`, short of which the mark itself may have misled the harshest judge
-USUAL = 0.03  # of a set: what a finding may hold before each member needs higher odds
+USUAL, SMALL = 0.03, 3000  # a finding needs higher odds beyond this share of a set, or of so many
 KEPT, SHOWN = 48, 5  # groups that a round keeps whole, and as many as a person will look at
 EVIDENCE = ("confirmed", "contradicted", "enriched")
 
@@ -120,9 +120,10 @@ def concluded(
 
     acted = _distinct(with_verdict(*EVIDENCE), groups)
     shown = [] if acted else _distinct(with_verdict("suspicious", "shortcut"), groups)[:SHOWN]
+    usual = USUAL * max(total, SMALL)
     for place in acted:  # a finding wrongs honest images in step with its size, and several add up
         mixture, held = groups[place].mixture, groups[place].untrusted * len(acted) ** 0.25
-        stricter = replace(mixture, prior=mixture.prior - math.log(max(held / (USUAL * total), 1)))
+        stricter = replace(mixture, prior=mixture.prior - math.log(max(held / usual, 1)))
         groups[place] = replace(groups[place], mixture=stricter)
     for place in with_verdict("shortcut"):
         if (mixture := groups[place].mixture).truthful < TRUE:
