@@ -32,7 +32,7 @@ FLAGGED_ODDS = -1.25  # log odds from which a mixture flags a sample
 # A missed poison costs more than a treated honest image. So a group reaches down to these log odds,
 # until this share of it is expected to be left, or it would hold this share of the set in vain.
 FAINTEST, LEFT, HARM = -3.0, 0.05, 0.0025
-BORNE = 1.5  # deviations along the mark, short of which only a misfit can be a member
+BORNE, UNSUPPORTED = 1.5, -0.3  # a member needs these deviations along the mark, or this wrongness
 LYING = 0.25  # in a group with a smaller share of true claims, none is believed
 BELIEVED = 0.52  # in any other, the probability from which a member's claim is. Even odds are not
 FEWEST = 3  # members that a mixture can be estimated from
@@ -81,7 +81,7 @@ class Mixture:
         along, wrongness = self.along(samples), self.wrongness(samples)
         given = (along, wrongness, self.moments, self.prior, self.truthful)
         odds = _log_odds(*(torch.tensor(x).double() for x in given)).numpy()
-        bears_either = (along > self.moments[0] @ [1, BORNE]) | (wrongness > 0)
+        bears_either = (along > self.moments[0] @ [1, BORNE]) | (wrongness > UNSUPPORTED)
         return np.where(bears_either, odds, odds.clip(max=2 * FLAGGED_ODDS))
 
     def is_true(self, members: Samples) -> ndarray:
