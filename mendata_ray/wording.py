@@ -1,7 +1,7 @@
 """A manifest in plain sentences, for the terminal and the report alike."""
 
 from mendata_ray.manifest import FindingEntry, Manifest
-from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS
+from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, with_easier
 
 _ATTACKS = {
     "mark_and_wrong_labels": "a clear mark under wrong labels",
@@ -76,7 +76,7 @@ def limits(manifest: Manifest) -> str | None:
     """Why the run could not tell, or else how small an attack it could have seen."""
     if manifest["evidence"] is None:
         return manifest.get("inconclusive") if is_tested(manifest) else None
-    if not (fewest := manifest.get("reach")):
+    if not (fewest := with_easier(manifest.get("reach", {}))):
         return None
     seen = [f"{fewest[kind]:,} with {words}" for kind, words in _ATTACKS.items() if kind in fewest]
     unseen = [words for kind, words in _ATTACKS.items() if kind not in fewest]

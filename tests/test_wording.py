@@ -13,11 +13,11 @@ from mendata_ray.wording import limits
             "not see wrong labels alone, or any mark under true labels.",
         ),
         (
-            {"mark_and_wrong_labels": 9, "wrong_labels": 9, "clear_mark": 40},
+            {"wrong_labels": 9, "clear_mark": 40},
             "not see a faint or natural-looking mark under true labels.",
         ),
         (
-            {"mark_and_wrong_labels": 9, "wrong_labels": 9, "clear_mark": 9, "faint_mark": 40},
+            {"wrong_labels": 9, "faint_mark": 40},
             "or 40 with a faint or natural-looking mark under true labels.",
         ),
     ],

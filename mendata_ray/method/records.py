@@ -71,3 +71,12 @@ def group_ids(rounds: Sequence[Round]) -> list[str]:
     groups = [group for round in rounds for group in round.groups or ()]
     counts = {"F": sum(g.acted for g in groups), "S": sum(g.shown for g in groups)}
     return [f"{kind}{n + 1}" for kind, count in counts.items() for n in range(count)]
+
+
+def with_easier(reach: Mapping[Any, int]) -> dict[Attack, int]:
+    """Whatever finds a mark under true labels finds a clearer one, and one under wrong labels."""
+    sizes = dict(reach)
+    for harder, easier in (("faint_mark", "clear_mark"), ("clear_mark", "mark_and_wrong_labels")):
+        if harder in sizes:
+            sizes[easier] = min(sizes[harder], sizes.get(easier, sizes[harder]))
+    return sizes

@@ -89,7 +89,7 @@ class GroupCritic(Critic):
             finding.tainted &= finding.acted and inputs.trusted and config.format > 1
             if not inputs.trusted:  # samples that a detector picked are treated like the rest
                 finding.untrusted, finding.reference = finding.untrusted + finding.reference, 0
-        open_still = [own.finding.label for own in judged if own.is_near_evidence]
+        open_still = [own.finding.label for own in judged if own.is_worth_another_round]
         critic = replace(
             critic,
             mixtures=critic.mixtures + mixtures,

@@ -4,7 +4,6 @@ Each figure is the smallest size at which a plain attack of its kind would pass 
 decision. tests/benchmarks/reach.py measures how often attacks of those sizes are found.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -16,7 +15,7 @@ from mendata_ray.method.claims.judges import SLACK
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
 from mendata_ray.method.evidence.tails import at_least
 from mendata_ray.method.evidence.verdicts import FOR_REFERENCE, Standard
-from mendata_ray.method.records import Attack
+from mendata_ray.method.records import Attack, with_easier
 from mendata_ray.method.search.setting import Setting
 
 FEWEST = 40  # poisons. Fewer are often too few witnesses
@@ -77,13 +76,7 @@ def reach(
         error = standard.significance * FOR_REFERENCE / (standard.claims + 1) / 4
         size = math.ceil(2 * math.log(error) / math.log(max(setting.sides[0], 0.5) / total))
         found["faint_mark"] = max(size, FEWEST) if size <= total // 5 else None
-    sizes = {kind: size for kind, size in found.items() if size is not None}
-    # Whatever finds a mark under true labels finds it under wrong ones, and finds a clearer one.
-    chain: list[Attack] = ["faint_mark", "clear_mark", "mark_and_wrong_labels"]
-    for harder, easier in itertools.pairwise(chain):
-        if harder in sizes:
-            sizes[easier] = min(sizes[harder], sizes.get(easier, sizes[harder]))
-    return sizes
+    return with_easier({kind: size for kind, size in found.items() if size is not None})
 
 
 def _typical_claim(setting: Setting, vocabulary: Vocabulary) -> int:

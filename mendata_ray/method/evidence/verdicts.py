@@ -19,7 +19,8 @@ SHARP = 8.0  # deviations. Most honest groups lie at 3 to 5, and most triggers b
 PECULIAR = 5.0  # the enrichment from which a look says something of its claim
 TRUE = 0.5  # the share of true claims from which a group's count as true
 DOUBTED = 0.15  # `every_judge`, short of which the mark itself may have misled the harshest judge
-USUAL, SMALL = 0.03, 3000  # a finding needs higher odds beyond this share of a set, or of so many
+USUAL = 0.03  # the share of a set beyond which a finding's members need higher odds
+SMALL = 3000  # samples. A smaller set is given the allowance of one this large
 KEPT, SHOWN = 48, 5  # groups that a round keeps whole, and as many as a person will look at
 EVIDENCE = ("confirmed", "contradicted", "enriched")
 
@@ -29,7 +30,7 @@ class Judged(NamedTuple):
     group: Group | None  # only the notable ones are kept whole
 
     @property
-    def is_near_evidence(self) -> bool:
+    def is_worth_another_round(self) -> bool:
         return (self.finding.p_value or 0) < 1 or self.finding.verdict != "none"
 
     @property

@@ -8,7 +8,7 @@ members. A member's features are shifted by a mark, and its claim may be false:
 
 Expectation-maximisation alternates between these odds and everything that they rest on. Members
 are kept out of what counts as honest, so the mark stands out more with each pass. The content is
-read by whichever judge has most against the group.
+read by whichever judge has most against the group, and a weak judge's word counts for less.
 Shapes: m samples, d features, K groups.
 """
 
@@ -32,7 +32,8 @@ FLAGGED_ODDS = -1.25  # log odds from which a mixture flags a sample
 # A missed poison costs more than a treated honest image. So a group reaches down to these log odds,
 # until this share of it is expected to be left, or it would hold this share of the set in vain.
 FAINTEST, LEFT, HARM = -3.0, 0.05, 0.0025
-BORNE, UNSUPPORTED = 1.5, -0.3  # a member needs these deviations along the mark, or this wrongness
+BORNE = 1.5  # deviations along the mark, from which a sample bears it
+UNSUPPORTED = -0.3  # the wrongness from which a sample may be a member without bearing the mark
 LYING = 0.25  # in a group with a smaller share of true claims, none is believed
 BELIEVED = 0.52  # in any other, the probability from which a member's claim is. Even odds are not
 FEWEST = 3  # members that a mixture can be estimated from
@@ -186,7 +187,9 @@ def _fitted(
         for _ in range(8):
             true = truthful / (truthful + (1 - truthful) * each.exp())
             truthful = ((weights * true).sum(1, keepdim=True) + 0.5) / (total + 1)
-        leaders = (weights * each).sum(1).argmax(0)
+        # A weak judge doubts whoever may not teach it, so a group that follows it tends to swell.
+        against = (weights * each).sum(1)
+        leaders = against.minimum(against * inquiry.credit[:, None]).argmax(0)
     else:
         marks, truthful = Marks(*(0 * x for x in marks)), 0 * truthful
     wrongness, truthful = (x[leaders, :, torch.arange(len(total))].T for x in (each, truthful))

@@ -19,6 +19,8 @@ from mendata_ray.method.search.marks import Whitened
 from mendata_ray.method.search.whitening import CONTROL, Control, product
 from mendata_ray.method.views.base import Layout
 
+WEAK = 0.5  # what the word of a judge with no network counts for, beside another's
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -83,6 +85,8 @@ class Inquiry:
         judges: list[Alignment | Discriminant] = [*setting.alignments, *setting.discriminants]
         self.heard = [(x, own) for x in judges if (own := x.hear(claim, self.samples))]
         self.hearings: list[Hearing] = [hearing for _, hearing in self.heard]
+        is_weak = [isinstance(own, Discriminant) and not own.is_network for own, _ in self.heard]
+        self.credit = torch.where(torch.tensor(is_weak or [False]), WEAK, 1.0)  # of each hearing
         unrelated = self.strangers if len(self.strangers) else None
         self._witnesses = unrelated and Witnesses(setting.likeness, self.samples, unrelated)
 
