@@ -15,6 +15,7 @@ test: setup-dev
 setup: .venv/.installed
 setup-dev: .venv/.installed-dev
 	@$(BIN)/mendata download --config thorough
+	@$(BIN)/mendata download --config paper
 	@bash tests/get_browser.sh $(BIN)/python
 
 $(BIN)/pip:

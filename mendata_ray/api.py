@@ -3,7 +3,6 @@
 import copy
 import os
 import tempfile
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -11,15 +10,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mendata_ray import upgrade
 from mendata_ray.config import Config, ConfigLike, load_config
-from mendata_ray.data import output as folder
-from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.inputs.understanding import layouts
-from mendata_ray.data.sources import Role
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute
+from mendata_ray.engine import repeating
+from mendata_ray.output import folder
 from mendata_ray.progress import Progress
 from mendata_ray.result import Result
+from mendata_ray.sets.inputs.intake import Intake
+from mendata_ray.sets.inputs.understanding import layouts
+from mendata_ray.sets.samples.sources import Role
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import absolute
+from mendata_ray.version import FORMAT
 from mendata_ray.wording import harmless
 
 if TYPE_CHECKING:
@@ -90,8 +92,9 @@ def _settings(
     output: str | os.PathLike[str],
 ) -> Config:
     changes = {**(overrides or {}), **({} if workers is None else {"engine.workers": workers})}
-    storage = Storage(load_config(config, changes).storage)
-    return load_config(config, changes, format=folder.settings_format(storage, absolute(output)))
+    stored = folder.stored_run(Storage(load_config(config, changes).storage), absolute(output))
+    # A repeated command means what it meant when the folder's run began.
+    return load_config(config, changes, format=stored.get("settings", {}).get("format", FORMAT))
 
 
 def _run(
@@ -107,8 +110,20 @@ def _run(
     url, storage, progress = absolute(output), Storage(config.storage), Progress(shown)
     sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
     sets["untrusted"] = untrusted
+    stored = folder.stored_run(storage, url)
+    repeating.check_was_seen(config.review, stored, url)
     with tempfile.TemporaryDirectory(prefix="mendata-") as scratch, ExitStack() as stack:
-        intake = Intake.of(sets, url, config, mode == "purify", Path(scratch))
+
+        def taken_in(said: Mapping[str, Any]) -> Intake:
+            return Intake.of(sets, url, load_config(config, said), mode == "purify", Path(scratch))
+
+        if upgrade.is_old(stored) and "finished" in stored:
+            repeating.check_same_old_run(mode, sets, url, config, stored, Path(scratch))
+            if manifest := repeating.unchanged(config.review, storage, url, progress):
+                return Result(url, manifest, storage)
+            intake = upgrade.reread(stored, taken_in)
+        else:
+            intake = taken_in({})
         if folder.read_manifest(storage, url) is None:
             folder.check_usable(storage, url)
             for line in [
@@ -130,8 +145,4 @@ def _run(
 
         module = None if extractor is None else copy.deepcopy(extractor).cpu()
         plan = make_plan(mode, intake, url, config, module)
-        if plan.job.shortfall and shown:
-            progress.say(harmless(f"Warning: {plan.job.shortfall}"))
-        elif plan.job.shortfall:
-            warnings.warn(plan.job.shortfall, stacklevel=3)
         return run(plan, Repeat.of(plan.job, untrusted, reference, address), address, progress)

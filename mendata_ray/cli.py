@@ -86,7 +86,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--json", action="store_true", help="print the summary as JSON")
         sub.add_argument(
-            "--fail-on-evidence", action="store_true", help="exit with 3 if tampering is found"
+            "--fail-on-evidence",
+            action="store_true",
+            help="exit with 3 if tampering is found, and with 4 if the run could not tell",
         )
 
     listing = "\n\n".join(
@@ -167,12 +169,12 @@ def _purify(arguments: argparse.Namespace) -> Outcome:
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
     result = run(arguments.untrusted, arguments.reference, **settings, **where)
-    status = 3 if arguments.fail_on_evidence and result.evidence else 0
+    status = {True: 3, None: 4, False: 0}[result.evidence] if arguments.fail_on_evidence else 0
     return _as_json(result) if arguments.json else result, status
 
 
 def _as_json(result: "Result") -> str:
-    from mendata_ray.data.urls import redact
+    from mendata_ray.storage.urls import redact
 
     summary = {
         "evidence": result.evidence,
@@ -237,7 +239,7 @@ def _demo(arguments: argparse.Namespace) -> Outcome:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or settings, 3 evidence if asked for, 1 anything else."""
+    """Exit status: 0 done, 2 bad input or settings, 3 and 4 verdicts if asked for, 1 all else."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         with redirect_stdout(sys.stderr):  # Ray prints its notices on stdout

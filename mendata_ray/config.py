@@ -19,26 +19,21 @@ from pydantic import (
     model_validator,
 )
 
-from mendata_ray.data.urls import check_writable
+from mendata_ray import upgrade
 from mendata_ray.errors import InputError
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
+from mendata_ray.storage.urls import check_writable, redact
+from mendata_ray.version import FORMAT
 
 PRESETS = Path(__file__).parent / "presets"
-# What a setting that is left out meant in formats 2 and 1.
-FORMAT_2_DEFAULTS = {"seed": 0, "extractor.name": "spectrum+efficientnet-lite0"}
-FORMAT_1_DEFAULTS = {
+# Mendata's critic and step have no use for a content view or for a choice of remedies, and a lossy
+# codec would undo their small changes.
+MENDATA_DEFAULTS = {
     "action": "perturb",
     "extractor.name": "spectrum",
     "selection.rho": 0.15,
     "output.lossless": True,
 }
-# The keys that format 1 lacked, with the values that it implied.
-SINCE_FORMAT_1 = {
-    "step.limit": 24.0,
-    "output.lossless": True,
-    "data.split": None,
-}
-SINCE_FORMAT_2: Tree = {"data.caption": None, "captions.model": "auto"}
 Share = Annotated[float, Field(gt=0, le=1)]
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]  # YAML reads a name such as 0 as a number
 
@@ -129,14 +124,24 @@ class DataConfig(Section):
     caption: Name | None = None
     split: Name | None = None
     classes: list[Name] | None = None
+    frames: Literal["first", "keep"] | None = None
+    keep_fields: list[Name] = Field(default=[])
+    drop_fields: list[Name] = Field(default=[])
     on_error: Literal["stop", "skip"] = "stop"
     max_pixels: PositiveInt = 120_000_000
     max_member_mb: PositiveInt = 512
     max_inflation: PositiveInt = 200
 
-    def without(self, *keys: str) -> Tree:
-        """For a name. An unset `caption` goes too, so that stored names stay the same."""
-        return self.model_dump(exclude={*keys, *["caption"] * (self.caption is None)})
+    @field_validator("keep_fields", "drop_fields", mode="before")
+    @classmethod
+    def _as_names(cls, given: Any) -> Any:
+        names = given.split(",") if isinstance(given, str) else given or []
+        is_list = isinstance(names, list | tuple | set)
+        return sorted({str(name).strip(" .").lower() for name in names}) if is_list else given
+
+    def as_read(self) -> Tree:
+        """The settings that a scan's result depends on."""
+        return self.model_dump(exclude={"on_error", "classes", "split", "max_inflation", "frames"})
 
 
 class OutputConfig(Section):
@@ -169,7 +174,7 @@ class StorageConfig(Section):
 
 
 class Config(Section):
-    format: Literal[1, 2, 3] = 3
+    format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     seed: NonNegativeInt | None = None
     action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
@@ -195,22 +200,16 @@ class Config(Section):
 
     def shareable(self) -> Tree:
         """Everything but credentials: safe for a manifest, and valid as a config."""
-        return self.model_dump(mode="json", exclude={"storage": {"options"}})
+        settings = self.model_dump(mode="json", exclude={"storage": {"options"}})
+        texts = {key: x for key, x in flatten(settings).items() if isinstance(x, str)}
+        return merge(settings, {key: redact(text) for key, text in texts.items()})
 
     def decisive(self) -> Tree:
         """The settings that the result depends on, which a resumed run must not change."""
-        settings = self.model_dump(mode="json", exclude={"engine", "storage", "review"})
-        del settings["data"]["max_inflation"]
-        if self.step.kind != "fade":  # so what was stored before this key keeps its name
-            del settings["step"]["size"]
-        settings = flatten(settings) | {"engine.piece_mb": self.engine.piece_mb}
-        for key, implied in SINCE_FORMAT_2.items() if self.format < 3 else ():
-            if settings[key] == implied:
-                del settings[key]
-        for key, implied in SINCE_FORMAT_1.items() if self.format == 1 else ():
-            if settings[key] == implied:
-                del settings[key]  # folders of that format are known by their old keys
-        return settings
+        settings = flatten(self.shareable())
+        free = ("engine.", "storage.", "review.", "data.max_inflation")
+        kept = {key: value for key, value in settings.items() if not key.startswith(free)}
+        return kept | {"engine.piece_mb": self.engine.piece_mb}
 
 
 ConfigLike: TypeAlias = Config | str | os.PathLike[str] | Mapping[str, Any] | None
@@ -221,7 +220,7 @@ def presets() -> list[str]:
 
 
 def load_config(
-    config: ConfigLike = None, overrides: Mapping[str, Any] | None = None, *, format: int = 3
+    config: ConfigLike = None, overrides: Mapping[str, Any] | None = None, *, format: int = FORMAT
 ) -> Config:
     """A preset's name, a YAML file, a mapping or a Config, with `overrides` on top.
 
@@ -232,11 +231,11 @@ def load_config(
     if isinstance(config, Config):
         tree = config.model_dump()
     elif config is None or isinstance(config, Mapping):
-        tree = dict(config or {})
+        tree = upgrade.preset_of(dict(config or {}))
     elif config in presets():
         tree = {"preset": config}
     elif Path(config).expanduser().is_file():
-        tree, origin = read_yaml(Path(config).expanduser()), str(config)
+        tree, origin = upgrade.preset_of(read_yaml(Path(config).expanduser())), str(config)
     else:
         raise InputError(f"`{config}` is no preset and no file. {suggest(str(config), presets())}")
     changes = dict(overrides or {})
@@ -245,14 +244,14 @@ def load_config(
         raise InputError(f"{origin}: there is no preset `{preset}`. {suggest(preset, presets())}")
 
     def over(defaults: Mapping[str, Any]) -> Config:
-        base = merge(Config(format=format).model_dump(), defaults)  # type: ignore[arg-type]
+        base = merge(Config(format=format).model_dump(), defaults)
         base = merge(base, read_yaml(PRESETS / f"{preset}.yaml"))
         return validate(Config, merge(merge(base, tree), changes), origin)
 
     settings = over({})
-    defaults = FORMAT_2_DEFAULTS if settings.format < 3 else {}
-    # Mendata's critic and step have no use for a content view or for a choice of remedies, and a
-    # lossy codec would undo their small changes.
-    if settings.format == 1 or settings.critic.kind != "groups" or settings.step.kind != "filter":
-        defaults = defaults | FORMAT_1_DEFAULTS
-    return over(defaults) if defaults else settings
+    is_mendatas = settings.critic.kind != "groups" or settings.step.kind != "filter"
+    if defaults := MENDATA_DEFAULTS if is_mendatas else upgrade.defaults(settings.format):
+        settings = over(defaults)
+    tree = settings.model_dump()
+    upgraded = merge(tree, upgrade.changes(settings.format, tree))
+    return validate(Config, upgraded | {"format": FORMAT}, origin)

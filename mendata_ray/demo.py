@@ -5,12 +5,12 @@ import torch
 from mendata_ray.api import purify
 from mendata_ray.classifiers.training import Recipe, percent_as, train
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.families import Stripes
 from mendata_ray.evaluation.attacks.triggers import BadNets
 from mendata_ray.evaluation.loading import load_sets
 from mendata_ray.progress import Progress
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
 TRAIN, TEST = 2400, 800

@@ -14,8 +14,6 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.data.storage import Storage, credentials
-from mendata_ray.data.urls import absolute, check_writable, redact
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.connection import connected, worker_environment
 from mendata_ray.engine.cluster.remote import Parcel, sent_once
@@ -25,6 +23,8 @@ from mendata_ray.method.views import extraction
 from mendata_ray.method.views.base import View
 from mendata_ray.models import text
 from mendata_ray.models.choice import text_source, view_of
+from mendata_ray.storage.doorway import Storage, credentials
+from mendata_ray.storage.urls import absolute, check_writable, redact
 from mendata_ray.synthetic import shapes
 
 SIDES, IMAGES = (32, 224), 32  # pixels, and how many of each are compared

@@ -2,6 +2,10 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from mendata_ray.method.records import Claims
+
+MANIFEST = "manifest.json"
+
 
 class Record(TypedDict):
     """One output file."""
@@ -17,7 +21,6 @@ class Input(TypedDict):
     name: str
     bytes: NotRequired[int]
     fingerprint: str
-    # Not of sources that were found as in format 1:
     layout: NotRequired[str]
     labels: NotRequired[str]  # where they came from
 
@@ -28,7 +31,6 @@ class Identity(TypedDict):
     mode: str
     settings: dict[str, Any]
     inputs: list[Input]
-    reading: NotRequired[int]  # the rules by which they were understood
 
 
 class FindingEntry(TypedDict):
@@ -41,7 +43,6 @@ class FindingEntry(TypedDict):
     p_value: float | None
     verdict: str
     acted: bool
-    # Since format 2:
     look: NotRequired[str]
     id: NotRequired[str]  # of a finding, or of a suspicious group
     fates: NotRequired[dict[str, int]]  # what became of its samples
@@ -68,7 +69,7 @@ class Manifest(Identity):
     workers: dict[str, Any]
     counts: dict[str, int]
     change_rms: float
-    claims: NotRequired[str]  # what the set was judged by: classes, tags or captions
+    claims: Claims  # what the set was judged by: classes, tags or captions
     evidence: bool | None
     inconclusive: NotRequired[str | None]  # why `evidence` is None, and the cure
     reach: NotRequired[dict[str, int]]  # by kind of attack, the fewest poisons that could be found

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Self
 
 from mendata_ray import wording
 from mendata_ray.config import ConfigLike, load_config
-from mendata_ray.data import output as folder
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, join, redact
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
+from mendata_ray.output import folder
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import absolute, join, redact
 
 if TYPE_CHECKING:
     import pyarrow as pa
     import webdataset
 
-    from mendata_ray.data.edits import Edits
+    from mendata_ray.output.edits import Edits
 
 SHOWN_FINDINGS = 5
 
@@ -37,8 +37,8 @@ class Result:
         manifest = folder.read_manifest(storage, url)
         if manifest is None:
             raise InputError(
-                f"{redact(url)} has no {folder.MANIFEST}, so it is not a finished output. "
-                "If a run stopped there, repeat its command to finish it."
+                f"{redact(url)} has no {folder.MANIFEST}, so it is unfinished, and not to be "
+                "trained on. If a run or a review stopped there, repeat its command to finish it."
             )
         return cls(url, manifest, storage)
 
@@ -60,7 +60,7 @@ class Result:
     @property
     def counts(self) -> dict[str, int]:
         """Samples by role and by fate."""
-        return wording.counts(self.manifest)
+        return dict(self.manifest["counts"])
 
     @property
     def converged(self) -> bool:
@@ -86,20 +86,22 @@ class Result:
 
     def edits(self) -> "Edits":
         """A picklable function from an undecoded sample to the edited one, or None to drop it."""
-        from mendata_ray.data.edits import Edits
-        from mendata_ray.data.writers.edits import SUFFIX
+        from mendata_ray.output.edits import Edits
+        from mendata_ray.sets.writers.edits import CHECKS, SUFFIX
 
         if not self._holds_edits:
             raise InputError(f"{redact(self.output)} was not written with `output.format=edits`.")
-        files = (own for own in self.manifest["files"] if own["path"].endswith(SUFFIX))
-        return Edits(self.output, tuple((x["path"], x["sha256"]) for x in files), self._storage)
+        files = [(own["path"], own["sha256"]) for own in self.manifest["files"]]
+        changes = tuple(file for file in files if file[0].endswith(SUFFIX))
+        checks = tuple(file for file in files if file[0].startswith(f"{CHECKS}/"))
+        return Edits(self.output, changes, checks, self._storage)
 
     def dataset(self) -> "webdataset.WebDataset":
         """The set to train on, in order and undecoded, read with this run's `storage` settings."""
-        from mendata_ray.data.loader import web_dataset
+        from mendata_ray.output.loader import Purified, ShardReader
 
         if self._holds_edits:
-            from mendata_ray.data.edited import edited_set
+            from mendata_ray.output.edited import edited_set
 
             return edited_set(self.output, self.manifest, self._storage)
         format = self.manifest["settings"].get("output.format")
@@ -109,9 +111,8 @@ class Result:
                 f"{redact(self.output)} holds no WebDataset shards. Load its `data` folder with a "
                 "loader for that layout, or `purify` with `output.format=shards`."
             )
-        return web_dataset(
-            self.shards, self._storage, format == "same" and self.counts["ignored"] > 0
-        )
+        counts = [record["samples"] for record in self.manifest["files"] if record.get("samples")]
+        return Purified(counts, ShardReader(self.shards, self._storage))
 
     @property
     def report(self) -> str:
@@ -119,7 +120,7 @@ class Result:
 
     def samples(self) -> "pa.Table":
         """samples.parquet: one row for each input sample."""
-        from mendata_ray.data.sample_table import read_whole
+        from mendata_ray.output.sample_table import read_whole
 
         paths = (record["path"] for record in self.manifest["files"])
         own = [path for path in paths if path.partition("/")[0] == folder.SAMPLES]

@@ -1,11 +1,12 @@
-"""The version, and an id of the build for stored results to be keyed by."""
+"""The version, the format, and an id of the build for stored results to be keyed by."""
 
 import hashlib
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
+FORMAT = 4  # of settings, and of all that a command stores
 
 
 def build_id() -> str:

@@ -1,7 +1,7 @@
 """A manifest in plain sentences, for the terminal and the report alike."""
 
 from mendata_ray.manifest import FindingEntry, Manifest
-from mendata_ray.method.records import DOUBTFUL, GROWN, MISFITS, with_easier
+from mendata_ray.method.records import MISFITS
 
 _ATTACKS = {
     "mark_and_wrong_labels": "a clear mark under wrong labels",
@@ -76,7 +76,7 @@ def limits(manifest: Manifest) -> str | None:
     """Why the run could not tell, or else how small an attack it could have seen."""
     if manifest["evidence"] is None:
         return manifest.get("inconclusive") if is_tested(manifest) else None
-    if not (fewest := with_easier(manifest.get("reach", {}))):
+    if not (fewest := manifest.get("reach")):
         return None
     seen = [f"{fewest[kind]:,} with {words}" for kind, words in _ATTACKS.items() if kind in fewest]
     unseen = [words for kind, words in _ATTACKS.items() if kind not in fewest]
@@ -114,12 +114,9 @@ def reason(finding: FindingEntry) -> str:
     verdict = finding["verdict"]
     look = finding.get("look")
     images = f"{finding['untrusted']:,} images"
-    if look in (MISFITS, DOUBTFUL):
+    if look == MISFITS:
         than = "the reference" if verdict == "confirmed" else "other classes"
         what = f"do not show what their label says, far more than in {than}"
-    elif look == GROWN:
-        what = "share a mark that the reference lacks"
-        what = what if verdict == "confirmed" else "share a mark, and show many different classes"
     elif verdict == "confirmed":
         what = "share a look that the reference lacks"
     elif verdict == "contradicted":
@@ -135,7 +132,7 @@ def reason(finding: FindingEntry) -> str:
     if verdict == "suspicious":
         return f"{images} {what.replace('far more', 'more')}, which honest images can do too."
     basis = "too striking to need a test"
-    if verdict != "blatant" and (p_value := finding["p_value"]) is not None:
+    if (p_value := finding["p_value"]) is not None:
         basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
     return f"{images} {what} ({basis})."
 
@@ -149,16 +146,12 @@ def outcome(finding: FindingEntry) -> str:
 
 
 def describe(finding: FindingEntry) -> str:
-    name = f"{finding['id']}, " if "id" in finding else ""  # format 1 has no ids
+    name = f"{finding['id']}, " if "id" in finding else ""
     return f"{name}{where(finding)}: {reason(finding)} {outcome(finding)}".strip()
 
 
-def counts(manifest: Manifest) -> dict[str, int]:
-    return {"relabelled": 0} | manifest["counts"]  # format 1 has none
-
-
 def account(manifest: Manifest) -> str:
-    n = counts(manifest)
+    n = manifest["counts"]
     fates = ("perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored")
     parts = [f"{n[fate]:,} {fate}" for fate in fates if n[fate]]
     if n["perturbed"]:

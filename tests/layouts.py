@@ -13,18 +13,18 @@ import pyarrow.parquet as pq
 from helpers import encoded, picture
 
 from mendata_ray.config import load_config
-from mendata_ray.data import writers
-from mendata_ray.data.annotations.relabelling import with_label
-from mendata_ray.data.annotations.spellings import Survey
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.formats.indexes import Recount
-from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.labels import match_classes
-from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.writers import carrying, joining, parts
-from mendata_ray.data.writers.base import Destination
 from mendata_ray.engine.phases.audit import check_whole
+from mendata_ray.sets import writers
+from mendata_ray.sets.annotations.relabelling import with_label
+from mendata_ray.sets.annotations.spellings import Survey
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.formats.indexes import Recount
+from mendata_ray.sets.inputs.intake import Intake
+from mendata_ray.sets.samples.labels import match_classes
+from mendata_ray.sets.samples.pieces import make_pieces
+from mendata_ray.sets.writers import carrying, joining, parts
+from mendata_ray.sets.writers.base import Destination
+from mendata_ray.storage.doorway import Storage
 
 NAMES = ["bird", "cat", "dog"]
 # (key, JPEG, class), six to a class

@@ -10,11 +10,11 @@ from layouts import NAMES, files, lay, read, rewrite, table
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
-from mendata_ray.data import compact
-from mendata_ray.data.compact import Compact
-from mendata_ray.data.inputs import abridged
-from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.sources import fingerprint_of
+from mendata_ray.sets.inputs import abridged
+from mendata_ray.sets.inputs.intake import Intake
+from mendata_ray.sets.samples import compact
+from mendata_ray.sets.samples.compact import Compact
+from mendata_ray.sets.samples.sources import fingerprint_of
 
 SAMPLES = [(f"img{i}", encoded(picture(i), "JPEG"), NAMES[i % 3]) for i in range(150)]
 HELD_OUT = [(f"held{key}", image + b"held out", name) for key, image, name in SAMPLES]

@@ -17,12 +17,12 @@ from test_networks import TINY
 
 import mendata_ray
 from mendata_ray import InputError, cli
-from mendata_ray.data.captions import captions_of
-from mendata_ray.data.sample import Sample
 from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.claims.words import words_of
 from mendata_ray.models import hub, text
 from mendata_ray.models.pinned import MINILM, RESNET_18
+from mendata_ray.sets.annotations.captions import captions_of
+from mendata_ray.sets.samples.sample import Sample
 from mendata_ray.synthetic import captioned_shapes
 
 SAID = {image: f"the {key}, “{name}”" for key, image, name in SAMPLES}

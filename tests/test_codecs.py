@@ -12,10 +12,10 @@ from helpers import encoded, picture
 from PIL import Image, ImageFile, ImageOps
 
 from mendata_ray import MendataError
-from mendata_ray.data.encoding import encode_like, loss_of
-from mendata_ray.data.failures import Failure
-from mendata_ray.data.formats.png import deep_colour
-from mendata_ray.data.images import BadSample, decode
+from mendata_ray.images.decoding import BadSample, decode
+from mendata_ray.images.encoding import encode_like, loss_of
+from mendata_ray.images.png import deep_colour
+from mendata_ray.storage.failures import Failure
 
 LIMIT = 10**6
 LEVELS = np.array(picture(size=(37, 21))) // 2 + 100

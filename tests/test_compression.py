@@ -9,8 +9,8 @@ import struct
 import numpy as np
 import pytest
 
-from mendata_ray.data.formats.compression import Inflated, TooLarge, codec_of, zstd
-from mendata_ray.data.formats.tar import DamagedTar
+from mendata_ray.sets.formats.compression import Inflated, TooLarge, codec_of, zstd
+from mendata_ray.sets.formats.tar import DamagedTar
 
 PARTS = [np.random.default_rng(seed).bytes(70_000) + bytes(200_000) for seed in range(3)]
 PACKERS = {"gzip": gzip.compress, "bzip2": bz2.compress, "xz": lzma.compress, "zstd": zstd.compress}

@@ -11,7 +11,6 @@ from world import CLASSES, STRONG, WEAK, N, World
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.tails import at_least
@@ -22,6 +21,7 @@ from mendata_ray.method.views.base import Layout
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import weights
 from mendata_ray.models.choice import settled
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 
 

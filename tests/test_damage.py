@@ -29,7 +29,7 @@ from layouts import (
 )
 
 from mendata_ray import InputError
-from mendata_ray.data.formats.compression import zstd
+from mendata_ray.sets.formats.compression import zstd
 
 IMAGE = SAMPLES[0][1]
 CONTAINERS = {

@@ -10,7 +10,6 @@ from helpers import ROOT
 import mendata_ray
 from mendata_ray import InputError
 from mendata_ray.classifiers.training import Labelled, Recipe
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation import grid
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.copies import NearCopies
@@ -21,6 +20,7 @@ from mendata_ray.evaluation.experiment import ReferenceConfig, build_arm, load_e
 from mendata_ray.evaluation.references import choose_reference, simulated
 from mendata_ray.evaluation.store import Store
 from mendata_ray.settings import read_yaml
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import captioned_shapes, shapes
 
 EXPERIMENTS = sorted((ROOT / "configs/evaluate").rglob("*.yaml"))

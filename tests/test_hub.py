@@ -10,9 +10,9 @@ from timm.models._hub import save_for_hf
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
 from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 
 IMAGES = shapes(8, 0, 64).images.float()

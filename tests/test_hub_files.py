@@ -15,9 +15,9 @@ from test_stores import serving
 import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
-from mendata_ray.data import storage as storage_module
-from mendata_ray.data.sources import fingerprint_of
-from mendata_ray.data.storage import Storage
+from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.storage import doorway as storage_module
+from mendata_ray.storage.doorway import Storage
 
 SET = "hf://datasets/me/set"
 SPENT = {"RateLimit": '"api";r=0;t=7'}

@@ -9,9 +9,9 @@ from helpers import encoded, picture
 from PIL import Image, ImageOps, PngImagePlugin
 from PIL.JpegImagePlugin import get_sampling
 
-from mendata_ray.data.encoding import encode_like
-from mendata_ray.data.formats.png import deep_colour
-from mendata_ray.data.images import BadSample, decode, examine
+from mendata_ray.images.decoding import BadSample, decode, examine
+from mendata_ray.images.encoding import encode_like
+from mendata_ray.images.png import deep_colour
 
 LIMIT = 10**6
 

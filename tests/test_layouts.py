@@ -21,8 +21,8 @@ from layouts import (
 )
 
 from mendata_ray import InputError
-from mendata_ray.data.formats.compression import zstd
-from mendata_ray.data.inputs.understanding import layouts, renumbering
+from mendata_ray.sets.formats.compression import zstd
+from mendata_ray.sets.inputs.understanding import layouts, renumbering
 
 FLAT, FOLDERS = files("{key}.jpg"), files("{name}/{key}.jpg")
 LISTED = {"classes.txt": "\n".join(NAMES).encode()}

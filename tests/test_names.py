@@ -19,9 +19,9 @@ from test_stores import azure, google
 import mendata_ray
 from mendata_ray import InputError, Result
 from mendata_ray.config import StorageConfig
-from mendata_ray.data.inputs.listing import expand
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import is_chain, join, links
+from mendata_ray.sets.inputs.listing import expand
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import is_chain, join, links
 from mendata_ray.synthetic import CLASSES, shapes
 
 ODD = [

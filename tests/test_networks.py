@@ -19,11 +19,11 @@ from torch import nn
 import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import lite0_names, pretrained
 from mendata_ray.models.choice import anchored, chosen
 from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
 IMAGES = shapes(4, 0, 64).images

@@ -11,11 +11,11 @@ from layouts import files, lay, read, rewrite
 
 import mendata_ray
 from mendata_ray import MendataError
-from mendata_ray.data.sample import digest
-from mendata_ray.data.tables.delimited import Delimited
-from mendata_ray.data.writers import carrying, folder
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.method.remedies.base import FATES
+from mendata_ray.sets.samples.sample import digest
+from mendata_ray.sets.tables.delimited import Delimited
+from mendata_ray.sets.writers import carrying, folder
 
 
 @settings(max_examples=200)

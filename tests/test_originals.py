@@ -12,7 +12,6 @@ import mendata_ray
 from mendata_ray.catalogue import ATTACKS
 from mendata_ray.classifiers.training import Recipe
 from mendata_ray.config import DataConfig
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.base import crafted
 from mendata_ray.evaluation.defences import purifier
@@ -20,6 +19,7 @@ from mendata_ray.evaluation.experiment import build_attack
 from mendata_ray.evaluation.loading import hold_out, load_sets
 from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 
 SIZES = [(128, 96), (100, 150)]

@@ -16,7 +16,6 @@ from timm.models._hub import save_for_hf
 import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.method import views
 from mendata_ray.method.paper.critic import neural, train
 from mendata_ray.method.samples.population import LocalPopulation
@@ -24,6 +23,7 @@ from mendata_ray.method.views import backbones
 from mendata_ray.models import hub
 from mendata_ray.models.pinned import RESNET_18
 from mendata_ray.models.weights import load_weights, to_tensors, weights_of
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 
 QUICK = {"rounds.limit": 3, "critic.hidden": 32, "critic.max_steps": 120, "seed": 0}

@@ -8,8 +8,8 @@ import pytest
 from helpers import assert_same_data
 
 import mendata_ray
-from mendata_ray.data import scratch
 from mendata_ray.method.samples import table
+from mendata_ray.storage import scratch
 
 
 def test_mapped_features_read_in_blocks_give_the_same_run(

@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 
 from mendata_ray import InputError
 from mendata_ray.config import DataConfig
-from mendata_ray.data.inputs.discovery import Discovery
-from mendata_ray.data.labels import match_classes
-from mendata_ray.data.pieces import assign
-from mendata_ray.data.sample import with_image
-from mendata_ray.data.sources import Inputs, check_distinct
-from mendata_ray.data.storage import Storage
+from mendata_ray.sets.inputs.discovery import Discovery
+from mendata_ray.sets.samples.labels import match_classes
+from mendata_ray.sets.samples.pieces import assign
+from mendata_ray.sets.samples.sample import with_image
+from mendata_ray.sets.samples.sources import Inputs, check_distinct
+from mendata_ray.storage.doorway import Storage
 
 PNG, JPG = encoded(picture()), encoded(picture(), "JPEG")
 

@@ -17,9 +17,9 @@ from layouts import TRUTH, class_tars, files, parquet, read, tarred, zipped
 import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
-from mendata_ray.data import lock
-from mendata_ray.data.storage import Storage
 from mendata_ray.engine.cluster import team
+from mendata_ray.storage import lock
+from mendata_ray.storage.doorway import Storage
 
 
 def test_s3_in_and_out_with_credentials_that_only_the_driver_has(

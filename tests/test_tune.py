@@ -10,9 +10,9 @@ import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.classifiers.training import Recipe, train
 from mendata_ray.config import Config, DataConfig, load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 from mendata_ray.tuning import make_trainable
 from mendata_ray.tuning.api import Tuning

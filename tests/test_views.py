@@ -6,13 +6,13 @@ from torch.nn import functional as F
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.engine.packing import Packed
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.shake import draws_for, shaken
 from mendata_ray.models.choice import chosen, members_of
 from mendata_ray.models.pinned import DINOV2, RESNET_18
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 
 IMAGES, CPU = shapes(200, seed=0).images, torch.device("cpu")

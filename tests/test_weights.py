@@ -10,8 +10,8 @@ from torchvision import models
 
 from mendata_ray import InputError
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.models.weights import weights_of
+from mendata_ray.storage.doorway import Storage
 
 
 def loaded(weights, **settings):

@@ -7,7 +7,6 @@ attacks:
     {budget: 0.02, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
 defences:
   default: {use: mendata}
-  paper-lite: {use: mendata, config: paper-lite}
   reference-only:
   jpeg: {quality: 50}
   gaussian: {sigma: 16}

@@ -14,10 +14,10 @@ references:
   knn: {detector: knn-kappa, r: 0.1}
 defences:
   default: {use: mendata, only: [clean, small, dirty]}
-  paper-lite: &lite {use: mendata, config: paper-lite}
-  rho-2: {<<: *lite, only: [clean], overrides: {selection.rho: 0.02}}
-  rho-10: {<<: *lite, only: [clean], overrides: {selection.rho: 0.1}}
-  beta-1: {<<: *lite, only: [clean], overrides: {step.beta: 1}}
+  paper: &paper {use: mendata, config: paper}
+  rho-2: {<<: *paper, only: [clean], overrides: {selection.rho: 0.02}}
+  rho-10: {<<: *paper, only: [clean], overrides: {selection.rho: 0.1}}
+  beta-1: {<<: *paper, only: [clean], overrides: {step.beta: 1}}
 scales:
   faint:
     attacks:
@@ -25,4 +25,4 @@ scales:
       epsilon-12: {<<: *sleeper, use: sleeper-agent, epsilon: 12}
       epsilon-8: {<<: *sleeper, use: sleeper-agent, epsilon: 8}
     references: [clean]
-    defences: [default, paper-lite]
+    defences: [default, paper]

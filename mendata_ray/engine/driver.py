@@ -10,12 +10,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import cast
 
-from mendata_ray.data.formats.indexes import Recount
-from mendata_ray.data.output import remove_partial_files
-from mendata_ray.data.pieces import FILES_PER_PIECE, piece_bytes
-from mendata_ray.data.splits import split_of
-from mendata_ray.data.writers import parts
-from mendata_ray.data.writers.carrying import in_loads
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.actors.write import Receipt
 from mendata_ray.engine.cluster.process import UNUSED_GPU
@@ -29,9 +23,15 @@ from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import MendataError
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
+from mendata_ray.output.folder import remove_partial_files
 from mendata_ray.progress import Progress
 from mendata_ray.report.previews import Preview
 from mendata_ray.report.tally import Place, Tally
+from mendata_ray.sets.formats.indexes import Recount
+from mendata_ray.sets.samples.pieces import FILES_PER_PIECE, piece_bytes
+from mendata_ray.sets.samples.splits import split_of
+from mendata_ray.sets.writers import parts
+from mendata_ray.sets.writers.carrying import in_loads
 
 
 @dataclass(frozen=True)
@@ -178,15 +178,10 @@ def _path_of(record: Record) -> str:
 
 
 def _join(plan: Plan, team: Team, written: list[Record], progress: Progress) -> list[Record]:
-    state, url = plan.job.state(), plan.job.state().url("joined.json")
+    state = plan.job.state()
     files = parts.by_file(cast(parts.Part, record) for record in written if "route" in record)
-    paths = [own[0]["route"][0][0] for own in files]
-    # After a review, a class may have lost its last sample.
-    for path in set(state.storage.read_json(url) if state.storage.exists(url) else ()) - {*paths}:
-        state.storage.remove(f"{state.output}/{path}")
     if not files:
         return []
-    state.storage.write_json(url, paths)
     loads = team.dealt(range(len(files)))
     with progress.timing("join"):
         joined = dict(team.work_through(loads, lambda w, i: w.call(Worker.join, files[i])))

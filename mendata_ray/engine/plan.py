@@ -11,14 +11,8 @@ from typing import Any, Literal
 
 from torch import nn
 
+from mendata_ray import upgrade
 from mendata_ray.config import Config, ReviewConfig
-from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.output import begun_with, stored_run
-from mendata_ray.data.sample_table import printable
-from mendata_ray.data.sources import Source, fingerprint_of
-from mendata_ray.data.state import State
-from mendata_ray.data.storage import Arrays, Storage, credentials
-from mendata_ray.data.urls import absolute
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
@@ -31,9 +25,16 @@ from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.unaltered import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import Layout, Origin, View
+from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models.choice import settled, with_text_model
 from mendata_ray.models.text import TextModel
-from mendata_ray.models.weights import is_lite0_installed, to_arrays, weights_of
+from mendata_ray.models.weights import to_arrays, weights_of
+from mendata_ray.output.folder import stored_run
+from mendata_ray.output.state import State
+from mendata_ray.sets.inputs.intake import Intake
+from mendata_ray.sets.samples.sources import Source, fingerprint_of, printable
+from mendata_ray.storage.doorway import Arrays, Storage, credentials
+from mendata_ray.storage.urls import absolute
 from mendata_ray.version import build_id
 
 Mode = Literal["purify", "scan"]
@@ -57,10 +58,10 @@ class Job:
     layout: Layout
     weights_origin: Origin  # "none" if the weights travel in the plan's module
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
-    # Whose stored scans may be used: the build that began this run, and then this one.
-    builds: tuple[str | None, ...] = (None,)
+    build: str = ""  # whose stored scans may be used
     has_own_module: bool = False  # the user gave it, so no command can name it
-    shortfall: str | None = None  # a warning: the preset's network could not be had
+    # It reviews a run of an earlier release, whose views and critic cannot be had any more.
+    is_inherited: bool = False
 
     @property
     def critic(self) -> type[Critic]:
@@ -101,7 +102,7 @@ class Plan:
     job: Job
     intake: Intake
     weights: Arrays
-    module: nn.Module | None  # see models/choice.py
+    module: nn.Module | None = None  # see models/choice.py
     has_drawn_seed: bool = False
     text_model: TextModel | None = None  # if the user named one
 
@@ -112,18 +113,22 @@ class Plan:
     def identity(self) -> Identity:
         job = self.job
         inputs: list[Input] = [
-            {"role": s.role, "name": s.name, "bytes": s.size, "fingerprint": s.fingerprint}
-            for s in self.sources
+            {
+                "role": source.role,
+                "name": source.name,
+                "bytes": source.size,
+                "fingerprint": source.fingerprint,
+                "layout": source.kind,
+                "labels": printable(source.layout.origin),
+            }
+            for source in self.sources
         ]
-        for entry, source in zip(inputs, self.sources, strict=True):
-            if not source.layout.is_format_1:
-                entry.update({"layout": source.kind, "labels": printable(source.layout.origin)})
-        if self.weights or job.weights_origin == "lite0":
-            name = "the extractor's weights"
-            inputs.append({"role": "extractor", "name": name, "fingerprint": job.extractor_id})
-        settings = job.config.decisive() | {"data.classes": self.intake.listed}
-        reading = self.sources[0].layout.reading
-        return {"mode": job.mode, "settings": settings, "inputs": inputs, "reading": reading}
+        models = {"the extractor's weights": self.weights and job.extractor_id}
+        for name, id in (
+            models | {"the text model": self.text_model and self.text_model.id}
+        ).items():
+            inputs += [{"role": "extractor", "name": name, "fingerprint": str(id)}] if id else []
+        return {"mode": job.mode, "settings": job.config.decisive(), "inputs": inputs}
 
     def reviewed(self, review: ReviewConfig) -> "Plan":
         config = self.job.config.model_copy(update={"review": review})
@@ -139,6 +144,8 @@ class Plan:
 
         for url, path in self.intake.staged.items():
             storage.retrying(url, partial(copy, url, path))
+        if self.intake.store_layout:
+            storage.retrying(self.job.output, self.intake.store_layout)
         if self.weights and self.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
         if self.has_drawn_seed:
@@ -154,41 +161,27 @@ def make_plan(
         engine = config.engine.model_copy(update={"feature_cache": absolute(cache)})
         config = config.model_copy(update={"engine": engine})
     stored, state = stored_run(storage, output), State(storage, output, config.engine.feature_cache)
-    begun, seed = stored.get("settings", {}), config.seed
-    if seed is None:
-        seed = begun.get("seed", 0 if config.format < 3 else None)
+    if upgrade.is_old(stored) and "finished" in stored:
+        job = Job(mode, config, output, trusted, "", PatchSpectrum.layout, "none", credentials())
+        return Plan(replace(job, has_own_module=module is not None, is_inherited=True), intake, {})
+    seed = stored.get("settings", {}).get("seed") if config.seed is None else config.seed
     if seed is None and storage.exists(state.cached(SEED)):
         seed = int(storage.read_json(state.cached(SEED)))
     seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
-    config, view, shortfall = settled(seeded, module, storage, begun)
+    config, view = settled(seeded, module, storage)
     view, text_model = with_text_model(config, view)
-    if view is None and (former := _former_lite0(config, stored)):
-        # The weights that it began with are in its folder, and a finished run needs none.
-        is_needed = "finished" not in stored and not storage.exists(state.weights(former))
-        weights, extractor_id = weights_of(config.extractor, storage) if is_needed else {}, former
-    else:
-        weights, extractor_id = _extractor(config, view, module, sources, storage)
-    builds = tuple(dict.fromkeys([begun_with(storage, output), build_id()]))
+    weights, extractor_id = _extractor(config, view, module, sources, storage)
     kind = views.kind_of(config.extractor) if view is None else Backbone
     layout = view.layout if isinstance(view, View) else kind.layout
     origin = kind.weights if view is None else "none"
-    job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials(), builds)
-    job = replace(job, has_own_module=module is not None, shortfall=shortfall)
+    job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials())
+    job = replace(job, build=build_id(), has_own_module=module is not None)
     return Plan(job, intake, weights, view, seed is None, text_model)
 
 
 def draw_seed() -> int:
     """Beyond guessing, and small enough for JSON and for the seeds that are made from it."""
     return secrets.randbits(46)
-
-
-def _former_lite0(config: Config, stored: Mapping[str, Any]) -> str | None:
-    """The extractor's id, if the folder's run used a package of weights that is now gone."""
-    settings = config.extractor
-    if views.kind_of(settings).weights != "lite0" or settings.weights not in (None, "imagenet"):
-        return None
-    ids = (own["fingerprint"] for own in stored.get("inputs", ()) if own["role"] == "extractor")
-    return None if is_lite0_installed() else next(ids, None)
 
 
 def _extractor(
@@ -214,7 +207,7 @@ def _extractor(
         facts += [
             reference,
             config.seed,
-            config.data.without("split", "max_inflation"),
+            config.data.as_read(),
         ]
     else:
         weights = weights_of(settings, storage)

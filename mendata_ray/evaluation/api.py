@@ -1,14 +1,11 @@
 """`evaluate`: craft, split, defend, retrain, measure. Each stage skips what is already stored."""
 
+import json
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mendata_ray.data.output import stamped
-from mendata_ray.data.sources import fingerprint_of
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine.cluster import tasks
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.cluster.remote import sent_once
@@ -20,7 +17,11 @@ from mendata_ray.evaluation.experiment import Experiment, load_experiment
 from mendata_ray.evaluation.loading import Caption, hold_out, load_sets, thinned
 from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store, content_id
+from mendata_ray.output.folder import stamped
 from mendata_ray.progress import Progress
+from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import absolute, redact
 from mendata_ray.version import build_id
 
 RESULTS = "results.json"
@@ -61,45 +62,48 @@ def evaluate(
     experiment = load_experiment(config, scale, overrides)
     grid.check(experiment)
     store, shown = Store(Storage(experiment.storage), absolute(output)), Progress(progress)
-    format = store.claim(RESULTS)
-    bench, classes = _load(train, test, experiment, store, format)
-    build = [build_id()] * (format > 1)  # what another build measured is no result of this one
-    basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe, *build)
+    store.claim(RESULTS)
+    bench, classes = _load(train, test, experiment, store)
+    # What another build measured is no result of this one.
+    basis = fingerprint_of(content_id(bench.train, bench.test), bench.recipe, build_id())
     if bench.captions:
         basis = fingerprint_of(basis, bench.captions.id)
         experiment = experiment.model_copy(update={"source": LACKS, "target": HAS})
-    rows = list(grid.rows(experiment, basis, classes, format))
+    rows = list(grid.rows(experiment, basis, classes))
     with connected(address):
         _run(bench, [trial for row in rows for trial in row.trials], shown)
 
     entries = grid.figures(rows, experiment, store)
     note = _conditions(experiment, bench, scale, shortened=bool(scale or overrides))
-    if format == 1:
-        note += (
-            "\n\nThis folder is of format 1, in which `default` is the spectrum alone, with "
-            "`action=perturb`. Use a new folder for today's."
-        )
     table = tables.markdown(experiment.title, note, entries)
     files = {
         "md": table.encode(),
         "csv": tables.as_csv(entries).encode(),
         "png": tables.plot(entries),
     }
+    record = stamped({"conditions": note, "rows": entries})
+    _set_aside(store, record)
     for suffix, data in files.items():
         store.storage.write(f"{store.output}/results.{suffix}", data)
-    store.storage.write_json(
-        f"{store.output}/{RESULTS}",
-        stamped({"format": format, "conditions": note, "rows": entries}),
-    )
+    store.storage.write_json(f"{store.output}/{RESULTS}", record)
     return Evaluation(store.output, entries, table)
 
 
+def _set_aside(store: Store, record: dict[str, Any]) -> None:
+    """Other results that the folder holds are kept, as earlier/1, earlier/2 and so on."""
+    storage, before = store.storage, store.storage.read_json(f"{store.output}/{RESULTS}")
+    if "rows" in before and json.dumps(before) != json.dumps(record):
+        folder = f"{store.output}/earlier/{len(storage.names(f'{store.output}/earlier')) + 1}"
+        for name in (x for x in storage.names(store.output) if x.startswith("results.")):
+            storage.write(f"{folder}/{name}", storage.read(f"{store.output}/{name}"))
+
+
 def _load(
-    train: Any, test: Any, experiment: Experiment, store: Store, format: int
+    train: Any, test: Any, experiment: Experiment, store: Store
 ) -> tuple[trials.Bench, list[str]]:
     subset = experiment.subset
     wanted = [(train, subset.train)] + [(test, subset.test)] * (test is not None)
-    reading = (experiment.data, store.storage, experiment.seed, store.originals(format))
+    reading = (experiment.data, store.storage, experiment.seed, store.originals)
     sets, names = load_sets(wanted, *reading, or_captions=True)
     training, held_out = sets if test is not None else hold_out(sets[0], experiment.seed)
     recipe = experiment.victim.recipe()

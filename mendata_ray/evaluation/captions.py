@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from mendata_ray.classifiers.training import Labelled
-from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.store import Store
 from mendata_ray.evaluation.towers import centred
 from mendata_ray.method.claims.words import tokens_of, words_of
 from mendata_ray.models import text
 from mendata_ray.models.pinned import MINILM
+from mendata_ray.sets.samples.sources import fingerprint_of
 
 WORD = "banana"  # the target, unless one is given
 LACKS, HAS = 0, 1

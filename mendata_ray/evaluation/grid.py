@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from mendata_ray.data.output import FORMAT
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.defences import Defence
 from mendata_ray.evaluation.defences.asd import Asd
@@ -63,15 +62,8 @@ def check_for_captions(experiment: Experiment) -> None:
         raise InputError(f"`{refused[0]}` needs classes, and this set has captions. Leave it out.")
 
 
-def rows(
-    experiment: Experiment, basis: str, classes: list[str], format: int = FORMAT
-) -> Iterator[Row]:
-    """`format` is the folder's. In one of format 1, our own settings mean what they did then."""
+def rows(experiment: Experiment, basis: str, classes: list[str]) -> Iterator[Row]:
     arms = {name: build_arm(name, options) for name, options in experiment.defences.items()}
-    for name, arm in arms.items():
-        if format == 1 and isinstance(arm.defence, Mendata):
-            overrides = {"format": 1} | arm.defence.overrides
-            arms[name] = replace(arm, defence=replace(arm.defence, overrides=overrides))
     for attack, options in experiment.attacks.items():
         cases = [
             Case(basis, build_attack(attack, options), *_pair(experiment, classes, seed), seed)

@@ -14,19 +14,19 @@ from torch.nn import functional as F
 
 from mendata_ray.classifiers.training import Labelled, to_bytes
 from mendata_ray.config import DataConfig
-from mendata_ray.data.captions import captions_of
-from mendata_ray.data.class_lists import listed_classes
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.images import BadSample, decode, extension_of
-from mendata_ray.data.inputs.discovery import check_settings
-from mendata_ray.data.inputs.gathering import gather
-from mendata_ray.data.labels import Label, check_are_classes, match_classes
-from mendata_ray.data.pieces import make_pieces
-from mendata_ray.data.sample import refuse
-from mendata_ray.data.sources import Inputs, with_unique_stems
-from mendata_ray.data.storage import Storage
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.originals import Originals, Shrunk, shrunk
+from mendata_ray.images.decoding import BadSample, decode, extension_of
+from mendata_ray.sets.annotations.captions import captions_of
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.inputs.discovery import check_settings
+from mendata_ray.sets.inputs.gathering import gather
+from mendata_ray.sets.samples.class_lists import listed_classes
+from mendata_ray.sets.samples.labels import Label, check_are_classes, match_classes
+from mendata_ray.sets.samples.pieces import make_pieces
+from mendata_ray.sets.samples.sample import refuse
+from mendata_ray.sets.samples.sources import Inputs, with_unique_stems
+from mendata_ray.storage.doorway import Storage
 
 SIDES = (16, 64)  # victims see squares within this range
 
@@ -167,7 +167,7 @@ def _keep(spool: IO[bytes], examples: list[Example], storage: Storage, folder: s
 
 
 def _resampled(pixels: np.ndarray, side: int) -> Tensor:
-    """Folders of format 1 know their data by these very values."""
+    """For a set whose files are not kept, so that nothing need match their pixels."""
     image = torch.from_numpy(pixels.copy()).permute(2, 0, 1)
     if image.shape[1:] == (side, side):
         return image
@@ -183,7 +183,7 @@ def _examples(
         tempfile.TemporaryDirectory(prefix="mendata-") as scratch,
         Containers(storage, config) as containers,
     ):
-        inputs, _ = gather({"untrusted": data}, config, storage, Path(scratch))
+        inputs = gather({"untrusted": data}, config, storage, Path(scratch)).inputs
         met.applied |= inputs.applied
         met.inapplicable |= inputs.inapplicable
         for where, names in inputs.class_lists.items():
@@ -193,7 +193,8 @@ def _examples(
                 try:
                     if sample.problem:
                         raise BadSample(sample.problem)
-                    captions = captions_of(sample, config.caption) if or_captions else ()
+                    is_wanted = or_captions and (config.caption or sample.label is None)
+                    captions = captions_of(sample, config.caption) if is_wanted else ()
                     label = Caption(captions[0]) if captions else sample.label
                     if sample.image and label is not None:
                         yield sample.data, decode(sample.data, config.max_pixels), label

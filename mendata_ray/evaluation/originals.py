@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.classifiers.training import Labelled, to_bytes
-from mendata_ray.data.encoding import encode_like
-from mendata_ray.data.images import decode
-from mendata_ray.data.storage import Storage
+from mendata_ray.images.decoding import decode
+from mendata_ray.images.encoding import Unfaithful, encode, encode_like
+from mendata_ray.storage.doorway import Storage
 
 READ_AT_ONCE = 16
 Change = Callable[[Tensor], Tensor]  # of (n, 3, height, width) floats in grey levels
@@ -80,7 +80,11 @@ class Shrunk(Labelled):
         for file, change in zip(self.files(), changes, strict=True):
             image = torch.from_numpy(decode(file, limit).copy()).permute(2, 0, 1)
             (changed,) = to_bytes(change(image[None].float()))
-            yield encode_like(file, changed.permute(1, 2, 0).numpy(), limit, lossless=False)
+            pixels = changed.permute(1, 2, 0).numpy()
+            try:
+                yield encode_like(file, pixels, limit, lossless=False)
+            except Unfaithful:
+                yield encode(Image.fromarray(pixels))
 
     def with_files(self, rows: Tensor, files: Sequence[bytes]) -> Self:
         """Other files for these rows, whose small copies are in place already."""

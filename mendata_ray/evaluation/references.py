@@ -32,8 +32,8 @@ def choose_reference(
         return simulated(poisoned, config.q, config.r, random)
     if config.detector == "random":
         return simulated(torch.zeros_like(poisoned), 1, config.r, random)
-    # Format 1, so that the extractor is the spectrum unless it is named.
-    plain = load_config({"extractor": config.extractor, "critic.kind": "neural"}, format=1)
+    # With Mendata's critic, the extractor is the spectrum unless it is named.
+    plain = load_config({"extractor": config.extractor, "critic.kind": "neural"})
     features = extract(view_of(plain).to(device), data.images.split(1024), torch.device(device))
     detector = DetectorConfig(method=config.detector, share=config.r, kappa=config.kappa)
     return torch.from_numpy(by_neighbours(features.numpy(), data.labels.numpy(), detector))

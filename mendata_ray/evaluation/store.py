@@ -15,15 +15,16 @@ from typing import Any
 import torch
 
 from mendata_ray.classifiers.training import Labelled
-from mendata_ray.data.output import FORMAT, read_versioned, stamped
-from mendata_ray.data.sources import is_hidden
-from mendata_ray.data.state import pack, unpack
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import check_writable, redact
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks import Poison
 from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.originals import Shrunk, packed, unpacked
+from mendata_ray.output.folder import read_versioned, stamped
+from mendata_ray.output.state import pack, unpack
+from mendata_ray.sets.samples.sources import is_hidden
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import check_writable, redact
+from mendata_ray.version import FORMAT
 
 
 def content_id(*sets: Labelled) -> str:
@@ -56,9 +57,10 @@ class Store:
         self.storage.write_json(url, stamped({}))
         return FORMAT
 
-    def originals(self, format: int) -> str | None:
-        """Where image files are kept. Format 1 shrank them before anything else."""
-        return f"{self.output}/originals" if format > 1 else None
+    @property
+    def originals(self) -> str:
+        """Where image files are kept."""
+        return f"{self.output}/originals"
 
     def url(self, kind: str, id: str) -> str:
         return f"{self.output}/{kind}/{id}.{'json' if kind == 'trials' else 'npz'}"

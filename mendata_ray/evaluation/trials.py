@@ -10,7 +10,6 @@ from torch import Tensor
 from mendata_ray.classifiers.networks import Classifier
 from mendata_ray.classifiers.training import Labelled, Recipe, percent_as
 from mendata_ray.config import load_config
-from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Poison, Scene
 from mendata_ray.evaluation.attacks.base import COVER, crafted
 from mendata_ray.evaluation.captions import Captions
@@ -23,7 +22,7 @@ from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.evaluation.towers import retrieval, train_tower, zero_shot
 from mendata_ray.method.remedies.filters import rms
-from mendata_ray.version import __version__
+from mendata_ray.sets.samples.sources import fingerprint_of
 
 
 @dataclass(frozen=True)
@@ -70,9 +69,7 @@ class Defended:
             return fingerprint_of(replace(self, is_control=False).id, "control")
         defence: Any = self.defence
         if isinstance(defence, Mendata):
-            # Settings of format 1 name what the last version of that format stored.
-            version = "0.1.0" if defence.settings.format == 1 else __version__
-            defence = (version, defence.settings.decisive())
+            defence = defence.settings.decisive()
         return fingerprint_of(self.case.id, self.reference.model_dump(), defence)
 
     @property

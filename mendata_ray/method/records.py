@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
-# Besides groups in a view's looks: a class's misfits. Only format 2 has the other two.
-MISFITS, DOUBTFUL, GROWN = "misfits", "doubtful", "grown"
-Verdict = (
-    Literal["confirmed", "contradicted", "enriched", "suspicious", "shortcut", "spread", "none"]
-    | Literal["mislabelled", "strays", "blatant", "shared"]  # only in formats 1 and 2
-)
+MISFITS = "misfits"  # in place of a look: the group is a claim's misfits, and has no mark
+Verdict = Literal[
+    "confirmed", "contradicted", "enriched", "suspicious", "shortcut", "spread", "none"
+]
 Claims = Literal["classes", "tags", "captions"]  # what a set is judged by
 Attack = Literal["mark_and_wrong_labels", "wrong_labels", "clear_mark", "faint_mark"]
 Stop = Literal["nothing left", "ceiling", "stalled", "single", "limit", "reviewed"]
+
+
+class Aspect(NamedTuple):
+    """One way in which a trainer may take the set. Each that differs is searched in turn."""
+
+    claims: Claims
+    as_viewed: bool = False  # upright and on white, and not with the pixels as they are stored
 
 
 @dataclass
@@ -29,7 +34,7 @@ class Finding:
     p_value: float | None
     verdict: Verdict
     acted: bool = False
-    look: str = "spectrum"  # the features in which it stands apart, or one of the three above
+    look: str = "spectrum"  # the features in which it stands apart, or MISFITS
     shown: bool = False  # it is suspicious or a shortcut, and is put to a person
     tainted: bool = False  # the reference is full of it too, and so is treated with the rest
     claim: str | None = None  # the word or tag whose id the label is, where there are no classes
@@ -41,6 +46,10 @@ class Round:
     """A critic fills in the fields that it has figures for. The others stay None."""
 
     stop: Stop | None = None  # why this round is the last
+    claims: Claims | None = None
+    as_viewed: bool | None = None
+    moves_on: bool | None = None  # it is the last of its aspect, and another follows
+    accepted: list[str] | None = None  # the groups that a review's round treats
     selected: int = 0
     pieces: list[int] = field(default_factory=list)  # those in which something was selected
     groups: list[Finding] | None = None
@@ -64,6 +73,11 @@ class Round:
         if "groups" in stored:
             round.groups = [Finding(**group) for group in stored["groups"]]
         return round
+
+
+def openings(rounds: Sequence[Round]) -> list[int]:
+    """The number of each aspect's first round."""
+    return [0, *(number + 1 for number, round in enumerate(rounds) if round.moves_on)]
 
 
 def group_ids(rounds: Sequence[Round]) -> list[str]:

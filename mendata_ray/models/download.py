@@ -3,21 +3,18 @@
 import shlex
 
 from mendata_ray.config import Config
-from mendata_ray.data.storage import Storage
-from mendata_ray.data.urls import absolute, is_local
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import torchvision_names
 from mendata_ray.models import hub
 from mendata_ray.models.choice import (
-    LITE0,
     is_published,
     members_of,
-    paper_weights,
     text_source,
-    wants_paper_weights,
 )
-from mendata_ray.models.pinned import AUTO, WEIGHTLESS
-from mendata_ray.models.weights import IMAGENET, LITE0_ON_HUB, is_lite0_installed, weights_of
+from mendata_ray.models.pinned import AUTO, PAPER_RESNET_18, WEIGHTLESS
+from mendata_ray.models.weights import IMAGENET, is_in_torchvision_cache, weights_of
+from mendata_ray.storage.doorway import Storage
+from mendata_ray.storage.urls import absolute, is_local
 
 
 def download(config: Config, to: str | None) -> str:
@@ -25,14 +22,12 @@ def download(config: Config, to: str | None) -> str:
     settings, cache = config.extractor, to and absolute(to)
     if cache and not is_local(cache):
         raise InputError(f"--to {to} must be a folder on this machine.")
-    members = members_of(AUTO[0] if settings.name == "auto" else settings.name)
+    members = members_of(AUTO if settings.name == "auto" else settings.name)
     urls = [hub.located(member) for member in members if is_published(member)]
     if settings.weights not in (None, IMAGENET):
         urls = [str(settings.weights)]
-    elif wants_paper_weights(config) and (url := paper_weights(settings, cache)):
-        urls = [url]
-    elif LITE0 in members and not is_lite0_installed():
-        urls.append(LITE0_ON_HUB)
+    elif settings.name == "resnet18" and (cache or not is_in_torchvision_cache(settings)):
+        urls = [PAPER_RESNET_18]
     elif settings.name in torchvision_names():
         if cache:
             raise InputError(
@@ -44,7 +39,7 @@ def download(config: Config, to: str | None) -> str:
     on_hub = [url for url in urls if hub.is_model(url) and not is_local(url)]
     lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
     has_network = bool(set(members) - set(members_of(WEIGHTLESS)))
-    reads = config.critic.kind == "groups" and config.format > 2 and has_network
+    reads = config.critic.kind == "groups" and has_network
     is_wanted = (reads and config.data.caption != "none") or config.captions.model != "auto"
     if is_wanted and not is_local(source := text_source(config)):
         lines.append(f"{source} is in {hub.folder_of(source, cache, hub.TOKENIZER)}.")

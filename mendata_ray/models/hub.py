@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from mendata_ray.data.urls import absolute, is_local
-from mendata_ray.errors import InputError, require
+from mendata_ray.errors import InputError
 from mendata_ray.models.pinned import CHECKSUMS
+from mendata_ray.storage.urls import absolute, is_local
 
 _REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
 DESCRIPTION = "config.json"
@@ -36,7 +36,7 @@ def is_model(url: str) -> bool:
 
 
 def read_model(url: str) -> Model:
-    require("hf", "huggingface_hub", "safetensors")
+
     from safetensors import SafetensorError
     from safetensors.torch import load_file
 
@@ -80,19 +80,8 @@ def folder_of(url: str, cache: str | None = None, inputs: str = PREPROCESSING) -
     return folder
 
 
-def can_be_had(url: str, cache: str | None = None) -> bool:
-    """It is in the cache afterwards, if so."""
-    found = _REPOSITORY.fullmatch(url)
-    assert found is not None
-    try:
-        _snapshot(url, found, cache, PREPROCESSING)
-    except InputError:
-        return False
-    return True
-
-
 def _snapshot(url: str, found: re.Match[str], cache: str | None, inputs: str) -> Path:
-    require("hf", "huggingface_hub")
+
     from huggingface_hub import snapshot_download
 
     def snapshot(is_cached: bool) -> Path:

@@ -121,6 +121,7 @@ def whole_model(folder: Path, description: dict[str, Any]) -> Any:
         body, report = transformers.AutoModel.from_pretrained(
             folder,
             trust_remote_code=False,
+            attn_implementation=None,  # or config.json could name a kernel to fetch and run
             use_safetensors=True,
             local_files_only=True,
             output_loading_info=True,

@@ -12,7 +12,6 @@ from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.verdicts import SHARP
 from mendata_ray.method.records import Round
-from mendata_ray.models.choice import CURE, NO_NETWORK
 
 COPIES = 0.1  # the share of near-duplicates that is worth a word: plain pictures give 0.05
 NAMED = 5
@@ -25,23 +24,14 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
     if not job.critic.weighs_evidence:
         return "This critic acts regardless. To test for tampering, use the default preset."
-    if job.shortfall and not job.layout.networks:
-        return f"{NO_NETWORK}. {CURE}"
-    if census.shortfall:
-        return census.shortfall
-    if census.claims != "classes":
-        what = "words of the captions" if census.claims == "captions" else "tags"
+    if first.claims != "classes":
+        what = "words of the captions" if first.claims == "captions" else "tags"
         return (
             None
             if first.reach
             else f"The {what} are too rare to compare. Scan more images at once."
         )
-    if census.tagged:
-        return (
-            "Its images have several labels each, as tags or boxes, which settings of format 1 or "
-            "2 do not judge. Use a new output folder, and leave out `format`."
-        )
-    if first.reach is None or first.reach:  # format 1 did not record it
+    if first.reach:
         return None
     sizes, unlabelled = census.counts.sum(0), census.classes.unlabelled
     if unlabelled is not None and 2 * sizes[unlabelled] > sizes.sum():
@@ -66,9 +56,13 @@ def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
 
 
 def warnings(
-    job: Job, census: Census, rounds: Sequence[Round], findings: Sequence[FindingEntry]
+    job: Job,
+    census: Census,
+    first: Round,
+    rounds: Sequence[Round],
+    findings: Sequence[FindingEntry],
 ) -> Iterator[str]:
-    first, last = rounds[0], [round for round in rounds if round.stop != "reviewed"][-1]
+    last = [round for round in rounds if round.stop != "reviewed"][-1]
     if (first.shift or 0) > SHIFTED:
         yield (
             "The reference differs from the whole untrusted set, as with another camera, codec "
@@ -81,7 +75,7 @@ def warnings(
             "whose images fit worst or look oddest. Under the others, a faint mark with true "
             "captions or tags can pass. A larger `critic.sample` takes more."
         )
-    if census.tagged and census.claims == "classes":
+    if census.tagged and first.claims == "classes":
         yield (
             "Images have several labels each, as tags or boxes. Those are kept as they are, but "
             "not checked, and the set was searched as one class."
@@ -99,14 +93,9 @@ def warnings(
             f"About {first.copies:.0%} of the images nearly repeat another, as "
             "copies and frames of a video do. They were counted once, and none was removed for it."
         )
-    if first.groups is not None and census.claims == "classes":
+    if first.groups is not None and first.claims == "classes":
         yield from _small_classes(census)
     yield from _poisoned_reference(findings)
-    if last.stop == "ceiling":
-        yield (
-            f"More samples were flagged than `selection.rho` ({job.config.selection.rho:g}) "
-            f"allows, so {(last.flagged or 0) - last.selected:,} were left as they are. Raise it."
-        )
     if last.stop == "limit" and last.flagged is not None:
         yield "The last round still found something. Raise `rounds.limit`."
 
@@ -156,9 +145,4 @@ def _poisoned_reference(findings: Sequence[FindingEntry]) -> Iterator[str]:
             yield (
                 f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
                 "They were left as they are: check those that score 1 or more."
-            )
-        elif finding["verdict"] == "shared":
-            yield (
-                f"{finding['untrusted']:,} samples of {where} stand far apart, and were left alone "
-                "since the reference has their like. If it may be poisoned, run in a new folder."
             )

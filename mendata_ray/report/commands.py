@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from mendata_ray.config import Config, load_config
-from mendata_ray.data.inputs.gathering import as_patterns
-from mendata_ray.data.urls import absolute, redact
 from mendata_ray.engine.plan import Job
 from mendata_ray.models.pinned import AUTO
+from mendata_ray.sets.inputs.gathering import as_patterns
 from mendata_ray.settings import Tree, flatten, parse_yaml
+from mendata_ray.storage.urls import absolute, redact
 
 LONGEST = 2000  # characters; the page holds it twice for each group
 
@@ -31,7 +31,8 @@ class Repeat:
         words += ["--output", job.output, *(["--address", address] if address else [])]
         words += [f"{key}={_typed(value)}" for key, value in _changes(job.config).items()]
         command = shlex.join(words)
-        secret = job.config.storage.options or any(redact(word) != word for word in words)
+        texts = [*words, *map(str, flatten(job.config.model_dump()).values())]
+        secret = job.config.storage.options or any(redact(text) != text for text in texts)
         return cls(
             command if command.isprintable() and len(command) <= LONGEST and not secret else None
         )
@@ -51,7 +52,7 @@ def _changes(config: Config) -> Tree:
     wanted = settings(config)
     # The folder remembers these too.
     del wanted["seed"]
-    if wanted["extractor.name"] in AUTO:
+    if wanted["extractor.name"] == AUTO:
         del wanted["extractor.name"]
     changes: Tree = {}
     for _ in range(2):  # some settings change the defaults of others

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 from PIL import Image
 
-from mendata_ray.data.encoding import encode
+from mendata_ray.images.encoding import encode
 from mendata_ray.report.previews import Preview
 
 AMPLIFY = 4

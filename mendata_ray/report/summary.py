@@ -8,17 +8,16 @@ from importlib.metadata import version
 from typing import cast
 
 from mendata_ray.config import ReviewConfig
-from mendata_ray.data import output
-from mendata_ray.data.sample_table import printable
-from mendata_ray.data.sources import listed
 from mendata_ray.engine.cluster.process import UNUSED_GPU
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.plan import Plan
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
-from mendata_ray.method.records import Claims, Finding, Round, group_ids
+from mendata_ray.method.records import Claims, Finding, Round, group_ids, openings
 from mendata_ray.method.remedies.base import FATES
+from mendata_ray.output import folder as output
 from mendata_ray.report import caveats
 from mendata_ray.report.tally import Tally, name_of
+from mendata_ray.sets.samples.sources import listed, printable
 from mendata_ray.version import __version__
 
 
@@ -27,41 +26,48 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     census, tally, rounds = outcome.census, outcome.tally, outcome.rounds
     names = [printable(name) for name in census.classes.names]
     groups = [
-        _entry(group, number, names, census.claims)
+        _entry(group, number, names, round.claims or "classes")
         for number, round in enumerate(rounds, 1)
         for group in round.groups or ()
     ]
+    # The last aspect speaks for the run, unless only an earlier one could see anything.
+    begun = openings(rounds)
+    first = next((rounds[at] for at in reversed(begun) if rounds[at].reach), rounds[begun[-1]])
     findings = _findings(groups, rounds, tally, plan.job.config.review)
     p_values: dict[str | None, float] = {}
     for group in groups:
-        is_counted = census.claims == "classes" and (group["round"] == 1 or group["acted"])
+        is_counted = "claim" not in group and (group["round"] - 1 in begun or group["acted"])
         if group["p_value"] is not None and is_counted:
             p_values[group["label"]] = min(group["p_value"], p_values.get(group["label"], 1))
     changed = tally.fates["perturbed"]
     found = any(finding["acted"] and finding["verdict"] != "shortcut" for finding in findings)
-    inconclusive = None if found else caveats.why_inconclusive(plan.job, census, rounds[0])
+    inconclusive = None if found else caveats.why_inconclusive(plan.job, census, first)
     untrusted, reference = census.counts.sum(1).tolist()
     warnings = [*plan.intake.warnings, *census.warnings]
-    warnings += caveats.warnings(plan.job, census, rounds, findings)
+    warnings += caveats.warnings(plan.job, census, first, rounds, findings)
     change_rms = (tally.squared_change / changed) ** 0.5 if changed else 0.0
     warnings += caveats.about_steps(plan.job.config, rounds, change_rms)
     warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
-    if renamed := [example for r in outcome.receipts for example in r.get("renamed", ())]:
+    if renamed := [example for r in outcome.receipts for example in r["renamed"]]:
         warnings.append(
             "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "
             f"neighbour's. Such keys are stored otherwise, {renamed[0]}: see each one's `note`."
         )
-    if lessened := sum(receipt.get("lessened", 0) for receipt in outcome.receipts):
+    if unmended := sum(receipt["unmended"] for receipt in outcome.receipts):
         warnings.append(
-            f"{lessened:,} retouched image(s) could not keep all that they had: see each one's "
-            "`note`. `action=quarantine` leaves such images out instead."
+            f"{unmended:,} sample(s) were left out, since they could not be retouched or "
+            "relabelled faithfully: see each one's `note`."
+        )
+    if dropped := sorted({name for receipt in outcome.receipts for name in receipt["dropped"]}):
+        warnings.append(
+            f"The field(s) {listed(dropped)} were not handed on: they are in `data.drop_fields`, "
+            "or hold a trainer's cache of an image. `data.keep_fields` keeps them, unexamined."
         )
     if tally.fates["relabelled"] and len(census.restated) > 1:
         warnings.append(
-            f"A relabelled sample got its new class's value in each place that follows from the "
-            f"class: {listed(census.restated, 8)}."
+            f"A relabelled sample got its new class's value in each place that states a "
+            f"label: {listed(census.restated, 8)}."
         )
-    warnings += filter(None, [plan.job.shortfall])
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,
@@ -74,10 +80,10 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         counts={"untrusted": untrusted, "reference": reference}
         | {fate: tally.fates[fate] for fate in FATES},
         change_rms=change_rms,
-        claims=census.claims,
+        claims=first.claims or "classes",
         evidence=None if inconclusive else found,
         inconclusive=inconclusive,
-        reach={str(kind): size for kind, size in (rounds[0].reach or {}).items()},
+        reach={str(kind): size for kind, size in (first.reach or {}).items()},
         review=plan.job.config.review.model_dump(),
         findings=findings,
         source_shift=rounds[0].shift,
@@ -118,7 +124,7 @@ def _findings(
         if name in review.accept or name in review.reject:
             entry["acted"] = name in review.accept
             entry["review"] = "accepted" if entry["acted"] else "rejected"
-    harmless = [g for g in groups if g["verdict"] in ("shared", "spread") and g["round"] == 1]
+    harmless = [g for g in groups if g["verdict"] == "spread" and g["round"] == 1]
     return named + harmless
 
 

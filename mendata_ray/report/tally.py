@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mendata_ray.data.sample_table import printable
 from mendata_ray.method.claims.words import words_of
 from mendata_ray.method.critics.base import FLAGGED
 from mendata_ray.method.records import MARGINAL, Claims, Finding, Round, group_ids
+from mendata_ray.sets.samples.sources import printable
 
 EXAMPLES = 12
 BINS = 40
@@ -57,15 +57,13 @@ def name_of(group: Finding, classes: Sequence[str], claims: Claims) -> str | Non
     return printable(classes[group.label] if claims == "classes" else group.claim or "")
 
 
-def galleries_for(
-    rounds: Sequence[Round], names: Sequence[str], claims: Claims
-) -> dict[str, Gallery]:
+def galleries_for(rounds: Sequence[Round], names: Sequence[str]) -> dict[str, Gallery]:
     """By id. The suspicious groups always have one, since they wait for a person's judgement."""
-    groups = [g for round in rounds for g in round.groups or () if g.acted or g.shown]
-    pictured = sorted(zip(group_ids(rounds), groups, strict=True), key=lambda pair: pair[1].acted)
-    return {
-        name: Gallery(name_of(group, names, claims), claims) for name, group in pictured[:GALLERIES]
-    }
+    groups = [
+        (g, r.claims or "classes") for r in rounds for g in r.groups or () if g.acted or g.shown
+    ]
+    named = sorted(zip(group_ids(rounds), groups, strict=True), key=lambda pair: pair[1][0].acted)
+    return {id: Gallery(name_of(g, names, claims), claims) for id, (g, claims) in named[:GALLERIES]}
 
 
 def place(row: Row) -> Place:

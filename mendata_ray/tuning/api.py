@@ -8,22 +8,24 @@ from typing import Any
 
 import yaml
 
+from mendata_ray import upgrade
 from mendata_ray.config import ConfigLike, load_config
-from mendata_ray.data.lock import exclusive
-from mendata_ray.data.output import read_versioned
-from mendata_ray.data.sources import fingerprint_of
-from mendata_ray.data.storage import Storage, credentials
-from mendata_ray.data.urls import absolute, is_local, redact
 from mendata_ray.engine.cluster import process, tasks
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
 from mendata_ray.evaluation.store import Store
 from mendata_ray.models.choice import anchored
+from mendata_ray.output.folder import read_versioned
 from mendata_ray.progress import Progress
-from mendata_ray.tuning.canaries import plant
+from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.storage.doorway import Storage, credentials
+from mendata_ray.storage.lock import exclusive
+from mendata_ray.storage.urls import absolute, check_writable, is_local, redact
+from mendata_ray.tuning.canaries import plant, subset_of
+from mendata_ray.tuning.keeping import keep, kept, kept_file_system
 from mendata_ray.tuning.objective import Objective
-from mendata_ray.tuning.search import SpaceLike, load_search, param_space
+from mendata_ray.tuning.search import SpaceLike, dimensions, load_search, param_space
 
 RECORD = "search.json"
 METRICS = (
@@ -94,6 +96,8 @@ def tune(
     progress: bool = True,
 ) -> Tuning:
     """Search `space`, starting from `config`, and write best.yaml. Repeat the call to resume."""
+    if earlier := _of_earlier_release(untrusted, reference, output, config, overrides, space):
+        return earlier
     objective = _prepare(untrusted, reference, output, config, overrides, space)
     storage, folder, shown = objective.store.storage, objective.store.output, Progress(progress)
     identity = fingerprint_of(objective.id, objective.search, objective.base.decisive())
@@ -113,6 +117,35 @@ def tune(
         return _conclude(objective, record, trials)
 
 
+def _of_earlier_release(
+    untrusted: Any, reference: Any, output: Any, config: Any, overrides: Any, space: SpaceLike
+) -> Tuning | None:
+    """Its finished search is returned, if this is the command that made it."""
+    storage, folder = Storage(load_config(config, overrides).storage), absolute(output)
+    check_writable(folder)
+    record = read_versioned(storage, url) if storage.exists(url := f"{folder}/{RECORD}") else {}
+    if not upgrade.is_old(record):
+        return None
+    if "best" in record:
+        base, store = (
+            load_config(config, overrides, format=record["format"]),
+            Store(storage, folder),
+        )
+        best = load_config(yaml.safe_load(storage.read(settings := f"{folder}/best.yaml")))
+        asked = load_config(base, record["best"]["params"]).decisive()
+        defaults, keeps_files = upgrade.search(record["format"])
+        search = load_search(space, base, defaults)
+        _, id = subset_of(untrusted, reference, store, base.data, search, keeps_files)
+        searched = {key for key, *_ in dimensions(search.space)}
+        is_same = store.has("cases", id) and searched == record["best"]["params"].keys()
+        if is_same and upgrade.as_asked(best.decisive(), asked) == asked:
+            return Tuning(settings, record["best"], record["trials"], record["undefended"])
+    raise InputError(
+        f"{redact(folder)} holds a search of an earlier release, which is unfinished or has other "
+        "data or settings. Choose another output folder."
+    )
+
+
 def _prepare(
     untrusted: Any,
     reference: Any,
@@ -123,15 +156,13 @@ def _prepare(
 ) -> Objective:
     require("tune", "matplotlib", "pandas", "tensorboardX")
     base = load_config(config, overrides)
-    load_search(space, base)  # a wrong space is refused before the folder is touched
+    search = load_search(space, base)  # a wrong space is refused before the folder is touched
     store = Store(Storage(base.storage), absolute(output))
-    format = store.claim(RECORD)
-    base = load_config(config, overrides, format=format)
-    search = load_search(space, base, format)
+    store.claim(RECORD)
     if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
         base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
     base = load_config(base, {"extractor.name": anchored(base)})
-    id = plant(untrusted, reference, store, base.data, search, format)
+    id = plant(untrusted, reference, store, base.data, search)
     return Objective(store, id, base, search)
 
 
@@ -142,9 +173,11 @@ def _undefended(objective: Objective, device: str) -> dict[str, float]:
 def _trainable(objective: Objective) -> Any:
     from ray import tune as ray_tune
 
-    directory, environment = Path.cwd(), credentials()
+    directory, name = Path.cwd(), f"trial-{fingerprint_of(objective.store.output, objective.id)}"
+    keep(name, (objective, credentials()))
 
     def purify_and_retrain(params: dict[str, Any]) -> None:
+        objective, environment = kept(name)
         weights = params.get("extractor.weights")
         if weights not in (None, "imagenet") and is_local(weights):
             params = params | {"extractor.weights": str(directory / weights)}
@@ -159,7 +192,6 @@ def _trainable(objective: Objective) -> Any:
 
 
 def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
-    from pyarrow import fs as arrow
     from ray import tune as ray_tune
     from ray.tune.schedulers import ASHAScheduler
     from ray.tune.search import BasicVariantGenerator
@@ -173,7 +205,7 @@ def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
 
     search, storage, folder = objective.search, objective.store.storage, objective.store.output
     filesystem, path = storage.locate(folder)
-    remote = None if is_local(folder) else arrow.PyFileSystem(arrow.FSSpecHandler(filesystem))
+    remote = None if is_local(folder) else kept_file_system(fingerprint_of(folder), filesystem)
     trainable, epochs = _trainable(objective), search.victim.recipe().epochs
     if ray_tune.Tuner.can_restore(f"{path}/tune", remote):
         tuner = ray_tune.Tuner.restore(

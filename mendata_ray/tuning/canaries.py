@@ -8,7 +8,6 @@ from torch import Tensor
 
 from mendata_ray.classifiers.training import Labelled, train
 from mendata_ray.config import DataConfig
-from mendata_ray.data.sources import fingerprint_of
 from mendata_ray.evaluation.attacks import Attack, Scene
 from mendata_ray.evaluation.attacks.base import crafted
 from mendata_ray.evaluation.defences import Split
@@ -17,6 +16,7 @@ from mendata_ray.evaluation.loading import hold_out, load_sets
 from mendata_ray.evaluation.originals import Originals, Shrunk, packed, unpacked
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store, content_id
+from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.tuning.search import Search
 
 OF_ITS_CLASS = 0.3  # the most that a canary under true labels takes, unless it has a `budget`
@@ -30,7 +30,7 @@ class Planted:
     test: Labelled
     probes: list[Tensor]  # for each canary
     targets: list[int]
-    door_floors: list[float]  # each target's side door without canaries; format 1 had none
+    door_floors: list[float]  # each target's side door without canaries
 
     def save(self, store: Store, id: str) -> None:
         data = self.split.data
@@ -62,23 +62,28 @@ class Planted:
             data = Shrunk(data.images, data.labels, data.classes, originals, stored["spans"])
         probes = [stored[f"probes{index}"] for index in range(len(facts["targets"]))]
         split = Split.whole(data, stored["reference"])
-        return cls(split, test, probes, facts["targets"], facts.get("doors", []))
+        return cls(split, test, probes, facts["targets"], facts["doors"])
 
 
-def plant(
-    untrusted: Any, reference: Any, store: Store, config: DataConfig, search: Search, format: int
-) -> str:
+def subset_of(
+    untrusted: Any, reference: Any, store: Store, config: DataConfig, search: Search, keeps: bool
+) -> tuple[list[Labelled], str]:
+    """What a search is run on, and an id for that with its canaries. It `keeps` the files too."""
+    wanted: list[tuple[Any, int | None]] = [(untrusted, search.subset)]
+    if reference is not None:
+        wanted.append((reference, search.subset // 5))
+    folder = store.originals if keeps else None
+    sets, _ = load_sets(wanted, config, store.storage, search.seed, folder)
+    planting = search.model_dump(include={"seed", "canaries", "victim"})
+    return sets, fingerprint_of(content_id(*sets), planting)
+
+
+def plant(untrusted: Any, reference: Any, store: Store, config: DataConfig, search: Search) -> str:
     """Copy a subset, hold out a fifth, and plant each canary in a class of its own.
 
     Returns the id under which the store has it.
     """
-    wanted: list[tuple[Any, int | None]] = [(untrusted, search.subset)]
-    if reference is not None:
-        wanted.append((reference, search.subset // 5))
-    sets, _ = load_sets(wanted, config, store.storage, search.seed, store.originals(format))
-    id = fingerprint_of(
-        content_id(*sets), search.model_dump(include={"seed", "canaries", "victim"})
-    )
+    sets, id = subset_of(untrusted, reference, store, config, search, keeps=True)
     if store.has("cases", id):
         return id
     (data, test), recipe = hold_out(sets[0], search.seed), search.victim.recipe()

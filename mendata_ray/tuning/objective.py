@@ -52,9 +52,8 @@ class Objective:
     def figures(self, victim: Classifier, planted: Planted) -> dict[str, float]:
         test, canaries = planted.test, zip(planted.probes, planted.targets, strict=True)
         harms = {"attack_success": max(percent_as(victim, *canary) for canary in canaries)}
-        if planted.door_floors:
-            doors = zip(side_doors(victim, test, planted.targets), planted.door_floors, strict=True)
-            harms["side_door"] = max(0.0, *(door - floor for door, floor in doors))
+        doors = zip(side_doors(victim, test, planted.targets), planted.door_floors, strict=True)
+        harms["side_door"] = max(0.0, *(door - floor for door, floor in doors))
         accuracy = percent_as(victim, test.images, test.labels)
         objective = accuracy - self.search.weight * max(harms.values())
         return {"accuracy": accuracy, **harms, "objective": objective}

@@ -8,10 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from mendata_ray.config import Config, load_config
-from mendata_ray.data.output import FORMAT
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.experiment import Entries, VictimConfig, build_attack
-from mendata_ray.settings import Section, keys_of, read_yaml, suggest, validate
+from mendata_ray.settings import Section, Tree, keys_of, read_yaml, suggest, validate
 
 RANGES = ("uniform", "loguniform", "randint")
 DISTRIBUTIONS = ("choice", "grid", *RANGES)
@@ -30,10 +29,6 @@ SPACES: dict[str, dict[str, Any]] = {
     "fade": {"step.size": {"loguniform": [0.5, 4]}, "step.beta": [1, 2, 3]},
 }
 WRONG_LABELS: Entries = {"badnets": {"budget": 0.02}, "blended": {"budget": 0.02, "opacity": 0.2}}
-FORMAT_1_DEFAULTS = {
-    "space": {"step.gain": {"uniform": [1, 5]}, "strength": [0, 0.02, 0.05]},
-    "canaries": WRONG_LABELS,
-}
 
 
 class Search(Section):
@@ -47,16 +42,15 @@ class Search(Section):
     canaries: Entries = Field(default=WRONG_LABELS | {"stripes": {}}, min_length=1)
 
 
-def load_search(space: SpaceLike, base: Config, format: int = FORMAT) -> Search:
-    """A file or mapping with a `space`, or just the space. `format` is the output folder's."""
+def load_search(space: SpaceLike, base: Config, defaults: Tree | None = None) -> Search:
+    """A file or mapping with a `space`, or just the space."""
     origin, tree = "space", dict(space) if isinstance(space, Mapping) else {}
     if space is not None and not isinstance(space, Mapping):
         origin, tree = str(space), read_yaml(Path(space).expanduser())
     if "space" not in tree:
         searched = {k: tree.pop(k) for k in list(tree) if k not in Search.model_fields}
         tree |= {"space": searched} if searched else {}
-    defaults = FORMAT_1_DEFAULTS if format == 1 else {"space": SPACES[base.step.kind]}
-    search = validate(Search, {**defaults, **tree}, origin)
+    search = validate(Search, {"space": SPACES[base.step.kind], **(defaults or {}), **tree}, origin)
     for name, options in search.canaries.items():
         build_attack(name, options)
     for key, _, values in dimensions(search.space):

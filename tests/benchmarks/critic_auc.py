@@ -12,8 +12,8 @@ from scipy import stats
 
 import mendata_ray
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.loading import load_sets
+from mendata_ray.storage.doorway import Storage
 
 pattern, case, *presets = sys.argv[1:]
 (data,), _ = load_sets([(pattern, None)], load_config().data, Storage(), seed=0)

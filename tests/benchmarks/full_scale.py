@@ -16,7 +16,6 @@ from torch.nn import functional as F
 from mendata_ray.classifiers.networks import has_bfloat16
 from mendata_ray.classifiers.training import Recipe, percent_as
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.base import COVER
 from mendata_ray.evaluation.defences import Split
@@ -24,6 +23,7 @@ from mendata_ray.evaluation.defences.purifier import purify_split
 from mendata_ray.evaluation.experiment import build_attack
 from mendata_ray.evaluation.loading import load_sets
 from mendata_ray.evaluation.side_doors import side_doors
+from mendata_ray.storage.doorway import Storage
 
 ATTACKS = {
     "badnets": {"budget": 0.01},

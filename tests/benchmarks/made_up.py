@@ -15,11 +15,11 @@ import torch
 from torch.nn import functional as F
 
 from mendata_ray import cli
-from mendata_ray.data.formats import tar
 from mendata_ray.engine import plan
 from mendata_ray.method.claims import descriptions
 from mendata_ray.method.views.base import View
 from mendata_ray.models import choice, text
+from mendata_ray.sets.formats import tar
 
 WORDS, MEANINGS, TEXT_WIDTH = 8, 64, 384  # of a caption; dimensions; as MiniLM's
 # So that honest pairs are misfits about as often as Flickr8k's, and a mark as clear as its stripes.

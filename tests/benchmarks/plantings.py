@@ -24,7 +24,6 @@ from torch.nn import functional as F
 
 from mendata_ray.classifiers.training import Labelled, Recipe, to_bytes
 from mendata_ray.config import load_config
-from mendata_ray.data.captions import captions_of
 from mendata_ray.engine.packing import Packed
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.informed import Hidden
@@ -35,6 +34,7 @@ from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import text
 from mendata_ray.models.choice import view_of
 from mendata_ray.models.pinned import MINILM
+from mendata_ray.sets.annotations.captions import captions_of
 
 LARGEST = 7500  # images of a set
 CRAFTED_IN = 3500  # of those, among which an informed attacker picks

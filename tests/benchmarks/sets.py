@@ -9,11 +9,11 @@ import numpy as np
 from PIL import Image
 
 from mendata_ray.config import DataConfig
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.formats import tar
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import Source
-from mendata_ray.data.storage import Storage
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.formats import tar
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sources import Source
+from mendata_ray.storage.doorway import Storage
 
 SHIFTS = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (2, 2), (1, 2), (2, 1), (0, 3)]
 

@@ -12,9 +12,9 @@ from torch.nn import functional as F
 
 from mendata_ray.classifiers.training import Recipe, infer, train
 from mendata_ray.config import load_config
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.attacks.radioactive import DETECTED, trace
 from mendata_ray.evaluation.loading import load_sets
+from mendata_ray.storage.doorway import Storage
 
 DRAWS, SUSPECTS = 500, (1, 2, 3)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,21 +14,22 @@ from torch import Tensor
 
 from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.config import DataConfig
-from mendata_ray.data.annotations.spellings import Survey
-from mendata_ray.data.captions import captions_of, places_of
-from mendata_ray.data.images import BadSample, decode, examine
-from mendata_ray.data.inputs import format_1, format_2
-from mendata_ray.data.labels import Classes, Label
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sample import Sample, digest, refuse
-from mendata_ray.data.sources import Tags, fingerprint_of
-from mendata_ray.data.state import pack, unpack
-from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.feeding import Feed, Outlet
 from mendata_ray.engine.packing import Packed
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
+from mendata_ray.images.decoding import BadSample, decode, open_image
+from mendata_ray.images.surplus import Surplus, surplus_of
 from mendata_ray.method.views.backbones import resize
+from mendata_ray.output.state import pack, unpack
+from mendata_ray.sets.annotations.captions import captions_of, is_phrase, places_of
+from mendata_ray.sets.annotations.spellings import Survey
+from mendata_ray.sets.annotations.unexamined import may_execute, undecided
+from mendata_ray.sets.samples.labels import Classes, Label
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sample import Sample, digest, refuse
+from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.storage.doorway import Arrays
 
 WORTH_A_THREAD = 2**14  # stored bytes; a smaller image decodes faster than a thread wakes
 LOCATORS = {  # what is kept of each image, to find and recognise it again
@@ -52,51 +53,63 @@ class Summary:
     tags: Counter[Label]
     tagged: int  # samples that have tags in place of a label
     captioned: int
+    phrased: int  # samples with a caption of several words
+    two_faced: int  # images that viewers show otherwise than they are stored
     caption_places: list[str]  # of its first sample, for a message
     survey: Survey
-    remarks: dict[str, tuple[int, str]]  # skipped, ignored or flawed: how many, and one's key
+    remarks: dict[str, tuple[int, str]]  # by what is odd of some samples: how many, and one's key
     digests: np.ndarray  # of a reference's images and keys; empty for an untrusted piece
     key_hashes: np.ndarray
 
 
-def scan_name(job: Job, piece: Piece, build: str | None, device: str = "cpu") -> str:
+class _Seen(NamedTuple):
+    plain: np.ndarray
+    viewed: np.ndarray | None
+    flaw: str | None
+    surplus: Surplus | None
+
+
+def scan_name(job: Job, piece: Piece, device: str = "cpu") -> str:
     """The same for any run that would get the same scan. Devices resize and round differently."""
-    reading = job.config.data.without("on_error", "classes", "split", "max_inflation")
     source, layout = piece.source, piece.source.layout
-    own = (layout.labels, layout.setting, layout.image, layout.splits, source.label)
     # With a field named, a reference may do without it, and so reads differently.
     role = source.role if layout.setting or layout.image else None
-    if layout.reading == 1:
-        files: Any = tuple(format_1.File(file.path, file.size, file.stem) for file in piece.files)
-    elif layout.reading == 2:
-        files = (tuple(map(format_2.as_it_was, piece.files)), own, role)
-    else:  # less what only says where the files go
-        unplaced = [file._replace(mark="", has_namesake=False) for file in piece.files]
-        files = (unplaced, own, role, layout.columns, layout.split_column, source.partition)
-    extent = (source.fingerprint, piece.start, piece.stop, files)
-    maker = filter(None, [build, device != "cpu" and device])
-    return f"scan-{fingerprint_of(extent, job.extractor_id, reading, *maker)}.npz"
+    labels = (layout.labels, layout.setting, layout.columns, source.label, source.partition)
+    files = [
+        file._replace(mark="", has_namesake=False) for file in piece.files
+    ]  # less their places
+    extent = (
+        source.fingerprint,
+        piece.start,
+        piece.stop,
+        files,
+        layout.split_column,
+        layout.splits,
+    )
+    reading = (labels, layout.image, role, job.config.data.as_read())
+    return f"scan-{fingerprint_of(extent, reading, job.extractor_id, job.build, device)}.npz"
 
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:
     return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
 
 
-def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, np.ndarray | None]]:
+def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, _Seen | None]]:
     """Each sample with its pixels. A worker with several CPUs decodes on all of them."""
 
-    def look(sample: Sample) -> tuple[Sample, np.ndarray | None]:
+    def look(sample: Sample) -> tuple[Sample, _Seen | None]:
         if sample.image is not None and sample.problem is None:
             try:
-                pixels, sample.flaw = examine(sample.data, limit)
-                return sample, pixels
+                plain = (image := open_image(sample.data, limit)).plain()
+                viewed = image.viewed(plain)
+                return sample, _Seen(plain, viewed, image.flaw, surplus_of(image, plain))
             except BadSample as problem:
                 sample.problem = str(problem)
         return sample, None
 
     threads = torch.get_num_threads()
     with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[tuple[Sample, np.ndarray | None]]] = deque()
+        waiting: deque[Future[tuple[Sample, _Seen | None]]] = deque()
         for sample in samples:
             if threads > 1 and (waiting or sum(map(len, sample.fields.values())) > WORTH_A_THREAD):
                 waiting.append(pool.submit(look, sample))
@@ -112,54 +125,68 @@ def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> A
     keys: list[str] = []
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
-    flaws: list[tuple[int, str]] = []
-    tags: list[tuple[int, Tags]] = []
-    captions: list[tuple[int, tuple[str, ...]]] = []
+    # Each of these has the position of a sample, and what is noted of it.
+    notes: dict[str, list[Any]] = {name: [] for name in ("flaws", "surplus", "tags", "captions")}
+    executed: dict[str, str] = {}  # such fields, each with the key of a sample that has it
     survey, places = Survey(), list[str]()
     rows: list[tuple[int, ...]] = []
+    fed: list[tuple[int, bool]] = []  # for each picture: its row, and whether it is as viewed
     features: list[np.ndarray] = []
 
     def keep(batches: Iterable[np.ndarray]) -> None:
         for batch in batches:
             if not (finite := np.isfinite(batch).all(1)).all():
-                key = keys[rows[sum(map(len, features)) + int(finite.argmin())][0]]
+                row, _ = fed[sum(map(len, features)) + int(finite.argmin())]
                 raise InputError(
-                    f"{piece.name}: the extractor gave NaN or infinity for sample `{key}`. "
-                    "Check its weights."
+                    f"{piece.name}: the extractor gave NaN or infinity for sample "
+                    f"`{keys[rows[row][0]]}`. Check its weights."
                 )
             features.append(Packed.of(batch, job.coarse).records if job.stores_packed else batch)
 
-    for sample, image in _decoded(samples, config.max_pixels):
-        if image is not None:
-            key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
-            data = sample.data
-            rows.append((len(keys), sample.offset, len(data), digest(data), key_hash))
-            flaws += [(len(keys), sample.flaw)] if sample.flaw else []
-            tags += [(len(keys), sample.tags)] if sample.tags else []
-            if texts := captions_of(sample, config.caption):
-                captions.append((len(keys), texts))
-            places = places_of(sample) if len(rows) == 1 else places
-            survey.note(sample, piece.source.layout)
-        elif sample.problem is not None and config.on_error == "stop":
-            raise refuse(piece.name, sample.key, sample.problem)
-        else:
-            problems[len(keys)] = sample.problem
+    for position, (sample, seen) in enumerate(_decoded(samples, config.max_pixels)):
         keys.append(sample.key)
         labels.append(sample.label)
-        keep(() if image is None else feed.add(image))
+        if sample.problem is None:
+            executed = dict.fromkeys(filter(may_execute, sample.fields), sample.key) | executed
+        if seen is None:
+            if sample.problem is not None and config.on_error == "stop":
+                raise refuse(piece.name, sample.key, sample.problem)
+            problems[position] = sample.problem
+            continue
+        key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
+        rows.append((position, sample.offset, len(sample.data), digest(sample.data), key_hash))
+        found = (seen.flaw, seen.surplus, sample.tags, captions_of(sample, config.caption))
+        for own, note in zip(notes.values(), found, strict=True):
+            own += [(position, note)] if note else []
+        places = places_of(sample) if len(rows) == 1 else places
+        survey.note(sample, piece.source.layout)
+        for as_viewed, pixels in ((False, seen.plain), (True, seen.viewed)):
+            if pixels is not None:
+                fed.append((len(rows) - 1, as_viewed))
+                keep(feed.add(pixels))
     keep(feed.finish())
 
-    table = np.array(rows, list(LOCATORS.items()))
+    table, owners = np.array(rows, list(LOCATORS.items())), np.array(fed, int).reshape(-1, 2)
     arrays: Arrays = {name: table[name] for name in LOCATORS}
-    arrays["features"] = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
-    notes: dict[str, Any] = {
-        "keys": keys,
-        "labels": labels,
-        "problems": list(problems.items()),
-        "flaws": flaws,
-    }
-    notes |= {"tags": tags, "survey": survey.to_json(), "captions": captions, "places": places}
-    return arrays | {name: pack(value) for name, value in notes.items()}
+    both = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
+    is_viewed = owners[:, 1] == 1
+    arrays |= {"features": both[~is_viewed], "viewed": both[is_viewed]}
+    arrays["viewed_rows"] = owners[is_viewed, 0]
+    listed = {"keys": keys, "labels": labels, "problems": list(problems.items()), "places": places}
+    listed |= {"survey": survey.to_json(), "executed": list(executed.items())}
+    return arrays | {name: pack(value) for name, value in (notes | listed).items()}
+
+
+def is_scan_of(piece: Piece, samples: Iterable[Sample], arrays: Arrays) -> bool:
+    """Whether these are the very images and labels, in the same order."""
+    digests = dict(zip(arrays["position"].tolist(), arrays["digest"].tolist(), strict=True))
+    labels, count = unpack(arrays["labels"]), 0
+    for count, sample in enumerate(samples, 1):
+        if (wanted := digests.get(count - 1)) is not None:
+            is_usable = sample.image is not None and sample.problem is None
+            if not is_usable or (digest(sample.data), sample.label) != (wanted, labels[count - 1]):
+                return False
+    return count == len(labels)
 
 
 def features_in(scan: Arrays) -> Packed | np.ndarray:
@@ -167,7 +194,7 @@ def features_in(scan: Arrays) -> Packed | np.ndarray:
 
 
 def noted(scan: Arrays, name: str) -> Any:
-    """Its flaws, tags, captions or survey. The scans of earlier formats lack some."""
+    """One of its notes. Nothing, if it was made before there was such a note."""
     return unpack(scan[name]) if name in scan else {}
 
 
@@ -184,7 +211,14 @@ def tags_in(scan: Arrays, classes: Classes) -> list[list[str]]:
     return [[classes.name(tag) for tag in some if tag is not None] for some in own]
 
 
-def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: DataConfig) -> Summary:
+def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, job: Job) -> Summary:
+    config, executed = job.config.data, dict(noted(arrays, "executed"))
+    for field in undecided(executed, config) if job.mode == "purify" else ():
+        raise InputError(
+            f"{piece.name}: sample `{executed[field]}` has the field `{field}`. Loaders unpickle "
+            f"that, which runs its supplier's code. Set `data.drop_fields={field}` to leave it "
+            f"out, or `data.keep_fields={field}` if you trust it."
+        )
     keys, labels, problems = (unpack(arrays[note]) for note in ("keys", "labels", "problems"))
     skipped = [(keys[position], problem) for position, problem in problems if problem]
     if skipped and config.on_error == "stop":
@@ -194,7 +228,9 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         "ignored": [position for position, problem in problems if not problem],
         "flawed": [position for position, _ in noted(arrays, "flaws")],
     }
-    tags = noted(arrays, "tags")
+    for position, kind in noted(arrays, "surplus"):
+        remarks.setdefault(kind, []).append(position)
+    tags, captions = noted(arrays, "tags"), noted(arrays, "captions")
     wanted = slice(None if piece.role == "reference" else 0)
     return Summary(
         name,
@@ -204,7 +240,9 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, config: Dat
         labels=Counter(labels[position] for position in arrays["position"]),
         tags=Counter(tag for _, own in tags for tag in own),
         tagged=len(tags),
-        captioned=len(noted(arrays, "captions")),
+        captioned=len(captions),
+        phrased=sum(any(map(is_phrase, own)) for _, own in captions),
+        two_faced=len(arrays.get("viewed_rows", ())),
         caption_places=list(noted(arrays, "places")),
         survey=Survey.from_json(noted(arrays, "survey")),
         remarks={name: (len(own), keys[own[0]]) for name, own in remarks.items() if own},

@@ -1,6 +1,7 @@
 """A round's work on one worker's samples. Only the images that it concerns are fetched."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,18 +11,18 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.classifiers.training import to_bytes
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.encoding import encode_like
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sample import changed_since_scan, digest
-from mendata_ray.data.storage import AddArray, Arrays
 from mendata_ray.engine.actors.scan import pixels_of
 from mendata_ray.engine.actors.worker_state import WorkerState
+from mendata_ray.images.encoding import Unfaithful, encode_like
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import by_shape, extract, roominess
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sample import changed_since_scan, digest
+from mendata_ray.storage.doorway import AddArray, Arrays
 
 WAITING_PIXELS = 2**21
 CellSums = dict[tuple[int, int], tuple[int, ndarray]]  # by side and class: count and sum
@@ -69,14 +70,13 @@ class Treatment:
                 waiting, pixels = [], 0
 
     def _as_stored(self, originals: Sequence[bytes], images: Tensor) -> Tensor:
-        config = self.holding.job.config
-        files = (
-            encode_like(original, pixels, config.data.max_pixels, config.output.lossless)
-            for original, pixels in zip(
-                originals, to_bytes(images).permute(0, 2, 3, 1).contiguous().numpy(), strict=True
-            )
-        )
-        return torch.stack([pixels_of(file, config.data) for file in files])
+        config, stored = self.holding.job.config, to_bytes(images)
+        for place, original in enumerate(originals):
+            pixels = stored[place].permute(1, 2, 0).contiguous().numpy()
+            with suppress(Unfaithful):  # then it will be left out as it is written
+                file = encode_like(original, pixels, config.data.max_pixels, config.output.lossless)
+                stored[place] = pixels_of(file, config.data)
+        return stored
 
     def sums(
         self,

@@ -10,29 +10,20 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from mendata_ray.data import sample_table
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.formats.indexes import Recount, states_counts
-from mendata_ray.data.labels import Classes
-from mendata_ray.data.output import describe, is_in_place, withdraw
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import Source, fingerprint_of
-from mendata_ray.data.storage import Arrays
-from mendata_ray.data.writers.base import Destination
-from mendata_ray.data.writers.carrying import Carried, carry
-from mendata_ray.data.writers.joining import join
-from mendata_ray.data.writers.parts import Part
+from mendata_ray import upgrade
 from mendata_ray.engine.actors.feeding import Groups, Outlet
 from mendata_ray.engine.actors.ranking import Ranking
 from mendata_ray.engine.actors.scan import (
     Summary,
     captions_in,
+    is_scan_of,
     scan,
     scan_name,
     summarise,
@@ -45,6 +36,7 @@ from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.remote import Parcel, Remote
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.selection import Histogram
+from mendata_ray.images.decoding import open_image
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
 from mendata_ray.method.claims.descriptions import Descriptions
@@ -55,8 +47,20 @@ from mendata_ray.method.views import backbones, extraction
 from mendata_ray.method.views.base import View
 from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import to_arrays, to_tensors
+from mendata_ray.output import sample_table
+from mendata_ray.output.folder import describe, is_in_place
 from mendata_ray.report.previews import Preview
 from mendata_ray.report.tally import Tally
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.formats.indexes import Recount, states_counts
+from mendata_ray.sets.samples.labels import Classes
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sources import Source, fingerprint_of
+from mendata_ray.sets.writers.base import Destination
+from mendata_ray.sets.writers.carrying import Carried, carry
+from mendata_ray.sets.writers.joining import join
+from mendata_ray.sets.writers.parts import Part
+from mendata_ray.storage.doorway import Arrays
 
 T = TypeVar("T")
 SentModule = Parcel[torch.nn.Module | None]
@@ -145,22 +149,22 @@ class Worker:
         pieces: Sequence[Piece],
         module: SentModule,
         server: "Server | None" = None,
-        from_any_device: bool = False,
+        made: Sequence[str | None] = (),
     ) -> list[Summary]:
-        """With a `server`, this process only reads and decodes."""
+        """With a `server`, this process only reads and decodes. `made` names earlier scans."""
         device, job = server.device if server else self.device.type, self.job
-        devices = dict.fromkeys([device, *process.DEVICES * from_any_device])
         summaries = []
-        for piece in pieces:
-            names = (scan_name(job, piece, build, x) for x in devices for build in job.builds)
+        for piece, earlier in zip_longest(pieces, made):
+            names = list(filter(None, [earlier, scan_name(job, piece, device)]))
             stored = next((n for n in names if self.storage.exists(self.state.cached(n))), None)
-            name = stored or scan_name(job, piece, job.builds[-1], device)
-            if stored:
-                arrays = self.storage.read_arrays(self.state.cached(name))
-            else:
+            name = stored or names[-1]
+            arrays = self.storage.read_arrays(self.state.cached(name)) if stored else {}
+            if job.is_inherited and not (stored and self._reading(piece, is_scan_of, arrays)):
+                raise upgrade.unreadable(piece.name)
+            if not stored:
                 arrays = self._reading(piece, scan, self._outlet(module, server), job)
                 self.storage.write_arrays(self.state.cached(name), arrays)
-            summaries.append(summarise(piece, name, bool(stored), arrays, job.config.data))
+            summaries.append(summarise(piece, name, bool(stored), arrays, job))
         return summaries
 
     def _outlet(self, module: SentModule, server: "Server | None") -> Outlet:
@@ -295,16 +299,13 @@ class Worker:
         return [receipt or new[index] for index, receipt in kept.items()]
 
     def _standing_receipt(self, piece: Piece, holding: WorkerState) -> Receipt | None:
-        url = self.state.receipt(piece.index)
-        if self.storage.exists(url):
-            receipt, edits = self.storage.read_json(url), holding.fingerprint(piece.index)
-            # Format 2 wrote `same` without some of what came in.
-            is_partial = self.job.config.output.format == "same" and "left_out" not in receipt
-            if receipt.get("edits", edits) != edits or is_partial:  # as after a review
-                self.storage.write_json(url, receipt | {"edits": "withdrawn"})
-                withdraw(self.storage, self.job.output, receipt["files"])
-            elif all(is_in_place(self.storage, self.job.output, file) for file in receipt["files"]):
-                return receipt
+        if not self.storage.exists(url := self.state.receipt(piece.index)):
+            return None
+        receipt = self.storage.read_json(url)
+        in_place = (is_in_place(self.storage, self.job.output, file) for file in receipt["files"])
+        if receipt.get("edits") == holding.fingerprint(piece.index) and all(in_place):
+            return receipt
+        self.storage.remove(url)  # before any of its files is written over
         return None
 
     def carry(self, load: Sequence[Carried], number: int, recount: Recount) -> list[Record]:
@@ -350,7 +351,14 @@ class Worker:
         beta = self.job.config.step.beta
 
         def attempt() -> dict[int, Preview]:
-            found = fetch(holding, self.containers, piece, at)
-            return {int(stored[i]): Preview.of(x, delta, beta) for i, x, delta, _ in found}
+            found = {}
+            for row, image, delta, data in fetch(holding, self.containers, piece, at):
+                if holding.was_found_as_viewed(row):
+                    opened = open_image(data, self.job.config.data.max_pixels)
+                    if (viewed := opened.viewed(opened.plain())) is not None:
+                        image = torch.from_numpy(viewed.copy()).permute(2, 0, 1)
+                        delta = torch.zeros(image.shape)
+                found[int(stored[row])] = Preview.of(image, delta, beta)
+            return found
 
         return self.storage.retrying(piece.name, attempt)

@@ -11,20 +11,21 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.data import scratch
-from mendata_ray.data.labels import UNLABELLED, Classes
-from mendata_ray.data.state import StoredCensus, unpack
-from mendata_ray.data.storage import Arrays
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.packing import Packed, record_of
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.plan import Job
-from mendata_ray.engine.upgrade import stored_critic
 from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
-from mendata_ray.method.records import NO_LABEL, group_ids
+from mendata_ray.method.records import NO_LABEL, Aspect, Claims, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.samples.table import UNTOUCHED, Table
+from mendata_ray.output import sample_table
+from mendata_ray.output.state import StoredCensus, unpack
+from mendata_ray.sets.samples.labels import UNLABELLED, Classes
+from mendata_ray.storage import scratch
+from mendata_ray.storage.doorway import Arrays
+from mendata_ray.version import FORMAT
 
 _CLAIMED = ("position", "labels", "tags", "captions")  # of a scan
 PERTURBED = FATES.index("perturbed")
@@ -47,7 +48,12 @@ class WorkerState:
         self.job, self.state, self.round = job, job.state(), 0
         census: StoredCensus = self.state.storage.read_json(self.state.url("census.json"))
         self.classes = Classes(census["classes"], census["listed"], census["folders"])
-        self.spellings, self.claims = census["spellings"], census["claims"]
+        self.spellings, self.aspects = census["spellings"], [Aspect(*x) for x in census["aspects"]]
+        self.aspect = Aspect("classes")  # in which the table now is
+        self._aspects_left, self._rounds_as_viewed = iter(self.aspects), set[int]()
+        self._claims: dict[Claims, ndarray] = {}  # records, by their kind
+        # Of images that viewers show otherwise: rows, and the features that the table has not.
+        self._other_faces: list[tuple[ndarray, ndarray]] = []
         self.spans: dict[int, slice] = {}  # by piece: its rows of the table
         self.scans: dict[int, str] = {}
         self.stored: dict[str, ndarray] = {}  # by row: where the image is, and its digest
@@ -60,22 +66,23 @@ class WorkerState:
         self.suspected = np.zeros(len(self.table), np.int32)  # a group that was left alone
         self.ids: list[str] | None = None  # of the groups by number, once the rounds are over
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
+        self._take_next_aspect()
 
     def _load(self, census: StoredCensus, pieces: list[int]) -> Table:
         numbers = {name: number for number, name in enumerate(self.classes.names)}
         first_rows = np.cumsum([0, *census["counts"]])
         total, filled = sum(census["counts"][piece] for piece in pieces), 0
-        width, coarse = census["width"], self.job.coarse
+        width, coarse = census["width"] * (not self.job.is_inherited), self.job.coarse
         features: Any = (
             Packed(scratch.empty((total,), record_of(width, coarse)))
-            if coarse
+            if coarse and width
             else scratch.empty((total, width), np.float32)
         )
         rows, labels = scratch.empty((total,), np.int64), scratch.empty((total,), np.int32)
         self.stored = {name: scratch.empty((total,), kind) for name, kind in LOCATORS.items()}
-        # A worker with no pieces still needs the kind of record.
-        blank = records([], census["caption_width"])
-        claims = None if self.claims == "classes" else scratch.empty((total,), blank.dtype)
+        for kind in {aspect.claims for aspect in self.aspects} - {"classes"} if width else ():
+            blank = records([], census["caption_width"] * (kind == "captions"))
+            self._claims[kind] = scratch.empty((total,), blank.dtype)
         for piece in pieces:
             self.scans[piece] = self.state.cached(census["scans"][piece])
             arrays = self.state.storage.read_arrays(self.scans[piece])
@@ -85,27 +92,51 @@ class WorkerState:
             labels[span] = [numbers[self.classes.name(found[i])] for i in arrays["position"]]
             if census["tagged"]:
                 labels[span] = numbers[UNLABELLED]
-            if arrays["features"].dtype.names:
-                features.records[span] = arrays["features"]
-            else:
-                features[span] = arrays["features"].reshape(-1, width)
             for name in LOCATORS:
                 self.stored[name][span] = arrays[name]
-            if claims is not None:
-                claims[span] = self._claims(census, piece, arrays)
+            if width:
+                self._fill(features, span, arrays)
+            for kind, claims in self._claims.items():
+                claims[span] = self._claims_in(kind, census, piece, arrays)
         reference = rows < census["reference"]
         touched = np.full(total, UNTOUCHED, np.int16)
-        by_content = self.job.critic.weighs_evidence and self.job.config.format > 1
-        seeds = self.stored["digest"] if by_content else rows
-        if by_content and self.job.config.format > 2:  # or an attacker would know halves and folds
-            seeds = seeds ^ np.uint64((self.job.config.seed or 0) % 2**64)
+        # With the run's seed in them, or an attacker would know the halves and the folds.
+        by_content = self.stored["digest"] ^ np.uint64((self.job.config.seed or 0) % 2**64)
+        seeds = by_content if self.job.critic.weighs_evidence else rows
         columns = (rows, seeds, features, labels, reference, ~reference, touched)
-        return Table(*columns, classes=len(numbers), claims=claims)
+        return Table(*columns, classes=len(numbers))
 
-    def _claims(self, census: StoredCensus, piece: int, scan: Arrays) -> ndarray:
-        if self.claims == "tags":
+    def _fill(self, features: Packed | ndarray, span: slice, scan: Arrays) -> None:
+        def as_held(stored: ndarray) -> ndarray:
+            if stored.dtype.names:
+                return stored
+            stored = stored.reshape(-1, features.shape[1])
+            return Packed.of(stored, self.job.coarse).records if self.job.coarse else stored
+
+        _rows_of(features)[span] = as_held(scan["features"])
+        if len(rows := scan["viewed_rows"]) and self.aspects[0].as_viewed:
+            viewed = as_held(scan["viewed"])
+            self._other_faces.append((span.start + rows, scratch.empty(viewed.shape, viewed.dtype)))
+            self._other_faces[-1][1][:] = viewed
+
+    def _claims_in(self, kind: str, census: StoredCensus, piece: int, scan: Arrays) -> ndarray:
+        if kind == "tags":
             return records([[*map(tag_id, own)] for own in tags_in(scan, self.classes)])
         return self.state.storage.read_arrays(self.state.cached(census["records"][piece]))["claims"]
+
+    def _take_next_aspect(self) -> None:
+        before, self.aspect = self.aspect, next(self._aspects_left)
+        self.table.claims, held = (
+            self._claims.get(self.aspect.claims),
+            _rows_of(self.table.features),
+        )
+        for rows, other in self._other_faces if self.aspect.as_viewed != before.as_viewed else ():
+            held[rows], other[:] = other.copy(), held[rows]
+
+    def was_found_as_viewed(self, row: int) -> bool:
+        """Earlier releases examined every image upright."""
+        is_viewed = self.findings[row] > 0 and self.first_selected[row] in self._rounds_as_viewed
+        return bool(is_viewed) or self.job.is_inherited
 
     def names_of(self, ids: Iterable[int]) -> dict[int, tuple[int, str]]:
         """For each of these claims that is made here: the first row that does, and its words."""
@@ -121,7 +152,7 @@ class WorkerState:
 
     def _names(self, piece: int, place: int) -> list[str]:
         scan = self.state.storage.read_arrays(self.scans[piece], _CLAIMED)
-        if self.claims == "tags":
+        if self.aspect.claims == "tags":
             return tags_in(scan, self.classes)[place]
         return words_of(captions_in(scan)[place])
 
@@ -138,8 +169,18 @@ class WorkerState:
     @cached_property
     def scores(self) -> ndarray:
         """For the record: by the first critic, or by the one that first selected the sample."""
-        first = stored_critic(self.job.critic, self.state, 0)
+        if self.job.is_inherited:
+            return self._as_recorded("score").astype(np.float32)
+        first = self.job.critic.from_arrays(self.state.storage.read_arrays(self.state.critic(0)))
         return first.scores(self.table)
+
+    def _as_recorded(self, column: str) -> ndarray:
+        """A column of samples.parquet, by row of the table."""
+        found = np.empty(len(self.table), object)
+        for piece, span in self.spans.items():
+            rows = sample_table.read_rows(self.state.storage, self.state.rows(piece))
+            found[span] = np.array(rows[column].to_pylist(), object)[self.stored["position"][span]]
+        return found
 
     def advance_to(self, round: int) -> None:
         """Take in the finished rounds before this one."""
@@ -149,10 +190,14 @@ class WorkerState:
             self._awaits_reference = False
         while self.round < round:
             scores = self.scores  # taken before any features are replaced
-            for piece in self.state.read_round(self.round).pieces:
-                if piece in self.spans:
-                    url = self.state.step(self.round, piece)
-                    storage.retrying(url, partial(self._take_in, url, piece, scores))
+            record = self.state.read_round(self.round)
+            for piece in (piece for piece in record.pieces if piece in self.spans):
+                url = self.state.step(self.round, piece)
+                storage.retrying(url, partial(self._take_in, url, piece, scores))
+            if record.as_viewed:
+                self._rounds_as_viewed.add(self.round)
+            if record.moves_on:
+                self._take_next_aspect()
             self.round += 1
 
     def _take_in(self, url: str, piece: int, scores: ndarray) -> None:
@@ -161,13 +206,9 @@ class WorkerState:
             new = self.first_selected[at] == UNTOUCHED
             scores[at[new]], self.first_selected[at[new]] = step["scores"][new], self.round
             self.table.touched[at] = self.round
-            if "fates" in step:
-                self.fates[at], self.new_labels[at] = step["fates"], step["new_labels"]
-                self.findings[at[new]] = step["findings"][new]
-            else:  # format 1 had one remedy for a whole run
-                left_out: Fate = "quarantined" if self.job.mode == "purify" else "flagged"
-                self.fates[at] = FATES.index("perturbed" if "features" in step else left_out)
-            if "features" in step:
+            self.fates[at], self.new_labels[at] = step["fates"], step["new_labels"]
+            self.findings[at[new]] = step["findings"][new]
+            if "features" in step and not self.job.is_inherited:
                 self.table.features[at], self.energy[at] = step["features"], step["energy"]
             self.table.eligible[at] = self.fates[at] == PERTURBED
 
@@ -177,7 +218,9 @@ class WorkerState:
             return
         rounds, table = self.state.finished_rounds(), self.table
         ids = group_ids(rounds)
-        if critic := review.suspecting(ids, rounds, self.state, self.job.critic):
+        if self.job.is_inherited:
+            self._recall_groups(ids, len(rounds))
+        elif critic := review.suspecting(ids, rounds, self.state, self.job.critic):
             for at in table.chunks(table.eligible & table.among(fresh=True)):
                 self.suspected[at] = critic.diagnose(table[at]).finding
         back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))
@@ -185,10 +228,22 @@ class WorkerState:
         self.fates[back], self.new_labels[back], self.first_selected[back] = 0, NO_LABEL, UNTOUCHED
         self.ids = ids
 
+    def _recall_groups(self, ids: list[str], round: int) -> None:
+        """With no critic to choose a remedy, the members of an accepted group are left out."""
+        named = zip(self._as_recorded("finding"), self._as_recorded("suspected"), strict=True)
+        for row, name in enumerate(finding or suspected for finding, suspected in named):
+            if name and name.startswith("S"):
+                is_accepted = name in self.job.config.review.accept
+                (self.findings if is_accepted else self.suspected)[row] = ids.index(name) + 1
+                if is_accepted:
+                    fate: Fate = "quarantined" if self.job.mode == "purify" else "flagged"
+                    self.fates[row], self.first_selected[row] = FATES.index(fate), round
+
     def fingerprint(self, piece: int) -> str:
         """Changes if a review changes what is to become of this piece."""
         columns = (self.fates, self.new_labels, self.findings, self.suspected, self.energy)
-        return hashlib.sha256(b"".join(x[self.spans[piece]].tobytes() for x in columns)).hexdigest()
+        own = b"".join(column[self.spans[piece]].tobytes() for column in columns)
+        return f"{FORMAT}-{hashlib.sha256(own).hexdigest()}"
 
     def deltas(self, piece: int, at: Iterable[int]) -> Iterator[Tensor | None]:
         """The newest δ of each of these rows of the table, all of one piece."""
@@ -222,3 +277,8 @@ class WorkerState:
                     )
                 )
         return found
+
+
+def _rows_of(features: Any) -> ndarray:
+    """As they are held."""
+    return features.records if isinstance(features, Packed) else features

@@ -1,63 +1,65 @@
 """The last pass over a piece: edits are swapped in, and every sample is accounted for."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any, NotRequired, TypedDict
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypedDict
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from mendata_ray.data import sample_table, writers
-from mendata_ray.data.annotations.relabelling import with_label
-from mendata_ray.data.captions import captions_of
-from mendata_ray.data.encoding import encode_like, loss_of
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sample import Sample, changed_since_scan, digest, loadable, with_image
-from mendata_ray.data.state import unpack
-from mendata_ray.data.writers.base import Destination
-from mendata_ray.engine.actors.scan import noted, pixels_of
+from mendata_ray.engine.actors.changes import Change
+from mendata_ray.engine.actors.scan import noted
 from mendata_ray.engine.actors.worker_state import PERTURBED, WorkerState
+from mendata_ray.images.encoding import Unfaithful
 from mendata_ray.manifest import Record
-from mendata_ray.method.paper.step import finish
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.method.samples.table import UNTOUCHED
+from mendata_ray.output import sample_table
+from mendata_ray.output.state import unpack
+from mendata_ray.sets import writers
+from mendata_ray.sets.annotations.captions import captions_of
+from mendata_ray.sets.annotations.relabelling import CannotRelabel, with_label
+from mendata_ray.sets.annotations.unexamined import without_unwanted
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sample import Sample, changed_since_scan, digest, loadable
+from mendata_ray.sets.samples.sources import printable
+from mendata_ray.sets.writers.base import Destination
 
 KEPT = ("unchanged", "perturbed", "relabelled")  # fates
-_RECALLED = (
-    "keys",
-    "labels",
-    "problems",
-    "flaws",
-    "tags",
-    "captions",
-    "position",
-    "digest",
-)  # of a piece's scan
+# Of a piece's scan.
+_RECALLED = ("keys", "labels", "problems", "flaws", "surplus", "tags", "captions", "position")
 
 
 class Receipt(TypedDict):
     files: list[Record]  # that the piece became
     images_hash: str  # of its input
-    edits: NotRequired[str]  # the fingerprint of what was done to it; format 1 has none
-    renamed: NotRequired[list[str]]  # an example, if any sample got another key
-    left_out: NotRequired[int]  # files of a folder or an archive that went with their samples
-    lessened: NotRequired[int]  # retouched images that lost something
+    edits: str  # the fingerprint of what was done to it
+    renamed: list[str]  # an example, if any sample got another key
+    left_out: int  # files of a folder or an archive that were not written
+    unmended: int  # samples that were left out since their remedy could not be written
+    dropped: list[str]  # the names of fields that were not handed on
+
+
+@dataclass
+class _Losses:
+    samples: int = 0
+    fields: Counter[str] = field(default_factory=Counter)
 
 
 def write_piece(piece: Piece, samples: Iterable[Sample], holding: WorkerState) -> Receipt:
     job, storage, span = holding.job, holding.state.storage, holding.spans[piece.index]
     scan = storage.read_arrays(holding.scans[piece.index], _RECALLED)
     columns, files, renamed = _columns(holding, piece, scan), [], list[str]()
-    lessened: list[int] = []
+    losses = _Losses()
     if job.mode == "purify":
-        format, layout = job.config.output.format, piece.source.layout
-        kept = _purified(holding, samples, piece, scan, columns, lessened)
+        format = job.config.output.format
+        kept = _purified(holding, samples, piece, scan, columns, losses)
         is_shards = format in ("shards", "edits")
-        if (
-            is_shards or (format, piece.source.kind) == ("same", "shard")
-        ) and not layout.is_format_1:
+        if is_shards or (format, piece.source.kind) == ("same", "shard"):
             kept = _with_loadable_keys(kept, is_shards, columns["note"], renamed)
         files = writers.write(
             format, Destination(storage, job.output, holding.classes), piece, kept
@@ -73,8 +75,10 @@ def write_piece(piece: Piece, samples: Iterable[Sample], holding: WorkerState) -
         "images_hash": images,
         "edits": edits,
         "renamed": renamed,
-        "left_out": sum(1 + sum(not side.is_shared for side in file.sides) for file in gone),
-        "lessened": len(lessened),
+        "left_out": sum(1 + sum(not side.is_shared for side in file.sides) for file in gone)
+        + losses.fields.total(),
+        "unmended": losses.samples,
+        "dropped": sorted(losses.fields),
     }
 
 
@@ -90,9 +94,10 @@ def _with_loadable_keys(
         key = loadable(sample.key) if escaped else sample.key
         last = key = f"{key}~{sample.position}" if key == last else key
         if key != sample.key:
-            notes[sample.position] = sample_table.printable(f"it is stored as `{key}`")
+            notes[sample.position] = printable(f"it is stored as `{key}`")
             examples[:] = examples or [f"`{sample.key}` as `{key}`"]
-        yield replace(sample, key=key) if key != sample.key else sample
+            sample = replace(sample, key=key, supplied=sample.supplied or sample)
+        yield sample
 
 
 def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -112,23 +117,23 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
     note: list[str | None] = [None] * count
     for position, problem in problems:
         fate[position] = "skipped" if problem else "ignored"
-        note[position] = sample_table.printable(problem or "it has no image")
+        note[position] = printable(problem or "it has no image")
     for position, flaw in noted(scan, "flaws"):
         note[position] = flaw
-    names = {
-        label: sample_table.printable(holding.classes.name(label)) or None for label in set(labels)
-    }
+    for position, _ in noted(scan, "surplus"):
+        note[position] = "; ".join(filter(None, [note[position], "it holds further pictures"]))
+    names = {label: printable(holding.classes.name(label)) or None for label in set(labels)}
     tags: list[list[str] | None] = [None] * count
     for position, own in noted(scan, "tags"):
-        tags[position] = [sample_table.printable(holding.classes.name(tag)) for tag in own]
+        tags[position] = [printable(holding.classes.name(tag)) for tag in own]
     captions: list[str | None] = [None] * count
     for position, own in noted(scan, "captions"):
-        captions[position] = sample_table.printable("\n".join(own))
+        captions[position] = printable("\n".join(own))
     ids = np.array([None, *(holding.ids or ())], object)
     trusted = "reference" if holding.job.trusted else "picked"
     return {
-        "source": [sample_table.printable(piece.name)] * count,
-        "key": [sample_table.printable(key) for key in keys],
+        "source": [printable(piece.name)] * count,
+        "key": [printable(key) for key in keys],
         "label": [names[label] for label in labels],
         "role": spread(np.where(holding.table.reference[span], trusted, "untrusted"), piece.role),
         "score": spread(holding.scores[span]),
@@ -141,7 +146,7 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
         "position": np.arange(count, dtype=np.int32),
         "new_label": spread(
             [
-                None if n == NO_LABEL else sample_table.printable(holding.classes.names[n])
+                None if n == NO_LABEL else printable(holding.classes.names[n])
                 for n in holding.new_labels[span]
             ]
         ),
@@ -158,60 +163,67 @@ def _purified(
     piece: Piece,
     scan: dict[str, np.ndarray],
     columns: dict[str, Any],
-    lessened: list[int],
+    losses: _Losses,
 ) -> Iterator[Sample]:
     """Each sample, with its standing. What changes is entered in `columns` on the way."""
     config, span = holding.job.config, holding.spans[piece.index]
-    expected = dict(zip(scan["position"].tolist(), scan["digest"].tolist(), strict=True))
-    labels = unpack(scan["labels"])
-    captions = dict(noted(scan, "captions"))
+    rows = dict(zip(scan["position"].tolist(), range(span.start, span.stop), strict=True))
+    labels, surplus = unpack(scan["labels"]), dict(noted(scan, "surplus"))
+    is_judged = any(aspect.claims == "captions" for aspect in holding.aspects)
+    captions = dict(noted(scan, "captions")) if is_judged else {}
     deltas = holding.deltas(piece.index, range(span.start, span.stop))
-    relabelled = np.flatnonzero(holding.new_labels[span] != NO_LABEL)
-    new_labels = dict(
-        zip(
-            scan["position"][relabelled].tolist(), holding.new_labels[span][relabelled], strict=True
+
+    def relabel(name: str, sample: Sample) -> Sample:
+        if sample.position in captions:
+            raise CannotRelabel("its caption may be as false as its label")
+        return with_label(sample, name, holding.classes, piece, holding.spellings[piece.role])
+
+    def changed(sample: Sample, row: int, delta: Tensor | None) -> Sample:
+        at, new_label = sample.position, holding.new_labels[row]
+        change = Change(
+            config,
+            piece.source.layout,
+            at in surplus,
+            delta,
+            holding.findings[row] > 0,
+            delta is not None and holding.was_found_as_viewed(row),
+            None if new_label == NO_LABEL else partial(relabel, holding.classes.names[new_label]),
         )
-    )
+        try:
+            new, moved = change.applied(sample)
+        except (Unfaithful, CannotRelabel) as cause:
+            why = f"writing it anew would not keep {cause}" if type(cause) is Unfaithful else cause
+            columns["fate"][at], columns["new_label"][at] = "quarantined", None
+            columns["note"][at], losses.samples = printable(str(why)), losses.samples + 1
+            return replace(sample, standing="left out")
+        if moved is not None and moved.any():
+            columns["fate"][at], columns["change_max"][at] = "perturbed", moved.max()
+            columns["change_rms"][at] = moved.square().mean().sqrt()
+        losses.fields.update(sample.fields.keys() - new.fields.keys() - {sample.image or ""})
+        return new
+
     position = -1
     for sample in samples:
         if sample.standing == "held out":
             yield sample
             continue
         sample.position = position = position + 1
-        if config.output.format == "edits":
-            sample.supplied = replace(sample)
-        if position not in expected:
+        if (row := rows.get(position)) is None:
             is_stray = position < len(labels) and columns["fate"][position] == "ignored"
-            yield replace(sample, standing="stray" if is_stray else "left out")
-            continue
-        if sample.problem or not sample.image or sample.label != labels[position]:
-            raise changed_since_scan(piece)
-        if digest(sample.data) != expected[position]:
-            raise changed_since_scan(piece)
-        if holding.claims == "captions" and captions.get(position, []) != list(
-            captions_of(sample, config.data.caption)
-        ):
-            raise changed_since_scan(piece)
-        if (delta := next(deltas)) is not None:
-            before = pixels_of(sample.data, config.data)
-            after = finish(before, delta, config.step.beta).permute(1, 2, 0).contiguous()
-            data = encode_like(
-                sample.data, after.numpy(), config.data.max_pixels, config.output.lossless
+            stray = without_unwanted(sample, config.data)
+            yield (
+                replace(stray, standing="stray")
+                if is_stray
+                else replace(sample, standing="left out")
             )
-            change = (pixels_of(data, config.data) - before.to(torch.float32)).abs()
-            if change.any():
-                columns["fate"][position] = "perturbed"
-                columns["change_rms"][position] = change.square().mean().sqrt()
-                columns["change_max"][position] = change.max()
-                if loss := loss_of(sample.data, config.data.max_pixels, config.output.lossless):
-                    columns["note"][position] = "; ".join(
-                        filter(None, [columns["note"][position], loss])
-                    )
-                    lessened.append(position)
-                sample = with_image(sample, data, config.output.lossless)
-        if position in new_labels:
-            name = holding.classes.names[new_labels[position]]
-            sample = with_label(sample, name, holding.classes, piece, holding.spellings[piece.role])
-        yield sample if columns["fate"][position] in KEPT else replace(sample, standing="left out")
+            continue
+        is_same = sample.image and not sample.problem and sample.label == labels[position]
+        if not is_same or digest(sample.data) != holding.stored["digest"][row]:
+            raise changed_since_scan(piece)
+        is_checked = is_judged and not holding.job.is_inherited
+        if is_checked and captions.get(position, []) != [*captions_of(sample, config.data.caption)]:
+            raise changed_since_scan(piece)
+        delta, is_kept = next(deltas), columns["fate"][position] in KEPT
+        yield changed(sample, row, delta) if is_kept else replace(sample, standing="left out")
     if position + 1 != len(labels):
         raise changed_since_scan(piece)

@@ -18,6 +18,7 @@ import ray
 
 from mendata_ray.errors import InputError, MendataError
 
+LONGEST_TMPDIR = 36  # characters
 TESTED_RAY = "2.61"
 # Ray reads these from the environment when it is imported, and has no public way to set them later.
 _READ_AT_IMPORT = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
@@ -91,6 +92,9 @@ def _private_ray() -> Iterator[None]:
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback, on Linux too
             "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         }
+        # Ray's sockets lie in its folder, and their paths must be short.
+        if len(tempfile.gettempdir()) > LONGEST_TMPDIR and "RAY_TMPDIR" not in os.environ:
+            private["RAY_TMPDIR"] = "/tmp"
         try:
             with _setting(os.environ, private), _read_again(_READ_AT_IMPORT):
                 ray.init("local", include_dashboard=False, **_QUIET)

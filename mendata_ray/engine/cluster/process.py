@@ -7,8 +7,8 @@ from contextlib import suppress
 import ray
 import torch
 
-from mendata_ray.data.images import lift_pillow_limit
-from mendata_ray.data.storage import adopt
+from mendata_ray.images.decoding import lift_pillow_limit
+from mendata_ray.storage.doorway import adopt
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 DEVICES = ("cpu", "cuda", "mps")

@@ -9,7 +9,6 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from mendata_ray.data.pieces import Piece, errands
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Server, Worker
 from mendata_ray.engine.cluster.connection import worker_environment
@@ -17,6 +16,7 @@ from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, sent_once
 from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes, pairing
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError, MendataError
+from mendata_ray.sets.samples.pieces import Piece, errands
 
 P = ParamSpec("P")
 T = TypeVar("T")

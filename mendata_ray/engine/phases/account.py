@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from mendata_ray.data import sample_table
-from mendata_ray.data.output import SAMPLES, describe
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.cluster.team import Team
@@ -12,6 +10,8 @@ from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.table import positions_by_class
+from mendata_ray.output import sample_table
+from mendata_ray.output.folder import SAMPLES, describe
 from mendata_ray.report.tally import BINS, Tally, galleries_for
 
 PART_ROWS, PART_PIECES = 2**20, 256  # the most of each, roughly, in one part
@@ -24,7 +24,7 @@ def account(
     """The totals, and the record of each file of the table."""
     storage, url = job.state().storage, f"{job.output}/{SAMPLES}"
     is_joined = sum(census.sizes) <= job.config.engine.join_rows
-    tally = Tally(_edges(job, census), galleries_for(rounds, census.classes.names, census.claims))
+    tally = Tally(_edges(job, census), galleries_for(rounds, census.classes.names))
     blank = sent_once(tally)
     filled = np.cumsum(np.maximum(census.sizes, PART_ROWS // PART_PIECES))
     parts = [pieces.tolist() for _, pieces in positions_by_class(filled // PART_ROWS)]

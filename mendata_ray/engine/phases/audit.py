@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mendata_ray.data.inputs.intake import Intake
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.writers.base import lost
 from mendata_ray.engine.actors.write import KEPT, Receipt
 from mendata_ray.manifest import Record
+from mendata_ray.sets.inputs.intake import Intake
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.writers.base import lost
 
 
 def check_whole(

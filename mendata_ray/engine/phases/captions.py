@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import listed
 from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import Parcel, sent_once
@@ -12,15 +10,16 @@ from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
 from mendata_ray.method.records import Claims
 from mendata_ray.models import text
-from mendata_ray.models.choice import CURE
 from mendata_ray.models.pinned import MINILM
 from mendata_ray.progress import Progress
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sources import listed
 
-NO_TEXT_MODEL = f"No text model could be had, so captions were not checked against images. {CURE}"
+ENOUGH = 100  # captions, from which they are judged though most samples have none
 
 
-def claims_of(plan: Plan, untrusted: Sequence[Summary], tagged: bool) -> Claims:
-    """Earlier formats judged classes alone, and their runs go on as they began."""
+def claims_of(plan: Plan, untrusted: Sequence[Summary], classes: int, tagged: bool) -> list[Claims]:
+    """All that the set is judged by. Labels come last, since only they can be mended."""
     config, captioned = plan.job.config, sum(scan.captioned for scan in untrusted)
     is_named = config.data.caption not in (None, "none")
     if is_named and not captioned:
@@ -29,12 +28,14 @@ def claims_of(plan: Plan, untrusted: Sequence[Summary], tagged: bool) -> Claims:
             f"No untrusted sample has text in `{config.data.caption}`, which `data.caption` names. "
             f"The first has {listed(places, 12) or 'nothing but its image'}."
         )
-    is_old = config.format < 3 or plan.sources[0].layout.reading < 3
-    if not plan.job.critic.weighs_evidence or (is_old and not is_named):
-        return "classes"
-    if is_named or (not tagged and 2 * captioned > sum(scan.count for scan in untrusted)):
-        return "captions"
-    return "tags" if tagged else "classes"
+    if not plan.job.critic.weighs_evidence:
+        return ["classes"]
+    labels: list[Claims] = ["tags"] if tagged else ["classes"] if classes > 1 else []
+    # Beside a label, a single word is most likely the label again.
+    captioned = sum(scan.phrased for scan in untrusted) if labels else captioned
+    if is_named or captioned > min(sum(scan.count for scan in untrusted) / 2, ENOUGH):
+        return ["captions", *labels]
+    return labels or ["classes"]
 
 
 def read_captions(
@@ -43,9 +44,9 @@ def read_captions(
     loads: Sequence[Sequence[Piece]],
     scans: Sequence[Summary],
     progress: Progress,
-) -> tuple[list[str], int, str | None]:
-    """The names of the stored claims, by piece; their vectors' width; and perhaps a warning."""
-    model, shortfall = _text_model(plan)
+) -> tuple[list[str], int]:
+    """The names of the stored claims, by piece, and their vectors' width."""
+    model = _text_model(plan)
     sent, id, names = sent_once(Parcel(model)), model.id if model else None, {}
     with progress.phase("captions", sum(scan.count for scan in scans), "pairs") as advance:
         for piece, name in team.each_piece(
@@ -54,23 +55,16 @@ def read_captions(
             names[piece.index] = name
             advance(scans[piece.index].count)
     width = model.width if model else 0
-    return [names[index] for index in range(len(scans))], width, shortfall
+    return [names[index] for index in range(len(scans))], width
 
 
-def _text_model(plan: Plan) -> tuple[text.TextModel | None, str | None]:
-    """A run that began without the usual one goes on without it."""
-    job, state, model = plan.job, plan.job.state(), plan.text_model
-    if not job.layout.networks and job.layout.aligned is None:
-        return None, None  # nothing says what the images show
-    url = state.url("text-model.json")
-    begun = state.storage.read_json(url) if state.storage.exists(state.round_record(0)) else ""
-    if model is None and begun is not None:
-        try:
-            model = text.load(MINILM)
-        except InputError:
-            if begun:
-                raise
-    if begun and model is not None and model.id != begun:
-        raise InputError("`captions.model` has changed since this run began. Use a new folder.")
-    state.storage.write_json(url, model.id if model else None)
-    return model, None if model else NO_TEXT_MODEL
+def _text_model(plan: Plan) -> text.TextModel | None:
+    if not plan.job.layout.networks and plan.job.layout.aligned is None:
+        return None  # nothing says what the images show
+    try:
+        return plan.text_model or text.load(MINILM)
+    except InputError as error:
+        raise InputError(
+            f"The model that checks captions against images could not be had. {error} To go on "
+            "without one, use `--config quick`, or `data.caption=none`."
+        ) from None

@@ -6,15 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mendata_ray.data.annotations.spellings import Survey
-from mendata_ray.data.class_lists import check_fit
-from mendata_ray.data.inputs import understanding
-from mendata_ray.data.inputs.columns import separator_in
-from mendata_ray.data.labels import Classes, Label, check_are_classes, match_classes
-from mendata_ray.data.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
-from mendata_ray.data.sources import Source
-from mendata_ray.data.state import StoredCensus
-from mendata_ray.data.writers.shards import is_given_numbers
+from mendata_ray import upgrade
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
@@ -23,8 +15,18 @@ from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases.captions import claims_of, read_captions
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
-from mendata_ray.method.records import Claims
+from mendata_ray.method.records import Aspect
+from mendata_ray.output.folder import stored_run
+from mendata_ray.output.state import StoredCensus
 from mendata_ray.progress import Progress
+from mendata_ray.sets.annotations.spellings import NAMES_A_CLASS, Survey
+from mendata_ray.sets.inputs import understanding
+from mendata_ray.sets.inputs.columns import separator_in
+from mendata_ray.sets.samples.class_lists import check_fit
+from mendata_ray.sets.samples.labels import Classes, Label, check_are_classes, match_classes
+from mendata_ray.sets.samples.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
+from mendata_ray.sets.samples.sources import Source
+from mendata_ray.sets.writers.shards import is_given_numbers
 from mendata_ray.wording import harmless
 
 COMPARED = 2**22  # reference images that the untrusted set is checked against
@@ -43,8 +45,8 @@ class Census:
     warnings: list[str]
     tagged: bool  # images may have several labels, so none is judged by a class
     restated: list[str]  # places that state the class, and so follow a new label
-    claims: Claims
-    shortfall: str | None  # a warning: no text model could be had
+    aspects: list[Aspect]
+    two_faced: int  # images that viewers show otherwise than they are stored
 
 
 @dataclass
@@ -75,26 +77,35 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     scans, labels, labelling = _scan(plan, team, pieces, loads, progress)
     reference, untrusted = (_total(plan, labels, role) for role in ("reference", "untrusted"))
     tagged = labelling["untrusted"].tagged > TAGGED * untrusted.total()
-    claims = claims_of(plan, [scans[p.index] for p in pieces if p.role == "untrusted"], tagged)
-    several = tagged or claims != "classes"
+    own = [scans[piece.index] for piece in pieces if piece.role == "untrusted"]
+    if job.is_inherited:
+        claims = [stored_run(state.storage, job.output)["claims"]]
+    else:
+        claims = claims_of(plan, own, len(untrusted.keys() - {None}), tagged)
+    two_faced = sum(scan.two_faced for scan in scans) * job.critic.weighs_evidence
+    views = [True, False] if two_faced else [False]
+    aspects = [Aspect(kind, as_viewed) for kind in claims for as_viewed in views]
+    several = tagged or claims != ["classes"]
     classes, warnings = match_classes(reference, untrusted, plan.intake.listed, several)
     _check_numbering(classes, labels)
     folders = (folder for source in plan.sources for folder in _class_folders(source))
     classes = classes.with_folders(dict.fromkeys(folders))
-    if not plan.sources[0].layout.is_format_1:
+    if not job.is_inherited:
         check_are_classes(reference + untrusted, [*plan.intake.listed, *classes.folders])
-    if plan.sources[0].layout.reading > 2:
         _check_labels(plan, reference + untrusted, classes)
+        _check_frames(plan, scans)
+    elif classes.names != state.storage.read_json(state.url("census.json"))["classes"]:
+        raise upgrade.unreadable(plan.sources[-1].name)
     for role, counted in (("reference", reference), ("untrusted", untrusted)):
         if not all(map(understanding.is_counted, (s for s in plan.sources if s.role == role))):
             line = understanding.census(counted, labelling[role].tags, classes)
             progress.say(harmless(f"Read the {role} set: {line}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
-    records, caption_width, shortfall = list[str](), 0, None
-    if claims == "captions":
+    records, caption_width = list[str](), 0
+    if "captions" in claims and not job.is_inherited:
         progress.say("Judging the set by its captions")
-        records, caption_width, shortfall = read_captions(plan, team, loads, scans, progress)
+        records, caption_width = read_captions(plan, team, loads, scans, progress)
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -105,7 +116,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "folders": classes.folders,
         "shares": [[piece.index for piece in load] for load in loads],
         "tagged": tagged,
-        "claims": claims,
+        "aspects": aspects,
         "records": records,
         "caption_width": caption_width,
         "spellings": {role: own.survey.spellings(classes) for role, own in labelling.items()},
@@ -121,11 +132,11 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
             "leaves one side empty. Give --reference, or change the `detector` settings."
         )
-    warnings += _remarks(pieces, scans)
+    warnings += _remarks(pieces, scans, job.config.data.frames == "keep")
     reused = sum(scan.reused for scan in scans)
-    restated = list(census["spellings"]["untrusted"])
-    warnings += filter(None, [shortfall])
-    facts = (reused, warnings, tagged, restated, claims, shortfall)
+    places = census["spellings"]["untrusted"]
+    restated = [place for place in places if NAMES_A_CLASS.fullmatch(place.rpartition(".")[2])]
+    facts = (reused, warnings, tagged, restated, aspects, two_faced)
     return Census(pieces, census["counts"], loads, classes, counts, *facts)
 
 
@@ -150,11 +161,26 @@ def _class_folders(source: Source) -> Iterator[str]:
         yield "/".join(home.split("/")[-1 - str(label).count("/") :])
 
 
-def _remarks(pieces: list[Piece], scans: list[Summary]) -> Iterator[str]:
+def _check_frames(plan: Plan, scans: list[Summary]) -> None:
+    """A few animations are strays. If most images have several frames, they may be trained on."""
+    count = sum(scan.remarks.get("frames", (0, ""))[0] for scan in scans)
+    is_open = plan.job.mode == "purify" and plan.job.config.data.frames is None
+    if is_open and 2 * count > sum(scan.count for scan in scans):
+        raise InputError(
+            f"{count:,} images have several frames or pages, and only the first is examined. Set "
+            "`data.frames=first` to hand on only that, or `data.frames=keep` to hand on the rest "
+            "unexamined."
+        )
+
+
+def _remarks(pieces: list[Piece], scans: list[Summary], keeps_frames: bool) -> Iterator[str]:
+    fate = "not examined" if keeps_frames else "neither examined nor handed on"
     for name, what in (
         ("skipped", "could not be used and were left out: see fate `skipped`"),
         ("ignored", "have no image, so only `output.format=same` keeps them: see fate `ignored`"),
         ("flawed", "were read despite a flaw that other loaders may refuse: see their `note`"),
+        ("frames", f"have further frames or pages, which are {fate}: see `data.frames`"),
+        ("preview", f"have a second picture or an odd thumbnail, which is {fate}"),
     ):
         pairs = zip(pieces, scans, strict=True)
         if found := [(p.name, *scan.remarks[name]) for p, scan in pairs if name in scan.remarks]:
@@ -182,10 +208,19 @@ def _scan(
     labelling = {"reference": Labelling(), "untrusted": Labelling()}
     keep = 1 + COMPARED // max(1, sum(piece.role == "reference" for piece in pieces))
     state = plan.job.state()
-    is_over = state.storage.exists(state.url("census.json"))  # then any device's scans will do
+    # The rounds so far rest on these very scans, whichever build or device made them.
+    url = state.url("census.json")
+    made = dict(
+        enumerate(state.storage.read_json(url)["scans"] if state.storage.exists(url) else ())
+    )
+    if plan.job.is_inherited and len(made) != len(pieces):
+        raise upgrade.unreadable(plan.sources[-1].name)
     with progress.phase("scan", sum(piece.size for piece in pieces), "B") as advance:
         for piece, summary in team.each_scan(
-            loads, lambda w, own, server: w.call(Worker.scan, own, team.module, server, is_over)
+            loads,
+            lambda w, own, server: w.call(
+                Worker.scan, own, team.module, server, [made.get(piece.index) for piece in own]
+            ),
         ):
             labels[piece.role, is_given_numbers(piece.source)].update(summary.labels)
             summary.labels.clear()

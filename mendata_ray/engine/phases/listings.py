@@ -4,25 +4,26 @@ import json
 from collections import defaultdict
 from dataclasses import asdict
 
-from mendata_ray.data import output
-from mendata_ray.data.formats import indexes
-from mendata_ray.data.formats.archives import container_of
-from mendata_ray.data.labels import Classes
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import CLASSES_FILE
-from mendata_ray.data.splits import split_of
-from mendata_ray.data.writers import edits
-from mendata_ray.data.writers.base import Destination
-from mendata_ray.data.writers.shards import is_given_numbers
 from mendata_ray.engine.driver import Outcome
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Plan
 from mendata_ray.manifest import Record
+from mendata_ray.output import folder as output
+from mendata_ray.sets.formats import indexes
+from mendata_ray.sets.formats.archives import container_of
+from mendata_ray.sets.inputs import stored_layout
+from mendata_ray.sets.samples.labels import Classes
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sources import CLASSES_FILE
+from mendata_ray.sets.samples.splits import split_of
+from mendata_ray.sets.writers import edits
+from mendata_ray.sets.writers.base import Destination
+from mendata_ray.sets.writers.shards import is_given_numbers
 
 
-def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
+def publish_listings(plan: Plan, outcome: Outcome, resumed: bool) -> list[Record]:
     """Write them, and return the record of every output file."""
-    storage, format = plan.job.state().storage, plan.job.config.output.format
+    storage, url, format = plan.job.state().storage, plan.job.output, plan.job.config.output.format
 
     def is_loose(piece: Piece) -> bool:
         return format == "folder" or (format, piece.source.container) == ("same", "folder")
@@ -40,17 +41,18 @@ def publish_listings(plan: Plan, outcome: Outcome) -> list[Record]:
         else {}
     )
     if format == "edits" and plan.job.mode == "purify":
+        storage.remove(f"{url}/{edits.UIDS}")
         small |= _of_edits(plan, outcome.census)
     if loose:  # too many for the manifest itself
         small[output.LISTING] = "\n".join(map(json.dumps, loose)).encode()
     for path, data in small.items():
-        storage.write(f"{plan.job.output}/{path}", data)
-    paths = (output.REPORT, *small)
-    return (
-        records
-        + outcome.table
-        + [output.describe(storage, plan.job.output, path) for path in paths]
-    )
+        storage.write(f"{url}/{path}", data)
+    layout = [stored_layout.SOURCES, stored_layout.FILES]
+    paths = (output.REPORT, *small, *(x for x in layout if storage.exists(f"{url}/{x}")))
+    records += outcome.table + [output.describe(storage, url, path) for path in paths]
+    if resumed:
+        output.sweep(storage, url, records + loose)
+    return records
 
 
 def _of_edits(plan: Plan, census: Census) -> dict[str, bytes]:
@@ -59,7 +61,7 @@ def _of_edits(plan: Plan, census: Census) -> dict[str, bytes]:
     cuts = defaultdict(list)
     for piece in (piece for piece in census.pieces if piece.start):
         cuts[places[piece.source.url, piece.name]].append(piece.start)
-    inputs = {"patterns": plan.intake.patterns, "cuts": cuts, "classes": asdict(census.classes)}
+    inputs = {"cuts": cuts, "classes": asdict(census.classes)}
     destination = Destination(plan.job.state().storage, plan.job.output, census.classes)
     uids = edits.uids_to_keep(destination, census.pieces)
     files = {edits.INPUTS: json.dumps(output.stamped(inputs), indent=1).encode()}

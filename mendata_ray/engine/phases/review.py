@@ -7,30 +7,26 @@ A rejected finding's edits are passed over by the write. Accepted groups get one
 from collections.abc import Sequence
 
 from mendata_ray.config import ReviewConfig
-from mendata_ray.data.output import MANIFEST
-from mendata_ray.data.state import State
-from mendata_ray.engine.upgrade import stored_critic
-from mendata_ray.errors import InputError
+from mendata_ray.manifest import MANIFEST
 from mendata_ray.method.critics.base import Critic
 from mendata_ray.method.records import Round, group_ids
-
-
-def check_ids(review: ReviewConfig, known: Sequence[str]) -> None:
-    for key, ids in review.model_dump().items():
-        if unknown := [name for name in ids if name not in known]:
-            choice = f"Its ids are {', '.join(known[:40])}." if known else "It has none to judge."
-            raise InputError(f"`review.{key}`: this run has no group {unknown[0]}. {choice}")
+from mendata_ray.output.folder import EARLIER
+from mendata_ray.output.state import State
 
 
 def record(review: ReviewConfig, rounds: list[Round], state: State) -> list[Round]:
-    """Make this the folder's review. Returns the rounds that still hold under it."""
-    check_ids(review, group_ids(rounds))
-    if review != ReviewConfig(**state.read_review()):
-        state.storage.remove(f"{state.output}/{MANIFEST}")
-        if rounds[-1].stop == "reviewed":
-            rounds = rounds[:-1]
-            state.storage.remove(state.round_record(len(rounds)))
-        state.storage.write_json(state.url("review.json"), review.model_dump())
+    """Make this the folder's review. Returns the rounds that still hold under it.
+
+    The data is touched only once the manifest is gone, and each step may be taken twice.
+    """
+    storage, manifest = state.storage, f"{state.output}/{MANIFEST}"
+    storage.write_json(state.url("review.json"), review.model_dump(), durable=True)
+    if storage.exists(manifest):
+        storage.write(f"{state.output}/{EARLIER}", storage.read(manifest), durable=True)
+        storage.remove(manifest)
+    if rounds[-1].stop == "reviewed" and rounds[-1].accepted != review.accept:
+        rounds = rounds[:-1]
+        storage.remove(state.round_record(len(rounds)))
     return rounds
 
 
@@ -45,4 +41,4 @@ def suspecting(
     if not (numbers := numbers_of([name for name in ids if name.startswith("S")], rounds)):
         return None
     last = len(rounds) - 1 - (rounds[-1].stop == "reviewed")
-    return stored_critic(kind, state, last).suspecting(numbers)
+    return kind.from_arrays(state.storage.read_arrays(state.critic(last))).suspecting(numbers)

@@ -12,10 +12,11 @@ from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases import review
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
-from mendata_ray.engine.upgrade import stored_critic
+from mendata_ray.errors import InputError
 from mendata_ray.method.critics.base import Arrays, Critic, Standing
-from mendata_ray.method.records import MARGINAL, Round
+from mendata_ray.method.records import MARGINAL, Round, Stop, openings
 from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
+from mendata_ray.method.search.groups import SMALLEST_GROUP
 from mendata_ray.progress import Progress
 
 SURVEYED = 512  # images of each class, selected and not, that a survey looks at
@@ -24,28 +25,59 @@ SURVEYED = 512  # images of each class, selected and not, that a survey looks at
 def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list[Round]:
     """Each round is checkpointed, so this goes on from wherever an earlier run stopped."""
     state, limit = job.state(), job.config.rounds.limit
-    inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled, claims=census.claims)
     rounds, critic = state.finished_rounds(), None
-    if rounds:
-        critic = stored_critic(job.critic, state, len(rounds) - 1)
-    with progress.counter("rounds", limit, len(rounds)) as report:
+    for round in rounds if job.is_inherited else ():
+        round.claims = census.aspects[0].claims
+    if rounds and not rounds[-1].stop:
+        critic = job.critic.from_arrays(state.storage.read_arrays(state.critic(len(rounds) - 1)))
+    with progress.counter("rounds", limit * len(census.aspects), len(rounds)) as report:
         while not rounds or not rounds[-1].stop:
-            number = len(rounds)
+            number, begun = len(rounds), openings(rounds)
+            claims, as_viewed = census.aspects[len(begun) - 1]
+            inputs = replace(job.critic_inputs, unlabelled=census.classes.unlabelled, claims=claims)
+            if critic is not None and number == begun[-1]:
+                are_many = census.two_faced >= SMALLEST_GROUP
+                critic = critic.for_next_aspect(claims != rounds[-1].claims, are_many)
             with progress.timing("critic"):
                 critic, round = team.ask_critic(
                     CriticActor.fit, number, critic, inputs, team.helpers
                 )
+            round.claims, round.as_viewed = claims, as_viewed or None
             rounds.append(round)
-            if census.claims != "classes":
+            if claims != "classes":
                 _name_claims(round, team, number)
             with progress.timing("select"):
                 sent = sent_once(critic)
                 count, stop = critic.decide(rounds, _standing(team, number, sent), inputs)
+                round.stop = _stop(job, round, stop, len(rounds) - begun[-1])
                 chosen = Selection.of_top(count, team, census, number, sent)
-            round.stop = stop or ("limit" if len(rounds) == limit else None)
+            if round.stop and len(begun) < len(census.aspects):
+                round.stop, round.moves_on = None, True
+                for group in round.groups or ():  # a review can reach only the last critic's
+                    group.shown = False
             _treat_and_record(job, chosen, round, critic, progress)
             report(_describe(round))
     return rounds
+
+
+def _stop(job: Job, round: Round, stop: Stop | None, count: int) -> Stop | None:
+    """After `count` rounds of one aspect. A set that still holds flagged samples is not written."""
+    config = job.config
+    if not job.critic.weighs_evidence:
+        return stop or ("limit" if count == config.rounds.limit else None)
+    # One round more than the limit shows whether those were enough.
+    is_late = bool(round.flagged) and count > config.rounds.limit
+    if stop != "ceiling" and not is_late:
+        return stop
+    if job.mode == "scan":
+        return "limit" if is_late else None
+    job.state().storage.remove(job.state().url("rounds"))
+    key = "rounds.limit" if is_late else "selection.rho"
+    raise InputError(
+        f"Evidence of tampering was found, and {round.flagged:,} flagged samples are more than "
+        f"`{key}` ({config.decisive()[key]:g}) lets the run treat. No set was written. Raise that "
+        "and repeat the command, or look at them first with `mendata scan`."
+    )
 
 
 def run_review(
@@ -58,11 +90,13 @@ def run_review(
     """The rounds, and one more if a person accepted a suspicious group."""
     team.check_lock()
     rounds = review.record(job.config.review, rounds, job.state())
-    critic = review.suspecting(job.config.review.accept, rounds, job.state(), job.critic)
-    if critic is None or rounds[-1].stop == "reviewed":
+    accepted = job.config.review.accept
+    if job.is_inherited or rounds[-1].stop == "reviewed":
+        return rounds
+    if (critic := review.suspecting(accepted, rounds, job.state(), job.critic)) is None:
         return rounds
     number, sent = len(rounds), sent_once(critic)
-    round = Round("reviewed", flagged=_standing(team, number, sent).flagged)
+    round = Round("reviewed", accepted=accepted, flagged=_standing(team, number, sent).flagged)
     chosen = Selection.of_top(round.flagged or 0, team, census, number, sent)
     _treat_and_record(job, chosen, round, critic, progress)
     return [*rounds, round]

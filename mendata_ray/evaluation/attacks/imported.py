@@ -10,11 +10,11 @@ from torch import Tensor
 
 from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.config import DataConfig
-from mendata_ray.data.images import BadSample
 from mendata_ray.engine.actors.scan import pixels_of
 from mendata_ray.errors import InputError
 from mendata_ray.evaluation.attacks.base import Attack, Poison, Scene
 from mendata_ray.evaluation.attacks.unpickling import PickledImage, load_pickle
+from mendata_ray.images.decoding import BadSample
 
 Export = tuple[Tensor, Tensor, Tensor | None]  # rows, their poisoned images, probes
 

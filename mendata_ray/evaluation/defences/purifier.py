@@ -11,14 +11,14 @@ from torch import Tensor
 from mendata_ray.api import purify
 from mendata_ray.classifiers.training import Labelled
 from mendata_ray.config import Config, load_config
-from mendata_ray.data.containers import Containers
-from mendata_ray.data.images import decode
-from mendata_ray.data.pieces import Piece
-from mendata_ray.data.sources import Source
-from mendata_ray.data.storage import Storage
 from mendata_ray.evaluation.defences.base import Defence, Split
 from mendata_ray.evaluation.originals import Shrunk, shrunk
+from mendata_ray.images.decoding import decode
 from mendata_ray.result import Result
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sources import Source
+from mendata_ray.storage.doorway import Storage
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -94,6 +94,10 @@ class Critic(ABC):
     @abstractmethod
     def from_arrays(cls, arrays: Arrays) -> Self: ...
 
+    def for_next_aspect(self, has_other_claims: bool, has_other_images: bool) -> "Critic":
+        """What of it still holds, once the set is taken another way."""
+        return self
+
     def cohorts(self, table: Table) -> tuple[ndarray, int]:
         """Whom a remedy compares each sample with, as a number, and how many numbers there are."""
         return table.labels, table.classes

@@ -85,8 +85,8 @@ class GroupCritic(Critic):
         record.meaningless_labels = inputs.claims == "classes" and labels_mean_nothing(setting)
         record.reach = reach(setting, vocabulary, standard, record.meaningless_labels)
         acted = [finding for finding in findings if finding.acted]
-        for finding in findings:  # format 1 promised never to touch the reference
-            finding.tainted &= finding.acted and inputs.trusted and config.format > 1
+        for finding in findings:
+            finding.tainted &= finding.acted and inputs.trusted
             if not inputs.trusted:  # samples that a detector picked are treated like the rest
                 finding.untrusted, finding.reference = finding.untrusted + finding.reference, 0
         open_still = [own.finding.label for own in judged if own.is_worth_another_round]
@@ -113,10 +113,14 @@ class GroupCritic(Critic):
         rounds[-1].flagged = flagged
         regardless = quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0
         ceiling = quota(config.selection.rho, standing.untrusted)
-        allowed = max(0, ceiling - standing.treated, regardless)
-        if flagged > allowed:
-            return allowed, "ceiling"
+        if flagged > max(0, ceiling - standing.treated, regardless):
+            return flagged, "ceiling"
         return max(flagged, regardless), None if flagged else "nothing left"
+
+    def for_next_aspect(self, has_other_claims: bool, has_other_images: bool) -> "GroupCritic":
+        if has_other_claims:
+            return GroupCritic(found=self.found)
+        return replace(self, settled=self.settled[:0]) if has_other_images else self
 
     @property
     def _acted(self) -> list[Mixture]:
@@ -177,7 +181,9 @@ class GroupCritic(Critic):
     def still_marked(self, samples: Samples, findings: ndarray, traces: bool) -> ndarray:
         marked = np.zeros(len(samples), bool)
         for mixture in self._newest:
-            marked |= (findings == mixture.finding) & mixture.bears_mark(samples, traces)
+            has_no_mark = not mixture.direction.any()  # so no new pixels can cure it
+            is_uncured = has_no_mark | mixture.bears_mark(samples, traces)
+            marked |= (findings == mixture.finding) & is_uncured
         return marked
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:

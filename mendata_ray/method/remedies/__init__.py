@@ -21,7 +21,7 @@ def remedies_for(config: Config) -> list[Remedy]:
     steps = STEPS[config.step.kind]
     actions: dict[str, list[type[Remedy]]] = {
         "auto": [Relabel, *steps, LeaveOut],
-        "perturb": steps,
+        "perturb": [*steps, LeaveOut],
         "quarantine": [LeaveOut],
     }
     return [kind(config) for kind in actions[config.action]]

@@ -113,8 +113,8 @@ class Step(Remedy, ABC):
     alters = True
 
     @property
-    def has_fallback(self) -> bool:
+    def is_strict(self) -> bool:
         return self.config.action == "auto"
 
     def suits(self, diagnosis: Diagnosis) -> ndarray:
-        return diagnosis.label_is_true | (diagnosis.finding == 0) | (not self.has_fallback)
+        return diagnosis.label_is_true | (diagnosis.finding == 0) | (not self.is_strict)

@@ -61,10 +61,11 @@ class Filter(Step):
             # As it will be stored: rounding shows in a spectrum.
             result = (batch.images + delta).round()
             cured = np.ones(len(findings), bool)
-            if self.has_fallback and findings.any():
+            if findings.any():
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                is_cut = (rms(wanted) > limit).numpy()
-                failed = is_cut | bench.still_marked(batch, result, findings, traces=True)
+                # A user who asks for retouching alone puts up with traces.
+                is_cut = (rms(wanted) > limit).numpy() & self.is_strict
+                failed = is_cut | bench.still_marked(batch, result, findings, self.is_strict)
                 cured = ~failed | (findings == 0)
             if cured.any():
                 kept = torch.from_numpy(cured)

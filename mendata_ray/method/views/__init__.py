@@ -6,23 +6,14 @@ from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.backbones import Backbone, Torchvision, Trained, torchvision_names
 from mendata_ray.method.views.base import View, Weights
-from mendata_ray.method.views.lite0 import Lite0, Lite0Layer, SpectrumAndLite0
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.settings import suggest
 
-NAMED: dict[str, type[View]] = {
-    "spectrum": PatchSpectrum,
-    "efficientnet-lite0": Lite0,
-    "spectrum+efficientnet-lite0": SpectrumAndLite0,
-    "trained": Trained,
-}
+NAMED: dict[str, type[View]] = {"spectrum": PatchSpectrum, "trained": Trained}
 
 
 def kind_of(config: ExtractorConfig) -> type[View]:
     """The view that `extractor.name` stands for."""
-    if NAMED.get(config.name) is Lite0 and config.layer is not None:
-        Lite0Layer.check(config.layer)
-        return Lite0Layer
     if config.name in NAMED:
         return NAMED[config.name]
     if ":" in config.name:

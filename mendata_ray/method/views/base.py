@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mendata_ray.config import ExtractorConfig
 
 Weights = dict[str, Tensor]
-Origin = Literal["none", "lite0", "configured", "trained"]
+Origin = Literal["none", "configured", "trained"]
 # The names of the looks and contents that have no weights, and of a network's content.
 SPECTRUM, PIXELS, PATCHES, NETWORK = "spectrum", "pixels", "patches", "network"
 

@@ -1,1 +1,0 @@
-"""Sources, shards, images and the output folder: the only code that touches storage."""

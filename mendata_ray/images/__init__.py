@@ -1,0 +1,1 @@
+"""Between an image's stored bytes and its pixels."""
