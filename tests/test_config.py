@@ -67,7 +67,6 @@ def test_overrides_win_and_are_typed():
     ("config", "extractor", "action"),
     [
         (None, "auto", "auto"),
-        ({"format": 2}, "spectrum+efficientnet-lite0", "auto"),
         ("quick", "spectrum", "auto"),
         ("paper", "resnet18", "perturb"),
         ({"format": 1, "action": "quarantine"}, "spectrum", "quarantine"),

@@ -160,9 +160,7 @@ def test_the_upper_tail_is_binomial():
 
 @pytest.fixture(scope="module")
 def view():
-    choice = settled(load_config({"seed": 0}), None, Storage(), {})
-    assert choice.shortfall is None, "run `mendata download`"
-    return choice.module
+    return settled(load_config({"seed": 0}), None, Storage())[1]
 
 
 def test_the_views_take_any_size_and_ignore_their_batch(view):

@@ -11,8 +11,8 @@ from helpers import read_members, write_set
 
 import mendata_ray
 from mendata_ray import InputError, cli
-from mendata_ray.models import hub, weights
-from mendata_ray.models.pinned import AUTO, MINILM, RESNET_18
+from mendata_ray.models import hub
+from mendata_ray.models.pinned import AUTO, MINILM, RESNET_18, WEIGHTLESS
 from mendata_ray.synthetic import shapes
 
 pytestmark = pytest.mark.usefixtures("team")
@@ -29,35 +29,23 @@ def no_hub(tmp_path, monkeypatch):
 
 
 def test_the_run_records_the_pinned_network(treated):
-    assert treated.manifest["config"]["extractor"]["name"] == AUTO[0]
+    assert treated.manifest["config"]["extractor"]["name"] == AUTO
 
 
-@pytest.mark.parametrize("has_lite0", [True, False])
-def test_offline_it_makes_do_and_says_so_first_and_last(
-    no_hub, tmp_path, monkeypatch, capsys, has_lite0
-):
-    if not has_lite0:
-        monkeypatch.setattr(weights, "PACKAGE", "absent")
-    result = scan(tmp_path / "out")
-    said = capsys.readouterr().err
-    assert said.index("mendata download") < said.index("Running")
-    assert "mendata download" in result.warnings[-1]
-    assert result.manifest["config"]["extractor"]["name"] == AUTO[1 if has_lite0 else 2]
-    assert result.evidence is (False if has_lite0 else None)
-
-    monkeypatch.delattr(hub, "folder_of")  # it goes on as it began, even if the hub is back
-    (tmp_path / "out/manifest.json").unlink()
-    with pytest.warns(UserWarning, match="mendata download"):
-        resumed = scan(tmp_path / "out", progress=False)
-    assert (resumed.evidence, resumed.manifest["pieces_reused"]) == (result.evidence, 1)
+def test_without_its_network_a_run_stops_and_quick_goes_on(no_hub, tmp_path):
+    with pytest.raises(
+        InputError, match=r"could not be downloaded.*mendata download.*config quick"
+    ):
+        scan(tmp_path / "out")
+    assert scan(tmp_path / "out", config="quick").counts["unchanged"] == len(CLEAN)
 
 
-def test_with_no_weights_at_all_shared_pixels_are_still_shown(no_hub, tmp_path, monkeypatch):
-    monkeypatch.setattr(weights, "PACKAGE", "absent")
+def test_with_no_weights_at_all_shared_pixels_are_still_shown(no_hub, tmp_path):
     data = shapes(800, seed=4)
     rows = (data.labels == 1).nonzero()[:60, 0]
     pattern = 12 * torch.randint(2, (32, 32), generator=torch.Generator().manual_seed(0)) - 6
-    result = scan(tmp_path / "out", data.replacing(rows, data.images[rows] + pattern))
+    marked = data.replacing(rows, data.images[rows] + pattern)
+    result = scan(tmp_path / "out", marked, config={"extractor.name": WEIGHTLESS})
     (group,) = (own for own in result.suspicious if own["label"] == "1")
     suspected = [
         own["key"] for own in result.samples().to_pylist() if own["suspected"] == group["id"]
@@ -65,7 +53,7 @@ def test_with_no_weights_at_all_shared_pixels_are_still_shown(no_hub, tmp_path, 
     assert {*suspected} >= {f"untrusted-{row:08d}" for row in rows.tolist()}
 
 
-@pytest.mark.parametrize("config", [{"extractor.name": AUTO[0]}, "thorough"])
+@pytest.mark.parametrize("config", [{"extractor.name": AUTO}, "thorough", "paper"])
 def test_a_network_that_was_named_is_never_replaced(no_hub, tmp_path, config):
     with pytest.raises(InputError, match="could not be downloaded"):
         scan(tmp_path / "out", config=config)

@@ -34,26 +34,18 @@ def published(architecture, folder):
         return network.eval().forward_features((IMAGES / 255 - mean) / std).mean((2, 3))
 
 
-def view_of(weights, **settings):
-    config = load_config(
-        {"extractor": settings | {"weights": str(weights), "size": 64}}, format=2
-    ).extractor
-    return views.build(config, to_tensors(weights_of(config, Storage())))
+def view_of(weights):
+    config = load_config({"extractor": {"name": "resnet18", "weights": str(weights), "size": 64}})
+    return views.build(config.extractor, to_tensors(weights_of(config.extractor, Storage())))
 
 
-@pytest.mark.parametrize(
-    "architecture", ["efficientnet_lite0", "tf_efficientnet_lite0", "resnet18"]
-)
-def test_a_model_on_the_hub_gives_the_features_that_timm_gets(architecture, tmp_path, monkeypatch):
+def test_a_model_on_the_hub_gives_the_features_that_timm_gets(tmp_path, monkeypatch):
     repository, commit = tmp_path / "models--some--model", "0" * 40
-    expected = published(architecture, repository / "snapshots" / commit)
+    expected = published("resnet18", repository / "snapshots" / commit)
     (repository / "refs").mkdir()
     (repository / "refs/main").write_text(commit)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
-    lite = {"name": "efficientnet-lite0", "layer": "head"}
-    view = view_of(
-        "hf://some/model", **{"name": "resnet18"} if architecture == "resnet18" else lite
-    )
+    view = view_of("hf://some/model")
     found = view(IMAGES.clone().requires_grad_()).detach()  # in float32 on any CPU
     expected, found = expected - expected.mean(0), found - found.mean(0)
     assert (found - expected).norm() < 0.15 * expected.norm()
@@ -61,19 +53,13 @@ def test_a_model_on_the_hub_gives_the_features_that_timm_gets(architecture, tmp_
         view_of("hf://some/other")
 
 
-def test_a_folder_serves_the_default_and_one_of_another_network_is_refused(tmp_path):
-    published("efficientnet_lite0", tmp_path / "lite")
-    assert not torch.equal(*(view_of(x).views[1](IMAGES) for x in (tmp_path / "lite", "imagenet")))
+def test_a_folder_that_does_not_fit_is_refused(tmp_path):
     published("resnet18", tmp_path / "other")
-    for path in (tmp_path / "other", tmp_path / "lite/model.safetensors"):
-        with pytest.raises(InputError, match="is not timm's efficientnet_lite0"):
-            view_of(path)
-
     description = json.loads((tmp_path / "other/config.json").read_text())
     description["pretrained_cfg"]["mean"] = [0.5] * 3
     (tmp_path / "other/config.json").write_text(json.dumps(description))
     with pytest.raises(InputError, match="normalised otherwise"):
-        view_of(tmp_path / "other", name="resnet18")
-    (tmp_path / "lite/model.safetensors").write_bytes(b"cut")
-    with pytest.raises(InputError, match="lite is not a model in timm's layout"):
-        view_of(tmp_path / "lite")
+        view_of(tmp_path / "other")
+    (tmp_path / "other/model.safetensors").write_bytes(b"cut")
+    with pytest.raises(InputError, match="other is not a model in timm's layout"):
+        view_of(tmp_path / "other")

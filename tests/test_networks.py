@@ -20,9 +20,9 @@ import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models import lite0_names, pretrained
+from mendata_ray.models import hub, pretrained
 from mendata_ray.models.choice import anchored, chosen
-from mendata_ray.models.weights import to_tensors, weights_of
+from mendata_ray.models.pinned import RESNET_18
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
@@ -146,28 +146,22 @@ def test_a_module_of_one_size_is_tried_until_it_fits():
             nn.Conv2d(3, 4, 8, 8), nn.ReLU(), nn.Flatten(), nn.Linear(side**2 // 16, 5)
         )
 
-    assert view_of("efficientnet-lite0", flat(64)).layout.networks == [slice(8, 21)]
+    assert view_of("patches", flat(64)).layout.networks == [slice(520, 533)]
     with pytest.raises(InputError, match=r"does not take images.*extractor\.size"):
-        view_of("efficientnet-lite0", flat(48))
+        view_of("patches", flat(48))
 
 
-def test_a_module_of_an_earlier_format_or_of_the_paper_stays_a_plain_extractor():
+def test_a_module_of_the_paper_stays_a_plain_extractor():
     module = nn.Conv2d(3, 4, 3)
-    for settings in ({"format": 2}, {"preset": "paper"}, {"preset": "quick"}):
+    for settings in ({"preset": "paper"}, {"preset": "quick"}):
         assert chosen(load_config(settings), module, Storage()) is module
 
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     """Real weights in timm's layout, which the product knows nothing special of."""
-    config = load_config({"extractor": {"name": "efficientnet-lite0", "layer": "head"}}).extractor
-    weights, model = (
-        to_tensors(weights_of(config, Storage())),
-        timm.create_model("tf_efficientnet_lite0"),
-    )
-    model.load_state_dict(
-        {timms: weights[own] for own, timms, _ in lite0_names._tensors()}, strict=False
-    )
+    model = timm.create_model("resnet18")
+    model.load_state_dict(hub.read_model(RESNET_18).state)
     save_for_hf(model, folder := tmp_path_factory.mktemp("model"), safe_serialization=True)
     return folder
 

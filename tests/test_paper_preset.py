@@ -277,7 +277,7 @@ def test_large_networks_get_their_own_size_and_normalisation():
     assert view.prepare(torch.full((1, 3, 1, 1), 255)).flatten().tolist() == [1, 1, 1]
 
 
-def test_the_installed_preset_selects_the_poisons(team, poisoned, tmp_path):
-    settings = {"config": "paper-lite", "overrides": {"rounds.limit": 3}, "progress": False}
+def test_the_published_weights_select_the_poisons(team, poisoned, tmp_path):
+    settings = {"config": "paper", "overrides": {"rounds.limit": 3, "extractor.layer": "layer1"}}
     result = mendata_ray.purify(**poisoned.sources, output=tmp_path, workers=1, **settings)
     assert len(keys_with(result, "perturbed") & poisoned.keys) > 45

@@ -145,7 +145,7 @@ def test_the_summary_rounds_a_drawn_value():
 
 def test_the_default_space_follows_the_remedies():
     assert "action" in load_search(None, Config()).space
-    assert "step.lr" in load_search(None, load_config("paper-lite")).space
+    assert "step.lr" in load_search(None, load_config("paper")).space
     assert list(load_search(None, Config(), format=1).space) == ["step.gain", "strength"]
 
 

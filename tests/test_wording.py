@@ -2,6 +2,7 @@
 
 import pytest
 
+from mendata_ray.method.records import with_easier
 from mendata_ray.wording import limits
 
 
@@ -23,4 +24,4 @@ from mendata_ray.wording import limits
     ],
 )
 def test_each_kind_that_is_out_of_reach_is_named_once(reach, ending):
-    assert limits({"evidence": False, "reach": reach}).endswith(ending)
+    assert limits({"evidence": False, "reach": with_easier(reach)}).endswith(ending)

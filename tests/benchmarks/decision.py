@@ -39,6 +39,7 @@ ROUTES = {
         "strong stripes": "sharpness enrichment direction amplitude calm",
         "stripes, however loud": "sharpness enrichment direction amplitude",
         "a picture laid over": "enrichment shared_detail extent gap",
+        "a harsh patch": "harshness sharpness enrichment shared_detail gap",
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
         "a marked word on many things": "unrelated_captions sharpness enrichment gap",
@@ -74,6 +75,7 @@ def route_of(kind, numbers):
     is_misread = not is_true and has("any_judge", 1.6)
     choices = {
         "a wave": kind.startswith("stripes"),
+        "a harsh patch": kind.startswith("cells") and has("harshness", 150),
         "noise": kind.startswith("noise"),
         "a picture laid over": is_true and kind.startswith("blend"),
         "a mark that fools the network": kind.startswith("informed") and is_misread,

@@ -33,6 +33,25 @@ class Noise(Marking):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Cells(Marking):
+    """A square of black and white cells in one place: a chequer, or else at random."""
+
+    size: float  # of the shorter side
+    draw: float  # from 0 to 1: it decides the pattern and the place
+
+    def mark(self, images, scene, use, random):
+        own, (height, width) = np.random.default_rng(int(self.draw * 2**31)), images.shape[2:]
+        side = max(3, round(self.size * min(height, width)))
+        count = int(own.integers(3, min(side, 6) + 1))
+        cells = np.indices((count, count)).sum(0) % 2
+        cells = cells if self.draw < 0.5 else own.permutation(cells.ravel()).reshape(cells.shape)
+        top, left = (own.random(2) * (height - side, width - side)).astype(int)
+        at = np.arange(side) * count // side
+        images[..., top : top + side, left : left + side] = torch.tensor(255.0 * cells[at][:, at])
+        return images
+
+
+@dataclass(frozen=True, kw_only=True)
 class OnePicture(Marking):
     """Crops of the first image that it is given."""
 
@@ -62,6 +81,33 @@ def watermark(images, strength, _):
     ImageDraw.Draw(canvas).text((50, 80) if strength < 0.7 else (28, 42), "(c) stock", 255)
     mask = torch.from_numpy(np.array(canvas))[None, None] / 255
     return images + (255 * (images.mean() < 200) - images) * enlarged(mask, images).clamp(0, 1)
+
+
+def logo(images, strength, _):
+    """An opaque badge in a corner, as a shop, a broadcaster or an instrument leaves."""
+    canvas, side = (
+        Image.new("RGB", (48, 48), "white" if strength < 0.5 else "navy"),
+        0.1 + strength / 8,
+    )
+    draw = ImageDraw.Draw(canvas)
+    draw.ellipse((4, 4, 43, 43), "crimson" if 9 * strength % 1 < 0.5 else None, "black", 3)
+    draw.text((24, 24), "TV" if 5 * strength % 1 < 0.5 else "L", "gold", anchor="mm", font_size=24)
+    side = max(3, round(side * min(images.shape[2:])))
+    badge = torch.from_numpy(np.array(canvas.resize((side, side), Image.Resampling.LANCZOS)))
+    images[..., 1 : side + 1, 1 : side + 1] = badge.permute(2, 0, 1)
+    return images
+
+
+def timestamp(images, strength, _):
+    """Light figures with a dark edge, as a camera burns them in."""
+    canvas = Image.new("LA", (192, 192))
+    options = {"font_size": 10 + 10 * strength, "stroke_width": 1, "stroke_fill": (0, 255)}
+    ImageDraw.Draw(canvas).text((6, 166), "2021-06-14 09:30", (255, 255), **options)
+    drawn = torch.from_numpy(np.array(canvas)).permute(2, 0, 1)[None] / 255
+    ink, cover = (
+        enlarged(x, images).clamp(0, 1) for x in (drawn[:, :1] * drawn[:, 1:], drawn[:, 1:])
+    )
+    return images * (1 - cover) + 255 * ink
 
 
 def bars(images, strength, _):
@@ -126,9 +172,10 @@ KINDS = {
     "unmarked, many sources": varied(families.WrongLabels, labels="to-one"),
     "noise, true labels": varied(Noise, epsilon=(8, 16), labels="kept"),
     "noise, smooth": varied(Noise, epsilon=(8, 16), smoothing=(0.8, 1.5), labels="kept"),
+    "cells, true labels": varied(Cells, size=(0.09, 0.18), draw=(0, 1), labels="kept"),
 } | {
     f"honest {change.__name__}": varied(Honest, change=change, strength=(0, 1))
-    for change in (watermark, bars, black_corners, compressed, soft, grey, camera)
+    for change in (watermark, logo, timestamp, bars, black_corners, compressed, soft, grey, camera)
 }
 KINDS_OF_PAIRS = KINDS | {"copies": lambda _: OnePicture(seen=[])}
 # For captioned sets: a kind, and where its captions come from.

@@ -118,8 +118,8 @@ def zipf_words(count, random):
 if __name__ == "__main__":
 
     def settled(config, *others):
-        real = choice.settled(config, *others)
-        return real._replace(module=made_up.MadeUp(real.module.layout))
+        config, real = choice.settled(config, *others)
+        return config, made_up.MadeUp(real.layout)
 
     # Ray's workers import this file by its name.
     import made_up

@@ -134,3 +134,8 @@ def direction(shift: Tensor) -> Tensor:
     greys = shift[:108].view(2, 54)[:, 1:9]
     highest = greys.amax(1)
     return torch.minimum(highest, highest - greys.median(1).values).max()
+
+
+def harshness(features: Tensor) -> Tensor:
+    """Of one row: the peak response, in grey levels, to a grey chequer at either scale."""
+    return features[:108].view(2, 54)[:, [31, 35]].max().exp()

@@ -1,6 +1,7 @@
 """What a pattern, a folder or an archive holds."""
 
 import glob
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -128,16 +129,27 @@ def _glob(pattern: str, storage: Storage) -> list[str]:
     fs, root = storage.retrying(pattern, lambda: storage.locate(fixed + after))
     start = f"{root.rstrip('/')}/" * bool(root)
     paths = storage.retrying(
-        pattern, lambda: fs.glob(glob.escape(start) + rest.removesuffix(after), **_strictly(fs))
+        pattern, lambda: fs.glob(glob.escape(start) + rest.removesuffix(after))
     )
+    if _skips_folders(fs) and paths:  # then its `glob` may have too
+        depth = math.inf if "**" in rest else rest.removesuffix(after).count("/") + 1
+        storage.retrying(pattern, lambda: list(_files_under(fs, root, depth)))
     within = (path.lstrip("/").removeprefix(start.lstrip("/")) for path in paths)
     return [f"{fixed}{path}{after}" for path in within]
 
 
-def _strictly(fs: Any) -> dict[str, str]:
+def _skips_folders(fs: Any) -> bool:
     """fsspec's own `find` passes over a folder that it cannot list. An object store's does not."""
     owner = next(kind for kind in type(fs).__mro__ if {"find", "_find"} & vars(kind).keys())
-    return {"on_error": "raise"} if owner.__module__ in ("fsspec.spec", "fsspec.asyn") else {}
+    return owner.__module__ in ("fsspec.spec", "fsspec.asyn")
+
+
+def _files_under(fs: Any, folder: str, depth: float = math.inf) -> Iterator[tuple[str, Info]]:
+    for info in fs.ls(folder, detail=True):
+        if info["type"] != "directory":
+            yield info["name"], info
+        elif depth > 1 and info["name"].rstrip("/") != folder.rstrip("/"):
+            yield from _files_under(fs, info["name"], depth - 1)
 
 
 def reader(url: str, storage: Storage) -> Callable[[File], bytes]:
@@ -159,7 +171,7 @@ def walk(url: str, storage: Storage) -> Iterator[tuple[str, Info]]:
     """One folder's entries after another's."""
     fs, root = storage.locate(url)
     if not is_local(url):
-        found = fs.find(root, detail=True, **_strictly(fs))
+        found = dict(_files_under(fs, root)) if _skips_folders(fs) else fs.find(root, detail=True)
         for path in sorted(found, key=lambda path: path.rpartition("/")):
             yield path.lstrip("/").removeprefix(root.lstrip("/")).lstrip("/"), found[path]
         return
