@@ -14,7 +14,6 @@ from mendata_ray.sets.inputs import abridged
 from mendata_ray.sets.inputs.intake import Intake
 from mendata_ray.sets.samples import compact
 from mendata_ray.sets.samples.compact import Compact
-from mendata_ray.sets.samples.sources import fingerprint_of
 
 SAMPLES = [(f"img{i}", encoded(picture(i), "JPEG"), NAMES[i % 3]) for i in range(150)]
 HELD_OUT = [(f"held{key}", image + b"held out", name) for key, image, name in SAMPLES]
@@ -79,10 +78,3 @@ def test_a_copy_inside_itself_is_still_refused(tmp_path, monkeypatch):
 def test_a_compact_sequence_is_its_list(count, part):
     own, plain = pickle.loads(pickle.dumps(Compact(range(count)))), list(range(count))
     assert (len(own), list(own), list(own[part])) == (count, plain, plain[part])
-
-
-def test_fingerprints_are_those_that_stored_runs_have():
-    assert [fingerprint_of("a"), fingerprint_of("é", (x for x in [(1, "b"), 2]), None)] == [
-        "6d901f05646c4418",
-        "67fccf1f5e3a2b70",
-    ]

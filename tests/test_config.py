@@ -34,7 +34,7 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x,x]\n" + "".join(
         ("selection: {rho: 5}", "`selection.rho` is 5"),
         ("step: {lr: .nan}", "`step.lr`"),
         ("preset: papr", "Did you mean `paper`"),
-        ("format: 4", "`format` is 4"),
+        ("format: 5", "`format` is 5"),
         ("- a", "key: value"),
         ("a: " + "[" * 5000, "nested more than 32"),
         ("a: &a [*a]", "aliases expand"),

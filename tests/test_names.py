@@ -246,6 +246,7 @@ def test_a_review_on_a_store_touches_only_its_own_files(team, s3, client):
         return result, etags(client, "review/out/data")
 
     odd = {paths[row] for row in patched}
+    run()
     _, before = run(reject="F1")
     assert set(before) >= odd | set(bystanders.values())
     result, after = run(accept="F1")

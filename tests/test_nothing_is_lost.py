@@ -48,6 +48,7 @@ def dictating(moves):
 
 def purify(source, output, **more):
     config = {"preset": "quick", "output.format": "same", "data.classes": CLASSES} | more
+    config["data.caption"] = "none"  # or a captioned sample would be left out, and not relabelled
     return mendata_ray.purify(source, output=output, config=config, workers=1, progress=False)
 
 

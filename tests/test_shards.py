@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from mendata_ray import InputError
 from mendata_ray.config import DataConfig
 from mendata_ray.sets.inputs.discovery import Discovery
+from mendata_ray.sets.inputs.matches import matches
 from mendata_ray.sets.samples.labels import match_classes
 from mendata_ray.sets.samples.pieces import assign
 from mendata_ray.sets.samples.sample import with_image
@@ -27,7 +28,8 @@ PNG, JPG = encoded(picture()), encoded(picture(), "JPEG")
 
 def sources(*patterns, **settings):
     inputs = Inputs()
-    Discovery("untrusted", Storage(), DataConfig(**settings), inputs).resolve(map(str, patterns))
+    found = [(str(pattern), matches(str(pattern), Storage())) for pattern in patterns]
+    Discovery("untrusted", Storage(), DataConfig(**settings), inputs).resolve(found)
     return inputs.sources
 
 

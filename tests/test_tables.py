@@ -48,7 +48,8 @@ TABLES = {
     "a number, a name and a group": (
         "a.csv",
         with_head(
-            ["file", "label", "species", "can fly"], lambda k, c, n: [f"{k}.jpg", n, c, c == "bird"]
+            ["file", "label", "species", "superclass"],
+            lambda k, c, n: [f"{k}.jpg", n, c, c == "bird"],
         ),
     ),
     "one-hot": ("a.csv", with_head(["image", *NAMES], lambda k, _, n: [k, *hot(n)])),

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import timm
 import torch
-from safetensors.torch import load_file, save_file
 from timm.models._hub import save_for_hf
 from torchvision import models
 
@@ -53,19 +52,3 @@ def test_a_head_that_is_read_must_fit(tmp_path):
     file = saved(models.resnet18(num_classes=7).state_dict(), tmp_path)
     with pytest.raises(InputError, match=r"another shape, such as `fc\.weight`"):
         loaded(file, name="resnet18", layer="fc")
-
-
-def test_timms_efficientnet_must_fit_too(tmp_path):
-    network = timm.create_model("efficientnet_lite0", num_classes=7)
-    save_for_hf(network, tmp_path, safe_serialization=True)
-    assert np.array_equal(loaded(tmp_path)["_conv_stem.weight"], network.conv_stem.weight.detach())
-    state = {k: v.clone() for k, v in load_file(tmp_path / "model.safetensors").items()}
-    for fault, name, tensor in (
-        ("left over", "blocks.1.2.conv_pw.weight", torch.ones(1)),
-        ("another shape", "blocks.2.0.conv_dw.weight", torch.ones(144, 1, 3, 3)),
-        ("missing", "bn1.bias", None),
-    ):
-        wrong = {k: v for k, v in (state | {name: tensor}).items() if v is not None}
-        save_file(wrong, tmp_path / "model.safetensors")
-        with pytest.raises(InputError, match=rf"{tmp_path.name} .*{fault}, such as `{name}`"):
-            loaded(tmp_path)

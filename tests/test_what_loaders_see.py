@@ -271,11 +271,11 @@ def test_only_labels_are_relabelled(tmp_path):
     _, rows = run("names", "file,label,label_name,vendor", "{key}.jpg,{name},{name},east")
     assert rows[1] == "img00.jpg,cat,cat,east"
     for column in ("hospital", "original_label", "target_site"):
-        result, rows = run(column, f"file,label,{column}", "{key}.jpg,{name},of {name}s")
-        assert (
-            rows == table("{key}.jpg,{name},of {name}s", rows[0], SAMPLES[1:]).decode().splitlines()
-        )
-        assert f"`{column}` goes with its old class" in result.samples()["note"][0].as_py()
+        _, rows = run(column, f"file,label,{column}", "{key}.jpg,{name},{name}")
+        assert rows[1] == "img00.jpg,cat,bird"
+    result, rows = run("unsure", "file,label,ward", "{key}.jpg,{name},of {name}s")
+    assert rows == table("{key}.jpg,{name},of {name}s", rows[0], SAMPLES[1:]).decode().splitlines()
+    assert "`ward` goes with its old class" in result.samples()["note"][0].as_py()
 
 
 def test_odd_records_cost_no_time_and_no_sample(tmp_path):

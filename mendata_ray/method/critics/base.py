@@ -110,6 +110,10 @@ class Critic(ABC):
         """Whether these treated samples still bear their findings' marks, or `traces` of them."""
         return np.zeros(len(samples), bool)
 
+    def barely_helped(self, before: Samples, after: Samples, findings: ndarray) -> ndarray:
+        """Whether their treatment has left most of their findings' marks."""
+        return np.zeros(len(before), bool)
+
     def unmasks(self, samples: Samples) -> ndarray:
         """Whether these reference samples are to be treated after all, being poison themselves."""
         return np.zeros(len(samples), bool)

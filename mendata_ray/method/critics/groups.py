@@ -38,6 +38,7 @@ from mendata_ray.method.search.setting import Setting
 from mendata_ray.method.search.survey import survey
 
 ODDS_TO_A_POINT = 8  # log odds that add 1 to a score
+MOST_OF_IT = 0.75  # the share of a mark from which, if that much is left, its remedy has failed
 
 
 @dataclass(frozen=True)
@@ -181,10 +182,16 @@ class GroupCritic(Critic):
     def still_marked(self, samples: Samples, findings: ndarray, traces: bool) -> ndarray:
         marked = np.zeros(len(samples), bool)
         for mixture in self._newest:
-            has_no_mark = not mixture.direction.any()  # so no new pixels can cure it
-            is_uncured = has_no_mark | mixture.bears_mark(samples, traces)
-            marked |= (findings == mixture.finding) & is_uncured
+            marked |= (findings == mixture.finding) & mixture.bears_mark(samples, traces)
         return marked
+
+    def barely_helped(self, before: Samples, after: Samples, findings: ndarray) -> ndarray:
+        """Where a finding has no mark, both lie at 0, and no new pixels can help."""
+        failed = np.zeros(len(before), bool)
+        for mixture in self._newest:
+            then, now = (mixture.along(x) - mixture.moments[0, 0] for x in (before, after))
+            failed |= (findings == mixture.finding) & (now >= MOST_OF_IT * then)
+        return failed
 
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
         """The distance along the mark that each sample bears most."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mendata_ray.config import Config
 from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
-from mendata_ray.method.samples.table import Table
+from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import extract, halving, upload
 
@@ -64,9 +64,15 @@ class Workbench:
         self, batch: Batch, results: Tensor, findings: ndarray, traces: bool
     ) -> ndarray:
         """`Critic.still_marked`, for this batch with these new pixels."""
+        return self.critic.still_marked(self._treated(batch, results), findings, traces)
+
+    def barely_helped(self, batch: Batch, results: Tensor, findings: ndarray) -> ndarray:
+        before, after = self.table[batch.at], self._treated(batch, results)
+        return self.critic.barely_helped(before, after, findings)
+
+    def _treated(self, batch: Batch, results: Tensor) -> Samples:
         features = extract(self.view, [batch.as_stored(results)], self.device).numpy()
-        samples = replace(self.table[batch.at], features=features)
-        return self.critic.still_marked(samples, findings, traces)
+        return replace(self.table[batch.at], features=features)
 
 
 # Of images, their classes, and whether each is a selected one or a classmate.

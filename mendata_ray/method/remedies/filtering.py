@@ -61,12 +61,13 @@ class Filter(Step):
             # As it will be stored: rounding shows in a spectrum.
             result = (batch.images + delta).round()
             cured = np.ones(len(findings), bool)
-            if findings.any():
+            if findings.any() and self.is_strict:
                 # Part of a mark is still a mark, and no filter takes out a sticker or a warp.
-                # A user who asks for retouching alone puts up with traces.
-                is_cut = (rms(wanted) > limit).numpy() & self.is_strict
-                failed = is_cut | bench.still_marked(batch, result, findings, self.is_strict)
+                is_cut = (rms(wanted) > limit).numpy()
+                failed = is_cut | bench.still_marked(batch, result, findings, traces=True)
                 cured = ~failed | (findings == 0)
+            elif findings.any():  # a user who asks for retouching alone puts up with traces
+                cured = ~bench.barely_helped(batch, result, findings)
             if cured.any():
                 kept = torch.from_numpy(cured)
                 yield Edit(batch.at[cured], "perturbed", delta[kept], result[kept])

@@ -1,17 +1,19 @@
 """Writing a new label wherever a sample held its old one, and spelled the same way.
 
-Only labels are rewritten. Any other value that follows from the class may be a fact, such as a
-hospital, or the class by another name. It can be neither changed nor kept, so its sample goes.
+Only labels are rewritten. A fact of the image or its origin stays true, and stays. Any other value
+that follows from the class could be either, so its sample is left out.
 """
 
 import json
+import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import quote
 
 from mendata_ray.images.decoding import BadSample
-from mendata_ray.sets.annotations.spellings import NAMES_A_CLASS, Spellings
+from mendata_ray.sets.annotations.spellings import IS_A_FACT, NAMES_A_CLASS, Spellings
 from mendata_ray.sets.annotations.statements import ROW, Place, restated, walk
 from mendata_ray.sets.samples.labels import (
     JSON_KEYS,
@@ -61,11 +63,10 @@ class Relabelling:
         return replace(new, label=label, old_label=sample.label)
 
     def visit(self, place: Place, value: Any) -> Any:
-        spelled, is_named = self.spellings.get(str(place), {}), NAMES_A_CLASS.fullmatch(place.name)
+        spelled = self.spellings.get(str(place), {})
         follows = self.old in spelled and spelled[self.old] == value
-        labels = self._labels(place)
-        if not (is_named or self._is_label(place) or (labels and place.name in labels.columns)):
-            if follows and spelled.get(self.new) != value:
+        if not (self._is_label(place) or self._states_class(place, spelled)):
+            if follows and spelled.get(self.new) != value and not IS_A_FACT.search(place.name):
                 raise CannotRelabel(f"its `{place.name}` goes with its old class")
             return value
         if follows and self.new in spelled:
@@ -73,6 +74,17 @@ class Relabelling:
         # Another column may hold the same number by chance, but hardly the same name.
         is_name = isinstance(value, str) and isinstance(as_label(value), str)
         return self.respelled(value) if is_name or self._is_label(place) else value
+
+    def _states_class(self, place: Place, spelled: Mapping[str, Any]) -> bool:
+        """By its name, or else by holding each class's very name, as `species` may."""
+        if (labels := self._labels(place)) and place.name in labels.columns:
+            return True
+        if place.name.isdigit() and place.table:  # a list with no header has only its file's name
+            return bool(re.search("label|class", place.table.path.rpartition("/")[2].lower()))
+        holds_names = bool(spelled) and all(name == value for name, value in spelled.items())
+        is_free = holds_names and not IS_A_FACT.search(place.name)
+        is_one_hot = place.name in self.classes.names and set(spelled) >= {place.name}
+        return is_free or is_one_hot or bool(NAMES_A_CLASS.fullmatch(place.name))
 
     def _labels(self, place: Place) -> LabelColumns | None:
         return self.piece.source.layout.columns if place.table is None else place.table.labels

@@ -30,6 +30,14 @@ NAMES_A_CLASS = re.compile(
     "|name|folder",
     re.IGNORECASE,
 )
+# These describe the image or its origin. They may go with the class, but stay true without it.
+IS_A_FACT = re.compile(
+    r"caption|(?<!con)text(?!ure)|prompt|descri|sentence|title|comment|url|path(?!o[gl])"
+    r"|(?<!pro)file|width|height|size|depth|area|box|(?<![a-z]{2})m(in|ax)$|^roi|split|fold$"
+    r"|source|author|camera|licen[sc]e|date|time$|^(alt|set)$|orig|hospital|site|vendor|suppli"
+    r"|submit|consent|owner",
+    re.IGNORECASE,
+)
 
 
 @dataclass

@@ -49,7 +49,7 @@ def choose_split(
 ) -> set[str] | None:
     """Which of these folders, files or values to read. None if they are no splits.
 
-    Unless it `is_sure`, a name such as `valid` may be a class's, where none is named for training.
+    Unless it `is_sure`, `valid`, or `test` beside one other name, may be a class.
     """
     kinds = {name: split_of(name) for name in names}
     named = [kind for kind in kinds.values() if kind]
@@ -70,7 +70,8 @@ def choose_split(
     if are_splits(names) and len(set(named)) > 1:
         kept = asked or {name for name, kind in kinds.items() if kind == "train"}
     elif 0 < len(held_out) < len(kinds):
-        if not is_sure and "train" not in named:
+        could_be_class = len(kinds) - len(held_out) == 1 or "valid" in map(str.lower, held_out)
+        if not is_sure and "train" not in named and could_be_class:
             return held_out_as_asked(names, held_out, setting, where, inputs)
         kept = asked or kinds.keys() - held_out
     else:
