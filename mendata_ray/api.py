@@ -93,8 +93,9 @@ def _settings(
 ) -> Config:
     changes = {**(overrides or {}), **({} if workers is None else {"engine.workers": workers})}
     stored = folder.stored_run(Storage(load_config(config, changes).storage), absolute(output))
-    # A repeated command means what it meant when the folder's run began.
-    return load_config(config, changes, format=stored.get("settings", {}).get("format", FORMAT))
+    # A repeated command means what it meant to the release that finished the folder's run.
+    then = stored.get("settings", {}) if "finished" in stored else {}
+    return load_config(config, changes, format=then.get("format", FORMAT))
 
 
 def _run(

@@ -174,7 +174,7 @@ def _purify(arguments: argparse.Namespace) -> Outcome:
 
 
 def _as_json(result: "Result") -> str:
-    from mendata_ray.storage.urls import redact
+    from mendata_ray.redaction import redact
 
     summary = {
         "evidence": result.evidence,

@@ -21,8 +21,9 @@ from pydantic import (
 
 from mendata_ray import upgrade
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
-from mendata_ray.storage.urls import check_writable, redact
+from mendata_ray.storage.urls import check_writable
 from mendata_ray.version import FORMAT
 
 PRESETS = Path(__file__).parent / "presets"

@@ -23,8 +23,9 @@ from mendata_ray.method.views import extraction
 from mendata_ray.method.views.base import View
 from mendata_ray.models import text
 from mendata_ray.models.choice import text_source, view_of
+from mendata_ray.redaction import redact
 from mendata_ray.storage.doorway import Storage, credentials
-from mendata_ray.storage.urls import absolute, check_writable, redact
+from mendata_ray.storage.urls import absolute, check_writable
 from mendata_ray.synthetic import shapes
 
 SIDES, IMAGES = (32, 224), 32  # pixels, and how many of each are compared

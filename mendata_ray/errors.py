@@ -2,9 +2,14 @@
 
 from importlib.util import find_spec
 
+from mendata_ray.redaction import redact
+
 
 class MendataError(Exception):
     """The run could not finish. The command exits with status 1."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
 
 
 class InputError(MendataError):

@@ -10,8 +10,9 @@ from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
 from mendata_ray.output import folder
+from mendata_ray.redaction import redact
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, join, redact
+from mendata_ray.storage.urls import absolute, join
 
 if TYPE_CHECKING:
     import pyarrow as pa

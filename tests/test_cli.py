@@ -64,13 +64,15 @@ def test_verify_statuses(purified, tmp_path, capsys):
 def test_the_demo_starts_its_own_ray_shows_bars_and_removes_both_backdoors(tmp_path):
     terminal, stderr = pty.openpty()
     size = {"TQDM_NCOLS": "100", "TQDM_NROWS": "40"}
+    usual = {name: value for name, value in os.environ.items() if name != "RAY_TMPDIR"}
+    (deep := tmp_path / ("too-long-for-a-socket" * 5)).mkdir()
     with subprocess.Popen(
         [*MENDATA, "demo"],
         cwd=tmp_path,
         stdout=subprocess.PIPE,
         stderr=stderr,
         text=True,
-        env=os.environ | size,
+        env=usual | size | {"TMPDIR": str(deep)},
     ) as demo:
         said = demo.communicate()[0]
     assert demo.returncode == 0

@@ -143,14 +143,14 @@ def test_a_swapped_shard_is_refused_even_with_its_size_and_date(team, inputs, tm
     assert len(list(edits.dataset())) == sum(edits.counts[x] for x in ("unchanged", "perturbed"))
 
 
-def test_a_file_added_to_a_folder_is_refused(team, inputs, tmp_path):
+def test_a_file_added_to_a_folder_is_not_read(team, inputs, tmp_path):
     folder = shutil.copytree(
         inputs / "folder", tmp_path / "in", ignore=shutil.ignore_patterns("u[1-7]*")
     )
     edits, _ = both(folder, tmp_path, **{"extractor.name": "spectrum"})
+    before = [sample["__key__"] for sample in edits.dataset()]
     shutil.copy(inputs / "folder/cross/u799.png", folder / "cross")
-    with pytest.raises(InputError, match="no longer what was scanned"):
-        list(edits.dataset())
+    assert [sample["__key__"] for sample in edits.dataset()] == before != []
 
 
 def test_the_function_with_webdataset(inputs, runs):

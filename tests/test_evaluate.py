@@ -68,11 +68,13 @@ def test_a_whole_evaluation_with_the_users_own_classes_resumes(ray, tmp_path):
     )
 
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*.*")}
+    results = {path.name: path.read_bytes() for path in tmp_path.glob("results.*")}
     dud = {"attacks.dud": {"use": "blended", "opacity": 0}, "defences": [], "victims": 1}
     second = mendata_ray.evaluate((data.images, data.labels), overrides=dud, **options)
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert [row["attack_works"] for row in second.rows] == [True, True, False, False]
     assert "dud †" in second.table
+    assert {path.name: path.read_bytes() for path in tmp_path.glob("earlier/1/*")} == results
 
 
 def test_a_backdoor_in_captions_works_on_the_tower_and_is_removed(team, tmp_path):

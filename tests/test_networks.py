@@ -76,6 +76,15 @@ def test_a_transformers_model_gives_its_own_output_and_a_content_view(tmp_path, 
     assert str(view.state_dict()) == str(view_of(tmp_path).state_dict())  # nothing is made up
 
 
+@pytest.mark.parametrize("key", ["attn_implementation", "_attn_implementation"])
+def test_a_kernel_that_a_models_settings_name_is_not_fetched(tmp_path, key):
+    of_transformers(tmp_path, "vit")
+    path, inputs = tmp_path / "config.json", IMAGES[..., :32, :32] / 255
+    expected = pretrained.load(str(tmp_path))(inputs)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {key: "nobody/kernel"}))
+    assert torch.equal(pretrained.load(str(tmp_path))(inputs), expected)
+
+
 @pytest.mark.parametrize("name", ["test_resnet", "test_vit", "test_efficientnet", "test_convnext"])
 def test_a_timm_model_gives_a_content_view(tmp_path, name):
     save_for_hf(timm.create_model(name, num_classes=7), tmp_path, safe_serialization=True)

@@ -19,10 +19,10 @@ from pyftpdlib.servers import FTPServer
 
 import mendata_ray
 from mendata_ray.config import StorageConfig
+from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.listing import version
 from mendata_ray.storage import doorway as storage_module
 from mendata_ray.storage.doorway import Storage, credentials
-from mendata_ray.storage.urls import redact
 
 SHARD = tarred(shard_files())
 

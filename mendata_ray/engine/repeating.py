@@ -11,11 +11,12 @@ from mendata_ray.manifest import MANIFEST, Manifest
 from mendata_ray.output import folder
 from mendata_ray.output.state import State
 from mendata_ray.progress import Progress
+from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.gathering import as_patterns, gather
 from mendata_ray.sets.inputs.matches import matches
 from mendata_ray.sets.samples.sources import Role
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, name_of, redact
+from mendata_ray.storage.urls import absolute, name_of
 
 
 def check_was_seen(review: ReviewConfig, stored: Mapping[str, Any], output: str) -> None:

@@ -9,13 +9,13 @@ from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
 from mendata_ray.output import folder
 from mendata_ray.progress import Progress
+from mendata_ray.redaction import redact
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
 from mendata_ray.report.summary import build_manifest
 from mendata_ray.result import Result
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.storage.lock import exclusive
-from mendata_ray.storage.urls import redact
 
 
 def run(plan: Plan, repeat: Repeat, address: str | None, progress: Progress) -> Result:

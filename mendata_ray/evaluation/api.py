@@ -19,9 +19,10 @@ from mendata_ray.evaluation.originals import Shrunk
 from mendata_ray.evaluation.store import Store, content_id
 from mendata_ray.output.folder import stamped
 from mendata_ray.progress import Progress
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, redact
+from mendata_ray.storage.urls import absolute
 from mendata_ray.version import build_id
 
 RESULTS = "results.json"

@@ -21,9 +21,10 @@ from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.originals import Shrunk, packed, unpacked
 from mendata_ray.output.folder import read_versioned, stamped
 from mendata_ray.output.state import pack, unpack
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import is_hidden
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import check_writable, redact
+from mendata_ray.storage.urls import check_writable
 from mendata_ray.version import FORMAT
 
 

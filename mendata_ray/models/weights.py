@@ -16,8 +16,9 @@ from mendata_ray.method import views
 from mendata_ray.method.views import backbones
 from mendata_ray.models import hub
 from mendata_ray.models.pinned import PAPER_RESNET_18
+from mendata_ray.redaction import redact
 from mendata_ray.storage.doorway import Arrays, Storage
-from mendata_ray.storage.urls import absolute, redact
+from mendata_ray.storage.urls import absolute
 
 IMAGENET = "imagenet"
 _HEADS = ("fc.", "classifier.", "heads.", "head.")

@@ -20,12 +20,13 @@ from mendata_ray import upgrade
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import extension_of, is_image_name
 from mendata_ray.manifest import Record
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.labels import as_label
 from mendata_ray.sets.samples.sample import as_loaders_key, digest
 from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.sets.writers.edits import identity
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, redact
+from mendata_ray.storage.urls import absolute
 
 Row = dict[str, Any]
 

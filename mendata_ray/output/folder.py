@@ -12,10 +12,11 @@ from mendata_ray.config import load_config
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import is_image_name
 from mendata_ray.manifest import MANIFEST, Identity, Manifest, Record
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import is_hidden, is_litter
 from mendata_ray.settings import Tree
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import check_writable, is_http, is_local, is_on_hub, join, redact
+from mendata_ray.storage.urls import check_writable, is_http, is_local, is_on_hub, join
 from mendata_ray.version import FORMAT
 
 TOOL = "mendata_ray"

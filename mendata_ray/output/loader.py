@@ -12,9 +12,9 @@ from webdataset.tariterators import group_by_keys, tar_file_expander
 from webdataset.utils import pytorch_worker_info
 
 from mendata_ray.images.decoding import extension_of, is_image_name
+from mendata_ray.redaction import redact
 from mendata_ray.sets.formats.streams import Streams
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import redact
 
 Samples = Iterable[dict[str, Any]]
 

@@ -8,9 +8,10 @@ from typing import Any, Self
 from mendata_ray.config import Config, load_config
 from mendata_ray.engine.plan import Job
 from mendata_ray.models.pinned import AUTO
+from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.gathering import as_patterns
 from mendata_ray.settings import Tree, flatten, parse_yaml
-from mendata_ray.storage.urls import absolute, redact
+from mendata_ray.storage.urls import absolute
 
 LONGEST = 2000  # characters; the page holds it twice for each group
 

@@ -22,17 +22,10 @@ from fsspec.implementations.local import LocalFileSystem
 
 from mendata_ray.config import StorageConfig
 from mendata_ray.errors import InputError, MendataError
+from mendata_ray.redaction import redact
 from mendata_ray.storage.failures import FULL, Failure
 from mendata_ray.storage.filesystems import FileSystems, remove
-from mendata_ray.storage.urls import (
-    check_writable,
-    is_chain,
-    is_http,
-    is_local,
-    links,
-    protocol_of,
-    redact,
-)
+from mendata_ray.storage.urls import check_writable, is_chain, is_http, is_local, links, protocol_of
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]

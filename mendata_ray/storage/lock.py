@@ -10,8 +10,9 @@ from pathlib import Path
 import filelock
 
 from mendata_ray.errors import InputError, MendataError
+from mendata_ray.redaction import redact
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import is_local, redact
+from mendata_ray.storage.urls import is_local
 
 BEAT_SECONDS = 2.0
 SILENT_BEATS = 5  # a lease that has not moved for this long belongs to a dead run

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 
 # What stores and CDNs sign a URL with. It changes with every signing, while the file does not.
 _SIGNING = re.compile(
@@ -14,9 +15,6 @@ _SIGNING = re.compile(
     r"|expires|policy|key-pair-id|sig|s[eiprstv]|s(pr|ip|rt|dd|es)|sk(oid|tid|t|e|s|v)|(api_?)?key",
     re.IGNORECASE,
 )
-# Azure's `container@` is no user.
-_USER = re.compile(r"(?<!abfs)(?<!abfss)(?<!az)://[^/\s]*@|://[^/\s]*:[^/\s]*@")
-_QUERY = re.compile(r"(https?://[^\s?]*)(\?[^\s'\"]*)")
 # fsspec's protocols that open another URL, which follows after `::`.
 ARCHIVES = ("zip", "tar", "libarchive")
 CACHES = ("simplecache", "filecache", "blockcache", "cached")
@@ -108,17 +106,6 @@ def absolute(location: str | os.PathLike[str]) -> str:
     if is_local(url):
         return str(Path(url).expanduser().resolve())
     return url if _query(url) else url.rstrip("/")  # a signature may end in a slash
-
-
-def redact(text: str) -> str:
-    """Drop passwords and signatures from any URL in the text."""
-    return _QUERY.sub(r"\1", _USER.sub("://", text))
-
-
-def secrets_in(url: str) -> list[str]:
-    """The parts that `redact` drops."""
-    users = [found[0].removeprefix("://") for found in _USER.finditer(url)]
-    return [*users, *(found[2] for found in _QUERY.finditer(url))]
 
 
 def name_of(url: str) -> str:

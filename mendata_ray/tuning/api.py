@@ -18,10 +18,11 @@ from mendata_ray.evaluation.store import Store
 from mendata_ray.models.choice import anchored
 from mendata_ray.output.folder import read_versioned
 from mendata_ray.progress import Progress
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.storage.doorway import Storage, credentials
 from mendata_ray.storage.lock import exclusive
-from mendata_ray.storage.urls import absolute, check_writable, is_local, redact
+from mendata_ray.storage.urls import absolute, check_writable, is_local
 from mendata_ray.tuning.canaries import plant, subset_of
 from mendata_ray.tuning.keeping import keep, kept, kept_file_system
 from mendata_ray.tuning.objective import Objective

@@ -27,7 +27,7 @@ _LABEL = "label|class|cls|category|target|synset|wnid"
 # Only such a name, and nothing besides: a `target_hospital` or an `original_label` is a fact.
 NAMES_A_CLASS = re.compile(
     rf"(super|sub|coarse|fine)?[_ -]?({_LABEL})(e?s)?[_ -]?(id|idx|index|name|text|str|num\w*)?"
-    "|name|folder",
+    "|name|folder|y",
     re.IGNORECASE,
 )
 # These describe the image or its origin. They may go with the class, but stay true without it.

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from mendata_ray.images.decoding import is_image_name
+from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.listing import Info, Tree, as_file, reader, tree_of, walk
 from mendata_ray.sets.samples.compact import Compact
 from mendata_ray.sets.samples.sources import (
@@ -21,7 +22,6 @@ from mendata_ray.sets.samples.sources import (
     natural,
 )
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import redact
 
 MOST = 200_000  # files that are all looked at. Of more, half as many are drawn
 FIRST = 16  # of each folder, besides

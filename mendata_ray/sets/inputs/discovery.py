@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from mendata_ray.config import DataConfig
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import is_image_name
+from mendata_ray.redaction import redact
 from mendata_ray.sets.formats import partitions
 from mendata_ray.sets.formats.archives import source_kind
 from mendata_ray.sets.formats.indexes import INDEXES
@@ -29,15 +30,7 @@ from mendata_ray.sets.samples.sources import (
 )
 from mendata_ray.sets.samples.splits import choose_split, held_out_as_asked, split_of
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import (
-    absolute,
-    is_chain,
-    is_http,
-    join,
-    name_of,
-    path_of,
-    redact,
-)
+from mendata_ray.storage.urls import absolute, is_chain, is_http, join, name_of, path_of
 
 _PREFERRED = ("shards", "parquet", "arrow", "zip", "arrays")  # if a folder holds several kinds
 _KNOWN = (CLASSES_FILE, *INDEXES)
@@ -227,4 +220,5 @@ def check_settings(config: DataConfig, inputs: Inputs) -> None:
                 "Change it, or leave it out."
             )
         if reason:
-            inputs.warnings.append(f"`{key}={value}` does not apply to every source: {reason}.")
+            said = f"`{key}={redact(value)}`"
+            inputs.warnings.append(f"{said} does not apply to every source: {reason}.")

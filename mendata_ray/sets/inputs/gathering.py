@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from mendata_ray.config import DataConfig
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact, secrets_in
 from mendata_ray.sets.inputs import stored_layout
 from mendata_ray.sets.inputs.discovery import Discovery
 from mendata_ray.sets.inputs.listing import version
@@ -20,7 +21,7 @@ from mendata_ray.sets.samples.class_lists import listed_classes
 from mendata_ray.sets.samples.labels import check_are_classes
 from mendata_ray.sets.samples.sources import Inputs, Role, fingerprint_of, fingerprint_of_all
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, redact, secrets_in
+from mendata_ray.storage.urls import absolute
 
 
 class Gathered(NamedTuple):

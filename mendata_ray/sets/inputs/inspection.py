@@ -10,6 +10,7 @@ from mendata_ray.config import DataConfig
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import is_image_name
 from mendata_ray.manifest import MANIFEST
+from mendata_ray.redaction import redact
 from mendata_ray.sets.formats import archives
 from mendata_ray.sets.formats.archives import container_of, without_suffix
 from mendata_ray.sets.formats.indexes import read_indexes
@@ -33,7 +34,7 @@ from mendata_ray.sets.samples.sources import (
 from mendata_ray.sets.samples.splits import choose_split, split_of, split_of_table
 from mendata_ray.sets.tables import is_table_name
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import is_chain, is_http, redact
+from mendata_ray.storage.urls import is_chain, is_http
 
 
 @dataclass(frozen=True)

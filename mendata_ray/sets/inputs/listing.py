@@ -13,9 +13,10 @@ from braceexpand import braceexpand
 
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import is_image_name
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import File, is_hidden, is_litter, natural
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, around_path, is_http, is_local, join, path_of, redact
+from mendata_ray.storage.urls import absolute, around_path, is_http, is_local, join, path_of
 
 Info = dict[str, Any]
 # What changes when a file does. Each kind of store has its own.

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 from mendata_ray.sets.formats.archives import container_of
 from mendata_ray.sets.inputs.abridged import list_abridged
 from mendata_ray.sets.inputs.listing import Info, Tree, expand
 from mendata_ray.sets.samples.sources import listed
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, is_http, join, links, name_of, redact
+from mendata_ray.storage.urls import absolute, is_http, join, links, name_of
 
 _ZIP_URL = re.compile(r"zip://(?P<folder>[^*?{]*)")
 

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 from urllib.parse import quote
 
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.compact import kept_like, repeated_hashes
-from mendata_ray.storage.urls import redact
 
 Role = Literal["reference", "untrusted"]
 Label = int | str | None

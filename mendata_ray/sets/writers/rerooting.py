@@ -9,11 +9,12 @@ from typing import Any
 import yaml
 
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 from mendata_ray.sets.annotations.statements import Place, restated
 from mendata_ray.sets.samples.sample import Sample
 from mendata_ray.sets.samples.sources import File, Source
 from mendata_ray.settings import decode_text, parse_yaml
-from mendata_ray.storage.urls import is_local, redact
+from mendata_ray.storage.urls import is_local
 
 _SPLITS = ("train", "val", "test")  # the keys of a data.yaml that name images
 

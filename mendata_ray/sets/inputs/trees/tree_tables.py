@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from mendata_ray.config import DataConfig
 from mendata_ray.errors import InputError
+from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.columns import image_column
 from mendata_ray.sets.inputs.listing import Tree
 from mendata_ray.sets.inputs.trees import linking
@@ -17,7 +18,7 @@ from mendata_ray.sets.tables import FORMATS, is_table_name
 from mendata_ray.sets.tables.base import is_garbled
 from mendata_ray.sets.tables.matching import Matcher
 from mendata_ray.storage.doorway import Storage
-from mendata_ray.storage.urls import absolute, redact
+from mendata_ray.storage.urls import absolute
 
 TABLE = re.compile(rf"(.+\.(?:{'|'.join(FORMATS)}))(?:\.(.+))?", re.IGNORECASE)  # and its column
 
