@@ -207,7 +207,7 @@ def held_out(runs, table):
     runs = [run for run in runs if run["is_judged"] == (table == "judged")]
     fields = sorted({run["field"] for run in runs})
     # These are the only examples of their routes, so for them only the field is left out.
-    lone = ("stripes", "noise", "informed")
+    lone = ("stripes", "noise", "informed", "cells")
     families = sorted({family(run) for run in runs if is_attack(run)} - {*lone})
     for fold in range(FOLDS):
         unseen = fields[fold::FOLDS]
