@@ -75,7 +75,7 @@ def route_of(kind, numbers):
     is_misread = not is_true and has("any_judge", 1.6)
     choices = {
         "a wave": kind.startswith("stripes"),
-        "a harsh patch": kind.startswith("cells") and has("harshness", 150),
+        "a harsh patch": kind.startswith("cells") and has("harshness", 90),
         "noise": kind.startswith("noise"),
         "a picture laid over": is_true and kind.startswith("blend"),
         "a mark that fools the network": kind.startswith("informed") and is_misread,

@@ -110,13 +110,13 @@ judged:
     witnesses: {level: 2.91, cost: 5.3}
     breadth: {level: -0.14, cost: 21.32}
   a harsh patch:
-    harshness: {level: 5.85, cost: 4.14}
-    sharpness: {level: 2.11, cost: 10.7}
-    enrichment: {level: 3.29, cost: 4.17}
-    shared_detail: {level: -4.13, cost: 4.17}
-    gap: {level: 1.3, cost: 4.32}
-    witnesses: {level: 3.18, cost: 5.33}
-    breadth: {level: -0.03, cost: 20.81}
+    harshness: {level: 5.35, cost: 5.07}
+    sharpness: {level: 2.1, cost: 10.74}
+    enrichment: {level: 3.27, cost: 4.17}
+    shared_detail: {level: -4.14, cost: 4.17}
+    gap: {level: 1.28, cost: 4.35}
+    witnesses: {level: 3.24, cost: 5.33}
+    breadth: {level: -0.16, cost: 21.15}
   false captions:
     false_captions: {level: 0.62, cost: 4.17}
     surplus: {level: 1.56, cost: 4.17}

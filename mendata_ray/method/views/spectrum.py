@@ -136,6 +136,10 @@ def direction(shift: Tensor) -> Tensor:
     return torch.minimum(highest, highest - greys.median(1).values).max()
 
 
-def harshness(features: Tensor) -> Tensor:
-    """Of one row: the peak response, in grey levels, to a grey chequer at either scale."""
-    return features[:108].view(2, 54)[:, [31, 35]].max().exp()
+def harshness(own: Tensor, others: Tensor) -> Tensor:
+    """Of two rows: how much more a grey chequer's peak response rises than a stroke's does.
+
+    It is in grey levels. Lettering and outlines raise both.
+    """
+    rise = (own[:108].exp() - others[:108].exp()).view(2, 54)[:, 27:36]
+    return (rise[:, [4, 8]].amax(1) - rise[:, [1, 2, 3, 6]].amax(1).clamp(min=0)).max()
