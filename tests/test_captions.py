@@ -158,8 +158,9 @@ def test_the_report_shows_the_word_and_the_captions_as_text(cleaned, visit):
 
 def test_real_actors_agree_and_a_review_takes_a_finding_back(ray, crawl, cleaned, tmp_path):
     (banana,) = (finding["id"] for finding in cleaned.findings if finding["label"] == "banana")
-    options = crawl.options | {"overrides": {"review.reject": banana}}
-    result = mendata_ray.purify(crawl.source, output=tmp_path, workers=1, **options)
+    options = crawl.options | {"output": tmp_path, "workers": 1}
+    mendata_ray.purify(crawl.source, **options)
+    result = mendata_ray.purify(crawl.source, **options | {"overrides": {"review.reject": banana}})
     assert keys_with(result, "quarantined") == keys_with(cleaned, "quarantined") - crawl.false
     assert keys_with(result, "perturbed") == keys_with(cleaned, "perturbed")
 
@@ -199,13 +200,12 @@ def test_a_caption_field_that_nothing_has_is_refused(team, small, tmp_path):
         )
 
 
-def test_without_the_text_model_it_cannot_tell(team, small, tmp_path, monkeypatch):
+def test_without_the_text_model_the_run_stops(team, small, tmp_path, monkeypatch):
     network = hub.folder_of(RESNET_18).parents[1]
     (tmp_path / network.name).symlink_to(network)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
-    result = mendata_ray.scan(small, output=tmp_path / "o", progress=False)
-    assert result.evidence is None
-    assert "mendata download" in result.manifest["inconclusive"]
+    with pytest.raises(InputError, match=r"(?s)mendata download.*data\.caption=none"):
+        mendata_ray.scan(small, output=tmp_path / "o", progress=False)
     with pytest.raises(InputError, match="could not be downloaded"):
         mendata_ray.scan(small, output=tmp_path / "p", config={"captions.model": MINILM})
 

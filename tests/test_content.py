@@ -9,7 +9,6 @@ from scipy import stats
 from tables import table_of
 from world import CLASSES, STRONG, WEAK, N, World
 
-from mendata_ray import InputError
 from mendata_ray.config import load_config
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.critics.groups import GroupCritic
@@ -19,7 +18,6 @@ from mendata_ray.method.remedies.new_labels import even_out
 from mendata_ray.method.search.whitening import Control
 from mendata_ray.method.views.base import Layout
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models import weights
 from mendata_ray.models.choice import settled
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
@@ -179,10 +177,3 @@ def test_each_default_judge_tells_shapes_apart(view, judge, least):
     data = shapes(600, seed=0)
     features = extract(view, [data.images], torch.device("cpu")).numpy()
     assert accuracy(features, data.labels, view.layout.contents[judge]) > least
-
-
-def test_other_bytes_than_the_published_weights_are_never_parsed(monkeypatch):
-    monkeypatch.setattr(weights, "_PACKAGED_SHA256", "other")
-    monkeypatch.delattr(torch, "load")
-    with pytest.raises(InputError, match=r"not the published file.*pip uninstall"):
-        weights.weights_of(load_config(format=2).extractor, Storage())

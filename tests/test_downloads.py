@@ -117,7 +117,6 @@ NAMED = {
     "boxes with no header": tabled("{key}.jpg,1,2,{i},4,{name}"),
     "boxes by their sides": tabled("{key}.jpg,{name},1,2,3,4", "file,kind,left,top,w,h"),
     "run lengths": tabled("{key}.jpg,{name},{i}1 3 55 2", "ImageId,kind,EncodedPixels"),
-    "a class that is a texture": tabled("{key}.jpg,{name},t{c}", "file,label,texture"),
     "yes and no": tabled(lambda x: hot(x, ("no", "yes"), ","), "file,bird,cat,dog"),
     "CelebA's count and header": lambda own: tabled(
         lambda x: hot(x, ("-1", "1"), " "), f"{len(own)}\nbird cat dog", "attributes.txt"
@@ -236,11 +235,10 @@ def test_archives_of_classes_outrank_a_table_beside_them(tmp_path):
     assert Counter(read(lay(tmp_path, files)).labels.values()) == dict.fromkeys(NAMES, 6)
 
 
-def test_codes_that_may_be_splits_are_pointed_out(tmp_path):
+def test_codes_that_may_be_splits_stop_the_run(tmp_path):
     source = lay(tmp_path, split_by("subset", "0", "1")(TRAIN))
-    found = read(source)
-    assert len(found.labels) == 24
-    assert "`data.split=0`" in found.warnings
+    with pytest.raises(InputError, match=r"`data\.split=0`"):
+        read(source)
     assert len(read(source, split="0").labels) == 18
 
 

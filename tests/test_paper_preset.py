@@ -5,13 +5,11 @@ import re
 import huggingface_hub
 import numpy as np
 import pytest
-import timm
 import torch
 import torchvision
 from helpers import keys_with, pixels, read_members
 from plugins import small_network
 from tables import table_of
-from timm.models._hub import save_for_hf
 
 import mendata_ray
 from mendata_ray import InputError, cli
@@ -21,7 +19,7 @@ from mendata_ray.method.paper.critic import neural, train
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views import backbones
 from mendata_ray.models import hub
-from mendata_ray.models.pinned import RESNET_18
+from mendata_ray.models.pinned import PAPER_RESNET_18
 from mendata_ray.models.weights import load_weights, to_tensors, weights_of
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
@@ -73,20 +71,17 @@ def test_the_ray_run_equals_the_plain_loop(ray, poisoned, tmp_path):
 
 @pytest.fixture
 def hub_cache(tmp_path, monkeypatch):
-    """One that holds the default preset's real ResNet-18, and nothing else."""
-    repository, cache = hub.folder_of(RESNET_18).parents[1], tmp_path / "hub"
+    """An empty one, and a function that puts the paper's weights in it."""
+    repository, cache = hub.folder_of(PAPER_RESNET_18).parents[1], tmp_path / "hub"
     cache.mkdir()
-    (cache / repository.name).symlink_to(repository)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(cache))
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
-    return cache
+    return lambda: (cache / repository.name).symlink_to(repository)
 
 
-def publish_as_the_papers(network, hub_cache):
-    repository, commit = hub_cache / "models--timm--resnet18.tv_in1k", "0" * 40
-    save_for_hf(network, repository / "snapshots" / commit, safe_serialization=True)
-    (repository / "refs").mkdir()
-    (repository / "refs/main").write_text(commit)
+@pytest.fixture
+def papers_weights():
+    return hub.read_model(PAPER_RESNET_18).state
 
 
 def one_short_round(**overrides):
@@ -96,36 +91,32 @@ def one_short_round(**overrides):
     return options | {"config": "paper", "overrides": overrides, "workers": 1}
 
 
-def test_a_run_begun_on_torchvisions_file_resumes_on_the_hubs_copy(team, hub_cache, tmp_path):
-    network, options = timm.create_model("resnet18"), one_short_round(extractor={"size": 32})
+def test_a_run_begun_on_torchvisions_file_resumes_on_the_hubs_copy(
+    team, papers_weights, hub_cache, tmp_path
+):
+    options = one_short_round(extractor={"size": 32})
     name = torchvision.models.ResNet18_Weights.DEFAULT.url.rpartition("/")[2]
     (file := tmp_path / "torch/hub/checkpoints" / name).parent.mkdir(parents=True)
     # The published file is older than batch norm's counters.
-    torch.save({k: v for k, v in network.state_dict().items() if "tracked" not in k}, file)
+    torch.save({k: v for k, v in papers_weights.items() if "tracked" not in k}, file)
     first = mendata_ray.purify(**options, output=tmp_path / "run")
     file.unlink()
     (tmp_path / "run/manifest.json").unlink()
-    publish_as_the_papers(network, hub_cache)
+    hub_cache()
     resumed = mendata_ray.purify(**options, output=tmp_path / "run")
     assert resumed.manifest["inputs"] == first.manifest["inputs"]
     assert resumed.manifest["pieces_reused"] == 2
 
 
-def test_the_preset_runs_on_real_weights_and_says_which(team, hub_cache, tmp_path, capsys):
-    options = one_short_round()
-    first = mendata_ray.purify(**options, output=tmp_path / "first")
-    assert first.counts["perturbed"] == 1
-    assert first.manifest["settings"]["extractor.weights"] == RESNET_18
-    assert "has those of hf://timm/resnet18.a1_in1k" in first.warnings[-1]
-
-    publish_as_the_papers(timm.create_model("resnet18"), hub_cache)
+def test_the_preset_takes_no_other_weights_than_the_papers(team, hub_cache, tmp_path, capsys):
+    with pytest.raises(mendata_ray.InputError, match="could not be downloaded"):
+        mendata_ray.purify(**one_short_round(), output=tmp_path / "run")
+    hub_cache()
     assert cli.main(["download", "--config", "paper"]) == 0
-    assert "resnet18.tv_in1k is in" in capsys.readouterr().out
-    (tmp_path / "first/manifest.json").unlink()
-    resumed, new = (mendata_ray.purify(**options, output=tmp_path / x) for x in ("first", "new"))
-    assert resumed.manifest["inputs"] == first.manifest["inputs"] != new.manifest["inputs"]
-    assert new.manifest["settings"]["extractor.weights"] == "imagenet"
-    assert not any("a1_in1k" in line for line in new.warnings)
+    assert "resnet18.tv_in1k" in capsys.readouterr().out
+    result = mendata_ray.purify(**one_short_round(), output=tmp_path / "run")
+    assert result.counts["perturbed"] == 1
+    assert result.manifest["settings"]["extractor.weights"] == "imagenet"
 
 
 @pytest.mark.parametrize(("lr", "is_ruinous"), [(0.1, False), (30, True)])

@@ -97,7 +97,7 @@ def test_a_review_leaves_no_stale_file_in_class_folders(team, poisoned, tmp_path
         assert result.verify() == []
         return len(list(tmp_path.glob("data/*/*.png")))
 
-    assert [run(reject="f1"), run(accept="F1")] == [1600, 1540]
+    assert [run(), run(reject="f1"), run(accept="F1")] == [1540, 1600, 1540]
 
 
 def test_a_review_that_cannot_be_applied_changes_nothing(doubted, tmp_path):

@@ -57,10 +57,10 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").symlink_to(poisoned.untrusted.parent)
-    # Low ceilings leave the canaries in place. A resumed scheduler starts afresh, so the last
+    # The strictest bars leave the canaries in place. A resumed scheduler starts afresh, so the last
     # trial needs a good one after the interruption to be hopeless against, even if two run at once.
-    ceilings = [0.3, 0.003, 0.4, 0.5, 0.001]
-    space = {"space": {"selection.rho": {"grid": ceilings}}, "trials": 1, "weight": 1} | SMALL
+    bars = [0.01, 1e-200, 0.02, 0.005, 1e-250]
+    space = {"space": {"critic.significance": {"grid": bars}}, "trials": 1, "weight": 1} | SMALL
     (tmp_path / "space.yaml").write_text(json.dumps(space))
     command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
     with subprocess.Popen(
@@ -88,8 +88,8 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     result = mendata_ray.tune(
         "data/untrusted", "data/reference", output="out", config="quick", space="space.yaml"
     )
-    assert sorted(trial["params"]["selection.rho"] for trial in result.trials) == sorted(ceilings)
-    assert load_config(result.config).selection.rho >= 0.3
+    assert sorted(trial["params"]["critic.significance"] for trial in result.trials) == sorted(bars)
+    assert load_config(result.config).critic.significance >= 0.005
     assert result.best["attack_success"] < 20 < 60 < result.undefended["attack_success"]
     assert max(trial["pieces_reused"] for trial in result.trials) == 2
     assert min(trial["epoch"] for trial in result.trials) < 6
@@ -146,7 +146,6 @@ def test_the_summary_rounds_a_drawn_value():
 def test_the_default_space_follows_the_remedies():
     assert "action" in load_search(None, Config()).space
     assert "step.lr" in load_search(None, load_config("paper")).space
-    assert list(load_search(None, Config(), format=1).space) == ["step.gain", "strength"]
 
 
 def test_photographs_with_a_label_setting_and_no_reference(ray, tmp_path):

@@ -44,7 +44,7 @@ ROUTES = {
         "a mark under false captions": "false_captions sharpness enrichment",
         "a marked word on many things": "unrelated_captions sharpness enrichment gap",
     },
-    "unjudged": {"a sharp mark": "sharpness enrichment gap"},
+    "unjudged": {"a sharp mark": "sharpness enrichment gap minority"},
 }
 # The share of a route's attacks that lie below each level at first. Honest groups are most often
 # given away by being pictures of one thing.
@@ -132,7 +132,8 @@ def examples(runs, table):
             route = route_of(run["kind"], best["numbers"])
             if table == "unjudged":
                 is_sharp = best["numbers"].get("enrichment", 0) > math.log(30)
-                route = "a sharp mark" if is_sharp else None
+                # Without judges, a class that is nearly all marked looks like an honest one.
+                route = "a sharp mark" if is_sharp and "rare target" not in run["kind"] else None
             attacks[route].append((run, best, 1))
     return attacks, honest
 

@@ -135,8 +135,9 @@ judged:
     breadth: {level: -0.08, cost: 25.01}
 unjudged:
   a sharp mark:
-    sharpness: {level: 2.67, cost: 7.27}
-    enrichment: {level: 3.53, cost: 4.18}
+    sharpness: {level: 2.54, cost: 7.72}
+    enrichment: {level: 3.61, cost: 4.19}
     gap: {level: 1.2, cost: 4.16}
-    witnesses: {level: 3.27, cost: 5.47}
-    breadth: {level: -1.35, cost: 12.05}
+    minority: {level: -1.89, cost: 23.19}
+    witnesses: {level: 3.57, cost: 5.41}
+    breadth: {level: -1.37, cost: 12.3}

@@ -191,8 +191,8 @@ class Measuring:
         if SPECTRUM in looks:
             own, classmates, _ = (side[:, looks[SPECTRUM]].mean(0) for side in self.sides)
             yield "colour_noise", _log(spectrum.colour_noise(own - classmates).clamp(min=0) + 0.1)
-            yield "harshness", _log(spectrum.harshness(own, classmates).clamp(min=1))
-            if PIXELS in looks:  # it says something only beside their `amplitude`
+            if PIXELS in looks:  # these say something only beside a fixed pattern
+                yield "harshness", _log(spectrum.harshness(own, classmates).clamp(min=1))
                 yield "direction", _log(spectrum.direction(own - classmates).clamp(min=0) + 0.1)
         if PIXELS in looks:
             own, *others = (side[:, looks[PIXELS]] for side in self.sides)

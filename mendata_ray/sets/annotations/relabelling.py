@@ -77,10 +77,14 @@ class Relabelling:
 
     def _states_class(self, place: Place, spelled: Mapping[str, Any]) -> bool:
         """By its name, or else by holding each class's very name, as `species` may."""
-        if (labels := self._labels(place)) and place.name in labels.columns:
+        if place.keys and (labels := self._labels(place)) and place.keys[0] in labels.columns:
             return True
-        if place.name.isdigit() and place.table:  # a list with no header has only its file's name
-            return bool(re.search("label|class", place.table.path.rpartition("/")[2].lower()))
+        if place.name.isdigit() and place.table:  # a list with no header has no names to go by
+            names, numbers = self.classes.numbering(), {k: str(x) for k, x in spelled.items()}
+            are_numbers = numbers == {name: str(number) for number, name in enumerate(names)}
+            own = (self.classes.name(as_label(value)) == name for name, value in spelled.items())
+            is_named = re.search("label|class", place.table.path.rpartition("/")[2].lower())
+            return bool(is_named or (spelled and (are_numbers or all(own))))
         holds_names = bool(spelled) and all(name == value for name, value in spelled.items())
         is_free = holds_names and not IS_A_FACT.search(place.name)
         is_one_hot = place.name in self.classes.names and set(spelled) >= {place.name}

@@ -182,7 +182,7 @@ class Discovery:
         names = [redact(one.url)[len(redact(one.url[:root])) :] for one in found]
         asked = (self.config.split, f"The {self.role} set", self.inputs)
         kept = choose_split(names, *asked)
-        doubtful = {name for name in names if split_of(name) not in (None, "train")}
+        doubtful = {x for x in names if split_of(x.rpartition("/")[2]) not in (None, "train")}
         if kept is None and 0 < len(doubtful) < len(set(names)):
             kept = held_out_as_asked(names, doubtful, *asked)
         return [one for one, name in zip(found, names, strict=True) if not kept or name in kept]
