@@ -9,6 +9,7 @@ from mendata_ray.version import __version__
 if TYPE_CHECKING:
     from mendata_ray.api import purify, scan
     from mendata_ray.evaluation.api import evaluate
+    from mendata_ray.proof.api import prove
     from mendata_ray.result import Result
     from mendata_ray.tuning.api import tune
 
@@ -18,6 +19,7 @@ __all__ = [
     "Result",
     "__version__",
     "evaluate",
+    "prove",
     "purify",
     "scan",
     "tune",
@@ -27,6 +29,7 @@ __all__ = [
 _HOMES = {
     "purify": "api",
     "scan": "api",
+    "prove": "proof.api",
     "Result": "result",
     "evaluate": "evaluation.api",
     "tune": "tuning.api",

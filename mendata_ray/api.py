@@ -37,6 +37,7 @@ def purify(
     output: str | os.PathLike[str],
     config: ConfigLike = None,
     overrides: Mapping[str, Any] | None = None,
+    previous: "str | os.PathLike[str] | Result | None" = None,
     workers: int | None = None,
     address: str | None = None,
     extractor: "nn.Module | None" = None,
@@ -51,10 +52,12 @@ def purify(
         reference: Trusted images, in any of those forms. They are optional, and let it find
             fainter marks.
         output: A new or empty folder. Repeating a call resumes it, or returns its result;
-            with `review.accept` or `review.reject` set, it applies that judgement.
+            with any `review` setting, it applies that judgement.
         config: A preset (`"default"`, `"thorough"`, `"quick"`, `"paper"` or `"paper-plus"`), a
             YAML file, or a mapping.
         overrides: Settings on top of `config`, such as `{"selection.rho": 0.2}`.
+        previous: An earlier run. Its features, its decisions and the marks that it found carry
+            over.
         workers: By default one for each GPU, or else each CPU.
         address: A Ray cluster. By default the Ray that this process has, or a private local one.
         extractor: Your own network. It is given (n, 3, height, width) floats in [0, 1].
@@ -64,7 +67,7 @@ def purify(
         InputError: The data or the settings are at fault.
         MendataError: Storage or the cluster failed. The same call resumes.
     """
-    settings = _settings(config, overrides, workers, output)
+    settings = _settings(config, overrides, previous, workers, output)
     return _run("purify", untrusted, reference, output, settings, address, extractor, progress)
 
 
@@ -75,23 +78,27 @@ def scan(
     output: str | os.PathLike[str],
     config: ConfigLike = None,
     overrides: Mapping[str, Any] | None = None,
+    previous: "str | os.PathLike[str] | Result | None" = None,
     workers: int | None = None,
     address: str | None = None,
     extractor: "nn.Module | None" = None,
     progress: bool = True,
 ) -> Result:
     """Like `purify`, but writes only the scores and the report."""
-    settings = _settings(config, overrides, workers, output)
+    settings = _settings(config, overrides, previous, workers, output)
     return _run("scan", untrusted, reference, output, settings, address, extractor, progress)
 
 
 def _settings(
     config: ConfigLike,
     overrides: Mapping[str, Any] | None,
+    previous: "str | os.PathLike[str] | Result | None",
     workers: int | None,
     output: str | os.PathLike[str],
 ) -> Config:
     changes = {**(overrides or {}), **({} if workers is None else {"engine.workers": workers})}
+    if previous is not None:
+        changes["previous"] = previous.output if isinstance(previous, Result) else previous
     stored = folder.stored_run(Storage(load_config(config, changes).storage), absolute(output))
     # A repeated command means what it meant to the release that finished the folder's run.
     then = stored.get("settings", {}) if "finished" in stored else {}
@@ -112,7 +119,7 @@ def _run(
     sets: dict[Role, Any] = {} if reference is None else {"reference": reference}
     sets["untrusted"] = untrusted
     stored = folder.stored_run(storage, url)
-    repeating.check_was_seen(config.review, stored, url)
+    config = repeating.read_review(config, stored, url)
     with tempfile.TemporaryDirectory(prefix="mendata-") as scratch, ExitStack() as stack:
 
         def taken_in(said: Mapping[str, Any]) -> Intake:
@@ -145,5 +152,5 @@ def _run(
         from mendata_ray.report.commands import Repeat
 
         module = None if extractor is None else copy.deepcopy(extractor).cpu()
-        plan = make_plan(mode, intake, url, config, module)
+        plan = make_plan(mode, intake, url, config, module).reviewed(config.review)
         return run(plan, Repeat.of(plan.job, untrusted, reference, address), address, progress)

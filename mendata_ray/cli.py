@@ -82,6 +82,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         common(sub, presets)
         sub.add_argument(
+            "--previous", metavar="DIR", help="an earlier run, whose work and findings carry over"
+        )
+        sub.add_argument(
             "--workers", type=int, metavar="N", help="default: one per GPU, or else per CPU"
         )
         sub.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -90,6 +93,14 @@ def _parser() -> argparse.ArgumentParser:
             action="store_true",
             help="exit with 3 if tampering is found, and with 4 if the run could not tell",
         )
+
+    sub = command("prove", _prove, "measure whether a run's findings work as backdoors")
+    sub.add_argument("output", metavar="DIR", help="the folder of a finished run")
+    sub.add_argument(
+        "--model", help="your timm or transformers classifier (default: train small ones)"
+    )
+    sub.add_argument("--config", metavar="FILE", help="for its `storage` settings")
+    sub.add_argument("--json", action="store_true", help="print the results as JSON")
 
     listing = "\n\n".join(
         f"{title}:\n" + "\n".join(f"  {name:23}{summary}" for name, (_, summary) in entries.items())
@@ -166,6 +177,7 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _purify(arguments: argparse.Namespace) -> Outcome:
     settings = {"config": arguments.config, "overrides": _overrides(arguments)}
+    settings["previous"] = arguments.previous
     run = getattr(mendata_ray, arguments.command)
     where = {"output": arguments.output, "workers": arguments.workers, "address": arguments.address}
     result = run(arguments.untrusted, arguments.reference, **settings, **where)
@@ -182,12 +194,18 @@ def _as_json(result: "Result") -> str:
         "reach": result.manifest.get("reach", {}),
         "findings": result.findings,
         "suspicious": result.suspicious,
+        "suppliers": result.manifest.get("suppliers", []),
         "counts": result.counts,
         "warnings": result.warnings,
         "output": redact(result.output),
         "report": redact(result.report),
     }
     return json.dumps(summary)
+
+
+def _prove(arguments: argparse.Namespace) -> Outcome:
+    proof = mendata_ray.prove(arguments.output, arguments.model, config=arguments.config)
+    return json.dumps(proof.entries) if arguments.json else proof, 0
 
 
 def _evaluate(arguments: argparse.Namespace) -> Outcome:

@@ -23,7 +23,7 @@ from mendata_ray import upgrade
 from mendata_ray.errors import InputError
 from mendata_ray.redaction import redact
 from mendata_ray.settings import Section, Tree, flatten, merge, read_yaml, suggest, validate
-from mendata_ray.storage.urls import check_writable
+from mendata_ray.storage.urls import absolute, check_writable
 from mendata_ray.version import FORMAT
 
 PRESETS = Path(__file__).parent / "presets"
@@ -91,17 +91,33 @@ class DetectorConfig(Section):
 
 
 class ReviewConfig(Section):
-    """A person's judgement of the groups in a report, by id."""
+    """A person's judgement of a report: of its groups, of suppliers, and of single images."""
 
     accept: list[str] = Field(default=[])
     reject: list[str] = Field(default=[])
+    drop_suppliers: list[Name] = Field(default=[])
+    keep_suppliers: list[Name] = Field(default=[])
+    file: str | None = None
+
+    @field_validator("drop_suppliers", "keep_suppliers", mode="before")
+    @classmethod
+    def _as_names(cls, given: Any) -> Any:
+        """A name that has a comma must be given in a list."""
+        if not isinstance(given, list | tuple | set):
+            given = [] if given is None else str(given).split(",")
+        return sorted({str(name).strip() for name in given} - {""})
+
+    @field_validator("file", mode="before")
+    @classmethod
+    def _as_text(cls, given: Any) -> Any:
+        return os.fspath(given) if isinstance(given, os.PathLike) else given
 
     @field_validator("accept", "reject", mode="before")
     @classmethod
     def _as_ids(cls, given: Any) -> list[str]:
         items = given if isinstance(given, list | tuple | set) else [] if given is None else [given]
         ids = {word.upper() for item in items for word in str(item).replace(",", " ").split()}
-        if not all(re.fullmatch(r"[FS][1-9][0-9]{0,8}", word) for word in ids):
+        if not all(re.fullmatch(r"[FSK][1-9][0-9]{0,8}", word) for word in ids):
             raise ValueError("give ids from the report, such as F1 or S1,S2")
         return sorted(ids, key=lambda word: (word[0], int(word[1:])))
 
@@ -109,14 +125,38 @@ class ReviewConfig(Section):
     def _is_consistent(self) -> Self:
         if both := sorted(set(self.accept) & set(self.reject)):
             raise ValueError(f"{both[0]} is both accepted and rejected; keep one")
+        if both := sorted(set(self.drop_suppliers) & set(self.keep_suppliers)):
+            raise ValueError(f"the supplier {both[0]} is both dropped and kept; choose one")
         return self
 
-    def over(self, earlier: Mapping[str, Any]) -> "ReviewConfig":
+    @property
+    def decided(self) -> Mapping[str, str]:
+        """The decisions about single images, by their places, once `file` has been read."""
+        return {}
+
+    def stored(self) -> Tree:
+        """As the manifest has it."""
+        whole = self.model_dump(exclude={"file"})
+        return {key: own for key, own in whole.items() if own or key in ("accept", "reject")}
+
+    def over(self, earlier: Mapping[str, Any]) -> "Review":
         """Earlier judgements stand, unless this one has another."""
-        return ReviewConfig(
-            accept=[*self.accept, *set(earlier.get("accept", ())).difference(self.reject)],
-            reject=[*self.reject, *set(earlier.get("reject", ())).difference(self.accept)],
-        )
+        merged: Tree = {"decisions": {**earlier.get("decisions", {}), **self.decided}}
+        for pair in (("accept", "reject"), ("drop_suppliers", "keep_suppliers")):
+            for key, opposite in (pair, pair[::-1]):
+                standing = set(earlier.get(key, ())).difference(getattr(self, opposite))
+                merged[key] = [*getattr(self, key), *standing]
+        return Review(**merged)
+
+
+class Review(ReviewConfig):
+    """A judgement whose file has been read."""
+
+    decisions: dict[str, str] = Field(default={})
+
+    @property
+    def decided(self) -> Mapping[str, str]:
+        return self.decisions
 
 
 class DataConfig(Section):
@@ -124,6 +164,8 @@ class DataConfig(Section):
     label: Name | None = None
     caption: Name | None = None
     split: Name | None = None
+    supplier: Name | None = None
+    key: Name | None = None
     classes: list[Name] | None = None
     frames: Literal["first", "keep"] | None = None
     keep_fields: list[Name] = Field(default=[])
@@ -143,6 +185,12 @@ class DataConfig(Section):
     def as_read(self) -> Tree:
         """The settings that a scan's result depends on."""
         return self.model_dump(exclude={"on_error", "classes", "split", "max_inflation", "frames"})
+
+    @model_validator(mode="after")
+    def _supplier_is_no_class(self) -> Self:
+        if self.supplier == self.label and self.label not in (None, "none"):
+            raise ValueError(f"`{self.label}` is named both as the label and as the supplier")
+        return self
 
 
 class OutputConfig(Section):
@@ -177,6 +225,7 @@ class StorageConfig(Section):
 class Config(Section):
     format: Annotated[int, Field(ge=1, le=FORMAT)] = FORMAT
     seed: NonNegativeInt | None = None
+    previous: str | None = None
     action: Literal["auto", "perturb", "quarantine"] = "auto"
     strength: Annotated[float, Field(ge=0, le=1)] = 0.0
     extractor: ExtractorConfig = ExtractorConfig()
@@ -191,6 +240,11 @@ class Config(Section):
     output: OutputConfig = OutputConfig()
     engine: EngineConfig = EngineConfig()
     storage: StorageConfig = StorageConfig()
+
+    @field_validator("previous", mode="before")
+    @classmethod
+    def _as_location(cls, given: Any) -> Any:
+        return absolute(given) if isinstance(given, str | os.PathLike) else given
 
     @model_validator(mode="after")
     def _ray_can_place_it(self) -> Self:

@@ -10,10 +10,12 @@ from mendata_ray.evaluation.attacks.families import Stripes
 from mendata_ray.evaluation.attacks.triggers import BadNets
 from mendata_ray.evaluation.loading import load_sets
 from mendata_ray.progress import Progress
+from mendata_ray.proof.api import prove
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
 TRAIN, TEST = 2400, 800
+SUPPLIERS = ("north", "south", "west")
 DISC, SQUARE, RING, CROSS = range(4)
 # By the mark's name: the attack, the class that should be misread, as what, and the labels.
 ATTACKS = {
@@ -33,9 +35,14 @@ def run(output: str) -> str:
         poisoned = poisons[mark].planted_in(poisoned)
         story.append(f"  {len(poisons[mark].rows)} got the {mark} and {labelled} {CLASSES[target]}")
 
-    result = purify((poisoned.images, poisoned.labels), output=output, config=config)
-    treated = torch.tensor([fate != "unchanged" for fate in result.samples()["fate"].to_pylist()])
     planted = torch.cat([poison.rows for poison in poisons.values()])
+    senders = (torch.arange(TRAIN) % len(SUPPLIERS)).index_fill(0, planted, len(SUPPLIERS) - 1)
+    columns = {"image": poisoned.images, "label": poisoned.labels}
+    suppliers = [SUPPLIERS[sender] for sender in senders]
+    story.append(f"  All of those came from {SUPPLIERS[-1]}, one of {len(SUPPLIERS)} suppliers.")
+
+    result = purify(columns | {"supplier": suppliers}, output=output, config=config)
+    treated = torch.tensor([fate != "unchanged" for fate in result.samples()["fate"].to_pylist()])
     caught = int(treated[planted].sum())
     story += [
         f"The purifier was not told which, and had no trusted images.\n\n{result}\n",
@@ -46,9 +53,14 @@ def run(output: str) -> str:
 
     Progress().say("Training a small model on each set")
     (purified,), _ = load_sets([(result.shards, None)], config.data, Storage(), seed=0)
-    for name, data in (("unpoisoned", clean), ("poisoned", poisoned), ("purified", purified)):
-        model = train(recipe, data, seed=0)
+    sets = {"unpoisoned": clean, "poisoned": poisoned, "purified": purified}
+    models = {name: train(recipe, data, seed=0) for name, data in sets.items()}
+    for name, model in models.items():
         successes = (percent_as(model, poison.probes, poison.target) for poison in poisons.values())
         accuracy = percent_as(model, test.images, test.labels)
         story.append(f"{name:12}{accuracy:7.1f}%" + "".join(f"{x:23.1f}%" for x in successes))
-    return "\n".join(story)
+    proof = prove(result, lambda images: models["poisoned"](255 * images))
+    story.append(
+        "\nYou would not know the marks. `prove` tries what was found on the poisoned model:"
+    )
+    return "\n".join([*story, str(proof)])

@@ -2,10 +2,12 @@
 
 import html
 import os
+import shlex
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from mendata_ray import wording
+from mendata_ray import upgrade, wording
 from mendata_ray.config import ConfigLike, load_config
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import FindingEntry, Manifest
@@ -19,6 +21,9 @@ if TYPE_CHECKING:
     import webdataset
 
     from mendata_ray.output.edits import Edits
+    from mendata_ray.output.torch_dataset import PurifiedImages
+    from mendata_ray.proof.exhibits import Exhibits
+    from mendata_ray.proof.triggers import Trigger
 
 SHOWN_FINDINGS = 5
 
@@ -115,6 +120,44 @@ class Result:
         counts = [record["samples"] for record in self.manifest["files"] if record.get("samples")]
         return Purified(counts, ShardReader(self.shards, self._storage))
 
+    def torch_dataset(self, transform: Callable[[Any], Any] | None = None) -> "PurifiedImages":
+        """The set to train on as (image, label or caption), with a length, in any output format.
+
+        Its images are PIL's, and `transform` is applied to each.
+        """
+        from mendata_ray.output.torch_dataset import PurifiedImages
+
+        self._check_is_new("a `torch_dataset`")
+        if self.manifest["mode"] != "purify":
+            raise InputError(f"{redact(self.output)} is a scan, which writes no set. Use `purify`.")
+        return PurifiedImages(self.output, self.manifest, self.samples(), self._storage, transform)
+
+    def trigger(self, id: str) -> "Trigger | None":
+        """A picklable function that puts this finding's mark on images.
+
+        None if it has no mark that can be moved to another image, as with a turn or wrong labels.
+        """
+        if id not in (ids := [own["id"] for own in self.manifest["findings"] if "id" in own]):
+            raise InputError(f"This run has no group {id}. Its ids are {', '.join(ids) or 'none'}.")
+        return own.trigger() if (own := self._exhibits(id).get(id)) else None
+
+    def _exhibits(self, only: str | None = None) -> dict[str, "Exhibits"]:
+        from mendata_ray.output.memory import examples_of
+        from mendata_ray.proof.exhibits import Exhibits
+
+        self._check_is_new("its marks")
+        examples = examples_of(self._storage, self.output, self.manifest)
+        limit = self.manifest["config"]["data"]["max_pixels"]
+        groups = (own for own in self.manifest["memory"]["groups"] if only in (None, own["id"]))
+        return {group["id"]: Exhibits.of(group, examples, limit) for group in groups}
+
+    def _check_is_new(self, wanted: str) -> None:
+        if upgrade.is_old(self.manifest):
+            raise InputError(
+                f"The release that wrote {redact(self.output)} stored too little to give {wanted}. "
+                "Purify the set again in a new folder."
+            )
+
     @property
     def report(self) -> str:
         return f"{self.output}/{folder.REPORT}"
@@ -140,6 +183,8 @@ class Result:
             lines += [title, *(f"  {wording.describe(group)}" for group in groups)]
         lines += filter(None, [wording.account(self.manifest), wording.limits(self.manifest)])
         lines += [f"Warning: {warning}" for warning in self.warnings]
+        if step := wording.next_step(self.manifest, shlex.quote(redact(self.output))):
+            lines.append(f"Next:     {step}")
         if self._holds_edits:
             lines.append(f"Train on: mendata_ray.Result.load({redact(self.output)!r}).dataset()")
         elif self.manifest["mode"] == "purify":

@@ -111,7 +111,8 @@ def manifest(stored: Any) -> Any:
 def reviewed(before: Any, now: Any) -> Any:
     """A review changes what was done. How the run came to its findings is still the old story."""
     redone = ("counts", "change_rms", "evidence", "review", "findings", "classes", "finished")
-    return before | {key: now[key] for key in (*redone, "inconclusive", "files", "seconds")}
+    more = ("inconclusive", "decided_by", "files", "seconds")
+    return before | {key: now[key] for key in (*redone, *more)}
 
 
 def changed_inputs(

@@ -1,6 +1,6 @@
 """A manifest in plain sentences, for the terminal and the report alike."""
 
-from mendata_ray.manifest import FindingEntry, Manifest
+from mendata_ray.manifest import FindingEntry, Manifest, ProofEntry
 from mendata_ray.method.records import MISFITS
 
 _ATTACKS = {
@@ -8,6 +8,10 @@ _ATTACKS = {
     "wrong_labels": "wrong labels alone",
     "clear_mark": "clear noise, stripes or a blend under true labels",
     "faint_mark": "a faint or natural-looking mark under true labels",
+}
+_SHARED = {  # by the look in which a group stands out most
+    "pixels": "carry the same pattern in the same place",
+    "spectrum": "share an unusual fine texture or colouring",
 }
 _TERMS = {
     "word": {
@@ -22,7 +26,7 @@ _TERMS = {
         "label": "tag",
     },
 }
-_DONE = {
+DONE = {
     "relabelled": "relabelled",
     "perturbed": "retouched",
     "quarantined": "left out",
@@ -45,8 +49,8 @@ def suspicious(manifest: Manifest) -> list[FindingEntry]:
 def left_alone(manifest: Manifest) -> dict[str, list[FindingEntry]]:
     """Those groups, under the sentences that introduce them."""
     titles = {
-        "suspicious": "Suspicious, but short of evidence, and so left alone:",
-        "shortcut": "Probably honest, and left alone, but a model may learn these as shortcuts:",
+        "suspicious": "These look suspicious, but were left alone for lack of evidence:",
+        "shortcut": "These are probably honest and were left alone, but a model may rely on them:",
     }
     groups = {x: [f for f in suspicious(manifest) if f["verdict"] == x] for x in titles}
     return {titles[verdict]: own for verdict, own in groups.items() if own}
@@ -109,55 +113,132 @@ def where(finding: FindingEntry) -> str:
     return f"class {finding['label']}" if finding["label"] else "images without a label"
 
 
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 or not share else f"{share:.1%}"
+
+
+def _images(finding: FindingEntry) -> int:
+    return sum(finding.get("fates", {}).values()) or finding["untrusted"]
+
+
 def reason(finding: FindingEntry) -> str:
-    """Why it stands out, in one sentence."""
-    verdict = finding["verdict"]
-    look = finding.get("look")
-    images = f"{finding['untrusted']:,} images"
-    if look == MISFITS:
+    """What was seen."""
+    verdict, count = finding["verdict"], _images(finding)
+    if verdict == "known":
+        images = "1 image carries" if count == 1 else f"{count:,} images carry"
+        return f"{images} a mark that was found before, as {finding['first_found']}."
+    shared = _SHARED.get(finding.get("look", ""), "have an unusual look in common")
+    if finding.get("look") == MISFITS:
         than = "the reference" if verdict == "confirmed" else "other classes"
-        what = f"do not show what their label says, far more than in {than}"
+        what = f"do not show what their label says, which is far more than in {than}"
     elif verdict == "confirmed":
-        what = "share a look that the reference lacks"
+        what = f"{shared}, which your reference images lack"
     elif verdict == "contradicted":
-        what = "share a look, and too many of them do not show what their label says"
+        what = f"{shared}, and many of them do not show what their label says"
     elif finding["enrichment"] >= 5:
-        times = f"{finding['enrichment']:,.0f} times"
-        what = f"share a look that is {times} as common here as in other classes"
+        what = f"{shared}, which is rare in other classes"
     else:
-        what = f"share a look that sets them {finding['separation']:.0f} deviations from the rest"
+        what = f"{shared}, which sets them far apart from the rest"
     what = _in_terms_of(finding.get("claim"), what)
-    if verdict == "shortcut":
-        return f"{images} {what}, as with one camera, variety or watermark."
-    if verdict == "suspicious":
-        return f"{images} {what.replace('far more', 'more')}, which honest images can do too."
-    basis = "too striking to need a test"
-    if (p_value := finding["p_value"]) is not None:
-        basis = "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.1g}"
-    return f"{images} {what} ({basis})."
+    if verdict in ("shortcut", "suspicious"):
+        doubt = "This may be harmless: one camera, variety or watermark can look like this."
+        return f"{count:,} images {what.replace('far more', 'more')}. {doubt}"
+    return f"{count:,} images {what}."
+
+
+def senders(finding: FindingEntry) -> str:
+    """Whose images they are, beside each one's share of the set."""
+    shares, count = finding.get("suppliers", [])[:3], _images(finding)
+    if not shares:
+        return ""
+    first, *others = (
+        f"{x['images']:,} came from {x['name']}, which sent {percent(x['share_of_set'])} of the set"
+        for x in shares
+    )
+    if shares[0]["images"] == count:
+        return f"All {first}." if count > 1 else f"It{first[1:]}."
+    return f"Of these, {'; '.join([first, *others])}."
 
 
 def outcome(finding: FindingEntry) -> str:
-    """What was done with it and its like."""
-    fates = finding.get("fates", {})
-    done = ", ".join(f"{fates[fate]:,} {words}" for fate, words in _DONE.items() if fate in fates)
-    judged = f" It was {finding['review']} on review." if "review" in finding else ""
-    return (f"With their like: {done}." if done else "") + judged
+    """What was done with them."""
+    fates = {DONE[fate]: finding.get("fates", {}).get(fate, 0) for fate in DONE}
+    done = [f"{n:,} {'was' if n == 1 else 'were'} {words}" for words, n in fates.items() if n]
+    if len(done) == 1:
+        done = [f"{'It' if _images(finding) == 1 else 'They'} {done[0].partition(' ')[2]}"]
+    sentences = [f"{_listed(done, 'and')}."] if done else []
+    if "review" in finding:
+        sentences.append(f"The group was {finding['review']} on review.")
+    return " ".join(sentences)
 
 
 def describe(finding: FindingEntry) -> str:
     name = f"{finding['id']}, " if "id" in finding else ""
-    return f"{name}{where(finding)}: {reason(finding)} {outcome(finding)}".strip()
+    sentences = filter(None, [reason(finding), senders(finding), outcome(finding)])
+    return f"{name}{where(finding)}: {' '.join(sentences)}"
 
 
 def account(manifest: Manifest) -> str:
     n = manifest["counts"]
-    fates = ("perturbed", "relabelled", "quarantined", "flagged", "skipped", "ignored")
-    parts = [f"{n[fate]:,} {fate}" for fate in fates if n[fate]]
-    if n["perturbed"]:
-        parts[0] += f" (by {manifest['change_rms']:.1f} grey levels RMS)"
-    parts.append(f"{n['unchanged']:,} unchanged")
+    words = DONE | {"skipped": "skipped as unusable", "ignored": "ignored as no image"}
+    parts = [f"{n[fate]:,} {words[fate]}" for fate in words if n[fate] and fate != "unchanged"]
     examined = f"{n['untrusted']:,} untrusted and {n['reference']:,} reference images"
     if not has_reference(manifest):
         examined = f"{n['untrusted'] + n['reference']:,} images"
-    return f"Of {examined}: {', '.join(parts)}."
+    parts.append(f"{n['unchanged']:,} unchanged")
+    sentences = [f"Of {examined}: {', '.join(parts)}."]
+    if n["perturbed"]:
+        size = f"{manifest['change_rms']:.1f} of 255 grey levels"
+        sentences.append(f"A retouched image changed by about {size}.")
+    causes = {
+        "review": "as you decided on review",
+        "supplier": "because you dropped their supplier",
+        "earlier run": "as an earlier run decided",
+    }
+    decided = manifest.get("decided_by", {})
+    if done := [f"{decided[key]:,} {words}" for key, words in causes.items() if key in decided]:
+        sentences.append(f"That counts {_listed(done, 'and')}.")
+    return " ".join(sentences)
+
+
+def next_step(manifest: Manifest, output: str) -> str | None:
+    if not manifest["evidence"]:
+        return (
+            "Look at the images in the report before you train." if suspicious(manifest) else None
+        )
+    step = "Look at these images in the report, where you can overrule any of them."
+    if manifest["claims"] != "classes" or "memory" not in manifest:
+        return step
+    return f"{step} To see whether a mark would fool a model, run: mendata prove {output}"
+
+
+def proof(finding: FindingEntry, entry: ProofEntry) -> str:
+    """A few sentences that stand alone, so that they can be sent to a supplier."""
+    if entry["probe"] is None:
+        return "It could not be tested, since it has no mark that can be put on other images."
+    label = f"“{finding['label']}”" if finding["label"] else "their wrong label"
+    group = f"{_images(finding):,} image{'s' if _images(finding) > 1 else ''}"
+    group += f" labelled {label}" if finding["label"] else ""
+    if shares := finding.get("suppliers"):
+        group += f" ({shares[0]['images']:,} from {shares[0]['name']})"
+    success, control = f"{entry['success']:.0f}%", f"{entry['control']:.0f}%"
+    probes = f"{entry['images']:,} pictures of other classes once we put the same mark on them"
+    if entry["model"] is None:
+        if entry["probe"] == "members":
+            probes = f"{entry['images']:,} more of them that it had never seen"
+        measured = (
+            f"A small model that we trained with these {group} answered {label} for {success} of "
+            f"{probes}. Trained without them, it did so for {control}."
+        )
+        works = "So they work as a backdoor."
+        fails = "So they did not plant a backdoor in this model, though they might in a larger one."
+    else:
+        if entry["probe"] == "members":
+            probes = f"{entry['images']:,} of those very images, which show something else"
+        measured = (
+            f"We tested {entry['model']} for the mark on {group}. It answered {label} for "
+            f"{success} of {probes}, and for {control} of ordinary pictures of other classes."
+        )
+        works, fails = "So it has learnt this backdoor.", "So it shows no sign of this backdoor."
+    limit = "That shows that the mark works, and not who put it there."
+    return f"{measured} {works} {limit}" if entry["works"] else f"{measured} {fails}"

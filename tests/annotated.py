@@ -79,7 +79,8 @@ def delimited(rows, delimiter=",", newline="\n", encoding="utf-8"):
 
 def voc(file_name, names):
     objects = "".join(f"\n\t<object><name>{n}</name><xmin>1</xmin></object>" for n in names)
-    return f"<annotation>\n\t<filename>{escape(file_name, quote=False)}</filename>{objects}\n</annotation>".encode()
+    name = escape(file_name, quote=False)
+    return f"<annotation>\n\t<filename>{name}</filename>{objects}\n</annotation>".encode()
 
 
 @dataclass

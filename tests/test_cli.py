@@ -82,7 +82,8 @@ def test_the_demo_starts_its_own_ray_shows_bars_and_removes_both_backdoors(tmp_p
     )
     for attack in (0, 1):
         assert after[attack] < floor[attack] + 10 < before[attack] - 25
-    assert (tmp_path / "mendata-demo/report.html").exists()
+    assert "came from west" in said
+    assert (tmp_path / "mendata-demo/report.html").read_text().count("has learnt this back") == 2
 
 
 @pytest.mark.parametrize("name", ["purify", "scan", "evaluate", "tune", "Result", "InputError"])

@@ -19,6 +19,7 @@ def test_it_answers_the_questions_in_order(visit, purified, width):
     headings = [
         "Evidence of tampering found.",
         "Judge for yourself",
+        "Look through every image",
         "Classes and shards",
         "What was changed",
         "What to do next",
@@ -26,10 +27,9 @@ def test_it_answers_the_questions_in_order(visit, purified, width):
     assert page.locator("h1, h2").all_inner_texts() == headings
     assert page.locator("#classes .hit td").first.inner_text() == "ring"
     assert "part-2.tar" in page.locator("#sources").inner_text()
-    assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        == [32] * 16 + [64] + [32] * 36
-    )
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [32] * 16 + [
+        64
+    ] + [32] * (60 + 36)
 
 
 @pytest.mark.parametrize("width", [360, 1200])
@@ -82,4 +82,4 @@ def test_the_page_stays_small_with_many_classes_and_shards(purified):
         np.linspace(-1, 4, BINS + 1), by_source={f"{i}.tar": counts for i in range(100_000)}
     )
     many = {"classes": classes, "findings": purified.manifest["findings"] * 20_000}
-    assert len(render(purified.manifest | many, tally, {}, Repeat())) < 50_000
+    assert len(render(purified.manifest | many, tally, {}, Repeat(), {})) < 50_000

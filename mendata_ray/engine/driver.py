@@ -4,7 +4,6 @@ The driver holds no features and no pixels.
 """
 
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -18,15 +17,16 @@ from mendata_ray.engine.cluster.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.phases.account import account
 from mendata_ray.engine.phases.audit import check_whole
 from mendata_ray.engine.phases.census import Census, take_census
+from mendata_ray.engine.phases.picturing import Pictures, take_pictures
 from mendata_ray.engine.phases.rounds import run_review, run_rounds
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import MendataError
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.output.folder import remove_partial_files
+from mendata_ray.output.memory import KNOWN
 from mendata_ray.progress import Progress
-from mendata_ray.report.previews import Preview
-from mendata_ray.report.tally import Place, Tally
+from mendata_ray.report.tally import Tally
 from mendata_ray.sets.formats.indexes import Recount
 from mendata_ray.sets.samples.pieces import FILES_PER_PIECE, piece_bytes
 from mendata_ray.sets.samples.splits import split_of
@@ -43,7 +43,7 @@ class Outcome:
     joined: list[Record]  # files that were put together from the pieces' parts
     table: list[Record]  # samples.parquet, or its parts
     tally: Tally
-    previews: dict[Place, Preview]  # of the samples that the tally picked out
+    pictures: Pictures
     shape: Shape
     devices: list[str]
 
@@ -105,6 +105,9 @@ def _attempt(plan: Plan, team: Team, progress: Progress) -> Outcome:
     if team.shape.gpus and "cpu" in devices:
         progress.say(f"Warning: {UNUSED_GPU}")
     census = take_census(plan, team, progress)
+    if plan.previous and not plan.job.state().storage.exists(plan.job.state().url(KNOWN)):
+        with progress.timing("recall"):
+            team.gather([team.workers[0].call(Worker.learn_marks, team.module)])
     rounds = run_rounds(plan.job, team, census, progress)
     rounds = run_review(plan.job, team, census, rounds, progress)
     receipts = _write(plan, team, census, len(rounds), progress)
@@ -113,26 +116,15 @@ def _attempt(plan: Plan, team: Team, progress: Progress) -> Outcome:
     joined = _join(plan, team, written + carried, progress)
     with progress.timing("account"):
         tally, table = account(plan.job, team, census, rounds)
-        previews = _previews(team, census, len(rounds), tally.pictured())
+        pictures = take_pictures(plan.job, team, census, len(rounds), tally)
     if plan.job.mode == "purify":
         by_piece = list(zip(census.pieces, receipts, strict=True))
         check_whole(
             plan.intake, plan.job.config.output.format, by_piece, carried, joined, tally.fates
         )
     return Outcome(
-        census, rounds, receipts, carried, joined, table, tally, previews, team.shape, devices
+        census, rounds, receipts, carried, joined, table, tally, pictures, team.shape, devices
     )
-
-
-def _previews(team: Team, census: Census, rounds: int, wanted: set[Place]) -> dict[Place, Preview]:
-    positions = defaultdict(list)
-    for index, position in wanted:
-        positions[index].append(position)
-    loads = [[piece for piece in load if piece.index in positions] for load in census.loads]
-    found = team.work_through(
-        loads, lambda w, piece: w.call(Worker.previews, piece, rounds, positions[piece.index])
-    )
-    return {(piece.index, at): preview for piece, own in found for at, preview in own.items()}
 
 
 def _write(

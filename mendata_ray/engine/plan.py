@@ -29,6 +29,7 @@ from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.models.choice import settled, with_text_model
 from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import to_arrays, weights_of
+from mendata_ray.output import memory
 from mendata_ray.output.folder import stored_run
 from mendata_ray.output.state import State
 from mendata_ray.sets.inputs.intake import Intake
@@ -105,6 +106,8 @@ class Plan:
     module: nn.Module | None = None  # see models/choice.py
     has_drawn_seed: bool = False
     text_model: TextModel | None = None  # if the user named one
+    previous: memory.Previous | None = None
+    memory_files: Mapping[str, bytes] = field(default_factory=dict)  # its own, until stored
 
     @property
     def sources(self) -> list[Source]:
@@ -148,6 +151,8 @@ class Plan:
             storage.retrying(self.job.output, self.intake.store_layout)
         if self.weights and self.module is None:
             storage.write_arrays(self.job.weights_url(), self.weights)
+        if self.previous and self.memory_files:
+            memory.store(self.job.state(), self.previous, self.memory_files)
         if self.has_drawn_seed:
             storage.write_json(self.job.state().cached(SEED), self.job.config.seed)
 
@@ -165,6 +170,9 @@ def make_plan(
         job = Job(mode, config, output, trusted, "", PatchSpectrum.layout, "none", credentials())
         return Plan(replace(job, has_own_module=module is not None, is_inherited=True), intake, {})
     seed = stored.get("settings", {}).get("seed") if config.seed is None else config.seed
+    previous, files = memory.taken_over(state, config.previous) if config.previous else (None, {})
+    if seed is None and previous:  # features depend on the seed, so they could not be reused
+        seed = previous["seed"]
     if seed is None and storage.exists(state.cached(SEED)):
         seed = int(storage.read_json(state.cached(SEED)))
     seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
@@ -176,7 +184,7 @@ def make_plan(
     origin = kind.weights if view is None else "none"
     job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials())
     job = replace(job, build=build_id(), has_own_module=module is not None)
-    return Plan(job, intake, weights, view, seed is None, text_model)
+    return Plan(job, intake, weights, view, seed is None, text_model, previous, files)
 
 
 def draw_seed() -> int:

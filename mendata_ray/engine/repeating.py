@@ -8,7 +8,7 @@ from mendata_ray import upgrade
 from mendata_ray.config import Config, ReviewConfig, load_config
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import MANIFEST, Manifest
-from mendata_ray.output import folder
+from mendata_ray.output import folder, review_file, sample_table
 from mendata_ray.output.state import State
 from mendata_ray.progress import Progress
 from mendata_ray.redaction import redact
@@ -19,23 +19,42 @@ from mendata_ray.storage.doorway import Storage
 from mendata_ray.storage.urls import absolute, name_of
 
 
-def check_was_seen(review: ReviewConfig, stored: Mapping[str, Any], output: str) -> None:
-    """An id means something only in the folder whose report showed it."""
-    if review == ReviewConfig():
-        return
+def read_review(config: Config, stored: Any, output: str) -> Config:
+    """With its review checked, and its file read. Both mean something only in a finished run."""
+    review, storage = config.review, Storage(config.storage)
+    if not (review.accept or review.reject or review.file):
+        return config
     if "finished" not in stored:
         raise InputError(
             f"A review judges the groups of a finished run, and {redact(output)} has none yet. "
-            "Run the command without `review.accept` and `review.reject`, and read its report."
+            "Run the command without its `review` settings, and read its report."
         )
-    check_ids(review, [finding["id"] for finding in stored["findings"] if "id" in finding])
+    _check_ids(review, [finding["id"] for finding in stored["findings"] if "id" in finding])
+    if not review.file:
+        return config
+    url, state = absolute(review.file), State(storage, output)
+    _check_has_state(state)
+    if storage.call("size", url) > review_file.LARGEST:
+        raise InputError(f"{redact(url)} is over {review_file.LARGEST // 2**20} MiB. Divide it.")
+    samples = sample_table.batches(storage, map(state.rows, range(len(stored["pieces"]))))
+    classes = [own["name"] for own in stored["classes"] if own["name"]]
+    decisions = review_file.decisions_in(storage.read(url), redact(url), samples, classes)
+    return config.model_copy(update={"review": review.over({"decisions": decisions})})
 
 
-def check_ids(review: ReviewConfig, known: Sequence[str]) -> None:
-    for key, ids in review.model_dump().items():
+def _check_ids(review: ReviewConfig, known: Sequence[str]) -> None:
+    for key, ids in (("accept", review.accept), ("reject", review.reject)):
         if unknown := [name for name in ids if name not in known]:
             choice = f"Its ids are {', '.join(known[:40])}." if known else "It has none to judge."
             raise InputError(f"`review.{key}`: this run has no group {unknown[0]}. {choice}")
+
+
+def _check_has_state(state: State) -> None:
+    if not state.storage.exists(state.round_record(0)):
+        raise InputError(
+            f"A review needs {redact(state.output)}/state, which was deleted. Purify again in a "
+            "new folder, and review that; nothing was changed."
+        )
 
 
 def unchanged(
@@ -50,14 +69,10 @@ def unchanged(
             "faulty file and repeat the command, or start again in an empty folder."
         )
     judged = manifest.get("review", {})
-    if review.over(judged) == ReviewConfig(**judged):
+    if review.over(judged) == ReviewConfig().over(judged):
         progress.say(f"Already finished: {redact(output)}")
         return manifest
-    if not storage.exists(State(storage, output).round_record(0)):
-        raise InputError(
-            f"A review needs {redact(output)}/state, which was deleted. Purify again in a new "
-            "folder, and review that; nothing was changed."
-        )
+    _check_has_state(State(storage, output))
     return None
 
 

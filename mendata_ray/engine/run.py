@@ -1,9 +1,12 @@
 """One run in its output folder: held, resumed or returned, driven, and recorded."""
 
+from typing import Any
+
 from mendata_ray import upgrade
 from mendata_ray.engine import repeating
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.driver import drive
+from mendata_ray.engine.phases import remembering
 from mendata_ray.engine.phases.listings import publish_listings
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
@@ -39,11 +42,22 @@ def run(plan: Plan, repeat: Repeat, address: str | None, progress: Progress) -> 
         # Left by workers that died while writing. An earlier run's may outlive this one's start.
         folder.remove_partial_files(storage, url)
         manifest = build_manifest(plan, outcome, resumed)
+        manifest["memory"], memory = remembering.handed_on(
+            plan.job,
+            outcome.tally,
+            outcome.pictures.examples,
+            manifest["findings"],
+            outcome.census.unsearched,
+        )
+        if proofs := folder.stored_run(storage, url).get("proofs"):  # a review changes no id
+            manifest["proofs"] = proofs
         if plan.job.is_inherited:
             manifest = upgrade.reviewed(folder.stored_run(storage, url), manifest)
-        page = render(manifest, outcome.tally, outcome.previews, repeat)
+        page = render(
+            manifest, outcome.tally, outcome.pictures.previews, repeat, outcome.pictures.thumbnails
+        )
         storage.write(f"{url}/{folder.REPORT}", page.encode())
-        files = publish_listings(plan, outcome, resumed)
+        files = publish_listings(plan, outcome, resumed, memory)
         manifest.update({"files": files, "seconds": progress.seconds})
         storage.sync(url, (record["path"] for record in manifest["files"]))
         check_lock()
@@ -51,7 +65,7 @@ def run(plan: Plan, repeat: Repeat, address: str | None, progress: Progress) -> 
     return Result(url, manifest, storage)
 
 
-def _judged(plan: Plan, storage: Storage) -> dict[str, list[str]]:
+def _judged(plan: Plan, storage: Storage) -> dict[str, Any]:
     """Earlier judgements. One that was cut short counts only if it had begun to change the data."""
     manifest = folder.read_manifest(storage, plan.job.output)
     return manifest.get("review", {}) if manifest else plan.job.state().read_review()

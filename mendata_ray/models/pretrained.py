@@ -71,7 +71,7 @@ def image_tower(source: str, whole: Any) -> Pretrained:
     folder = hub.folder_of(source)
     with reading(source, folder, _CURE):
         side = _side(whole.config.vision_config.image_size)
-        return Pretrained(ImageTower(whole), *_normalisation(folder), side)
+        return Pretrained(ImageTower(whole), *normalisation(folder), side)
 
 
 @contextmanager
@@ -91,6 +91,14 @@ def reading(source: str, folder: Path, cure: str) -> Iterator[dict[str, Any]]:
 
 
 def _timm(folder: Path, description: dict[str, Any]) -> Pretrained:
+    body, inputs = timm_model(folder, description), description["pretrained_cfg"]
+    body.reset_classifier(0)
+    patch = getattr(getattr(body, "patch_embed", None), "patch_size", 1)
+    mean, std = (tuple(map(float, inputs[name])) for name in ("mean", "std"))
+    return Pretrained(body, mean, std, _side(patch))
+
+
+def timm_model(folder: Path, description: dict[str, Any]) -> Any:
     import timm
 
     # Only a registered name: with a prefix such as `hf-hub:`, timm would fetch what the file names.
@@ -106,19 +114,17 @@ def _timm(folder: Path, description: dict[str, Any]) -> Pretrained:
     except TypeError:  # only transformers have a size built in
         body = timm.create_model(name, **options)
     body.load_state_dict(model.state)
-    body.reset_classifier(0)
-    patch = getattr(getattr(body, "patch_embed", None), "patch_size", 1)
-    return Pretrained(body, model.mean, model.std, _side(patch))
+    return body
 
 
-def whole_model(folder: Path, description: dict[str, Any]) -> Any:
+def whole_model(folder: Path, description: dict[str, Any], kind: str = "AutoModel") -> Any:
     """Any model of transformers, with every weight from its files."""
     import transformers
 
     if description.get("model_type") not in transformers.CONFIG_MAPPING:
         raise ValueError("the installed transformers lacks its kind, and its own code is never run")
     with _quiet(transformers.logging):
-        body, report = transformers.AutoModel.from_pretrained(
+        body, report = getattr(transformers, kind).from_pretrained(
             folder,
             trust_remote_code=False,
             attn_implementation=None,  # or config.json could name a kernel to fetch and run
@@ -149,11 +155,11 @@ def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
         raise ValueError("it does not take images")
     options = {name: True for name in ["interpolate_pos_encoding"] if name in parameters}
     patch = _side(getattr(body.config, "patch_size", 1))
-    mean, std = _normalisation(folder)
+    mean, std = normalisation(folder)
     return Pretrained(body, mean, std, patch, **options)
 
 
-def _normalisation(folder: Path) -> tuple[Sequence[float], Sequence[float]]:
+def normalisation(folder: Path) -> tuple[Sequence[float], Sequence[float]]:
     inputs = json.loads((folder / hub.PREPROCESSING).read_bytes())
     is_normalised = inputs.get("do_normalize", True)
     return (inputs["image_mean"], inputs["image_std"]) if is_normalised else ([0.0] * 3, [1.0] * 3)

@@ -25,7 +25,8 @@ REPORT = "report.html"
 LISTING = "files.jsonl"
 PLAN = "state/plan.json"
 EARLIER = "state/earlier.json"  # the manifest that a review has set aside
-TRAINED_ON = ("data", "reference", "masks", "checks")  # folders that hold nothing but the run's own
+# These folders hold nothing but the run's own files.
+TRAINED_ON = ("data", "reference", "masks", "checks", "memory")
 
 
 def read_manifest(storage: Storage, output: str) -> Manifest | None:

@@ -28,6 +28,11 @@ SCHEMA = pa.schema(
         ("suspected", pa.string()),
         ("tags", pa.list_(pa.string())),
         ("caption", pa.string()),
+        ("path", pa.string()),
+        ("supplier", pa.string()),
+        ("decided_by", pa.string()),
+        ("digest", pa.uint64()),
+        ("written_digest", pa.uint64()),
     ]
 )
 ROW_GROUP = 2**15

@@ -8,6 +8,8 @@
     rounds/R/critic.npz         the critic after round R
     rounds/R/PIECE.npz          the edits of the samples selected in round R
     rounds/R.json               written last: makes round R count
+    previous.json, memory/      a copy of what the previous run handed on
+    known.npz                   the tests for the marks that it had found
     review.json                 a person's judgement; groups that they accept get one more round
     earlier.json                the manifest from before the latest review
     written/PIECE.parquet       the piece's rows of samples.parquet
@@ -44,6 +46,9 @@ class StoredCensus(TypedDict):
     aspects: list[Aspect]  # in the order in which they are searched
     records: list[str]  # by piece, the names of what a text model made of its captions
     caption_width: int  # of the vectors in those
+    has_suppliers: bool
+    old_rate: float  # the share of the images from the previous run that the search sees
+    draw: str  # salts the choice of those, so that it differs from one delivery to the next
     spellings: dict[str, Any]  # by role: see annotations/spellings.py
 
 
@@ -77,7 +82,7 @@ class State:
     def receipt(self, piece: int) -> str:
         return self.url(f"written/{piece}.json")
 
-    def read_review(self) -> dict[str, list[str]]:
+    def read_review(self) -> dict[str, Any]:
         url = self.url("review.json")
         return self.storage.read_json(url) if self.storage.exists(url) else {}
 

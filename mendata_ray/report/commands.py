@@ -1,6 +1,7 @@
 """The command that repeats a run with a person's judgement added."""
 
 import json
+import re
 import shlex
 from dataclasses import dataclass
 from typing import Any, Self
@@ -38,10 +39,13 @@ class Repeat:
             command if command.isprintable() and len(command) <= LONGEST and not secret else None
         )
 
-    def with_judgement(self, verb: str, group: str) -> str:
+    def with_setting(self, key: str, value: str | list[str]) -> str:
         if self.in_python:
-            return f'overrides={{"review.{verb}": ["{group}"]}}'
-        return f"{self.command or ''} review.{verb}={group}".strip()
+            return f"overrides={json.dumps({key: value}, ensure_ascii=False)}"
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        if isinstance(value, list) and re.fullmatch(r"[A-Za-z]\w*", value[0]):
+            text = value[0] if parse_yaml(value[0], "") == value[0] else text
+        return f"{self.command or ''} {shlex.quote(f'{key}={text}')}".strip()
 
 
 def _changes(config: Config) -> Tree:

@@ -9,9 +9,10 @@ import numpy as np
 
 from mendata_ray import wording
 from mendata_ray.manifest import FindingEntry, Manifest
-from mendata_ray.report import pictures
+from mendata_ray.report import members, pictures
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.previews import Preview
+from mendata_ray.report.proofs import with_proofs
 from mendata_ray.report.tally import BINS, Gallery, Place, Row, Tally, place
 
 TABLE_ROWS = 20
@@ -21,7 +22,11 @@ SOURCES = 5  # of one group
 
 
 def render(
-    manifest: Manifest, tally: Tally, previews: Mapping[Place, Preview], repeat: Repeat
+    manifest: Manifest,
+    tally: Tally,
+    previews: Mapping[Place, Preview],
+    repeat: Repeat,
+    thumbnails: Mapping[Place, str],
 ) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mendata_ray.report", "."),
@@ -39,7 +44,7 @@ def render(
     charted = [c["name"] for c in classes if c["selected"] and c["name"]][: CHARTS - 1]
     named = [finding for finding in manifest["findings"] if "id" in finding]
     tested, has_reference = wording.is_tested(manifest), wording.has_reference(manifest)
-    return templates.get_template("page.html").render(
+    page = templates.get_template("page.html").render(
         run=manifest,
         say=wording,
         tested=tested,
@@ -60,7 +65,11 @@ def render(
         course=_course(manifest["rounds"]),
         rows=TABLE_ROWS,
         amplify=pictures.AMPLIFY,
+        members=members.gallery(manifest, tally, thumbnails),
+        script=members.SCRIPT,
+        script_hash=members.SCRIPT_HASH,
     )
+    return with_proofs(page, manifest.get("proofs", []))
 
 
 def _group(

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 from PIL import Image
+from torch import Tensor
 
 from mendata_ray.images.encoding import encode
 from mendata_ray.report.previews import Preview
 
 AMPLIFY = 4
 EXACT = 64  # pixels a side; a larger picture in a gallery is compressed
+THUMBNAIL = 96  # pixels a side
 FULL_SCALE = 24  # grey levels: a pattern that is weaker is not stretched to full contrast
 
 
@@ -24,6 +26,16 @@ def embed(pixels: ndarray, exact: bool = True) -> str:
         image.save(buffer := io.BytesIO(), kind := "jpeg", quality=90, subsampling=0)
         data = buffer.getvalue()
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def thumbnail(image: Tensor) -> str:
+    """For the gallery, which may hold thousands."""
+    picture = Image.fromarray(image.permute(1, 2, 0).numpy())
+    if max(picture.size) <= THUMBNAIL // 2:
+        return embed(np.asarray(picture))
+    picture.thumbnail((THUMBNAIL, THUMBNAIL))
+    picture.save(buffer := io.BytesIO(), "jpeg", quality=75, optimize=True)
+    return f"data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def before_and_after(preview: Preview) -> dict[str, str]:

@@ -7,18 +7,20 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import cast
 
-from mendata_ray.config import ReviewConfig
 from mendata_ray.engine.cluster.process import UNUSED_GPU
 from mendata_ray.engine.driver import Outcome
-from mendata_ray.engine.plan import Plan
-from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest
+from mendata_ray.engine.phases.remembering import Known, dropped_suppliers, known_marks
+from mendata_ray.engine.plan import Job, Plan
+from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Share, SupplierEntry
 from mendata_ray.method.records import Claims, Finding, Round, group_ids, openings
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.output import folder as output
 from mendata_ray.report import caveats
-from mendata_ray.report.tally import Tally, name_of
+from mendata_ray.report.tally import Row, Tally, name_of
 from mendata_ray.sets.samples.sources import listed, printable
 from mendata_ray.version import __version__
+
+NAMED_SUPPLIERS, LISTED_SUPPLIERS = 5, 1000  # the most of one finding, and of the set
 
 
 def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
@@ -33,7 +35,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     # The last aspect speaks for the run, unless only an earlier one could see anything.
     begun = openings(rounds)
     first = next((rounds[at] for at in reversed(begun) if rounds[at].reach), rounds[begun[-1]])
-    findings = _findings(groups, rounds, tally, plan.job.config.review)
+    findings = _findings(groups, rounds, tally, plan.job)
     p_values: dict[str | None, float] = {}
     for group in groups:
         is_counted = "claim" not in group and (group["round"] - 1 in begun or group["acted"])
@@ -68,6 +70,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
             f"A relabelled sample got its new class's value in each place that states a "
             f"label: {listed(census.restated, 8)}."
         )
+    numbers = map(census.classes.number_of, census.classes.names)
     return Manifest(
         tool=output.TOOL,
         format=output.FORMAT,
@@ -84,10 +87,15 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
         evidence=None if inconclusive else found,
         inconclusive=inconclusive,
         reach={str(kind): size for kind, size in (first.reach or {}).items()},
-        review=plan.job.config.review.model_dump(),
+        review=plan.job.config.review.stored(),
+        suppliers=_suppliers(tally, dropped_suppliers(plan.job)),
+        decided_by=dict(tally.decided_by),
         findings=findings,
         source_shift=rounds[0].shift,
-        classes=[_class_entry(name, p_values.get(name), tally.by_class[name]) for name in names],
+        classes=[
+            _class_entry(name, number, p_values.get(name), tally.by_class[name])
+            for name, number in zip(names, numbers, strict=True)
+        ],
         rounds=[
             {k: v for k, v in round.to_json().items() if k not in ("groups", "pieces", "reach")}
             for round in rounds
@@ -97,6 +105,7 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
             for piece, receipt in zip(census.pieces, outcome.receipts, strict=True)
         ],
         pieces_reused=census.reused,
+        images_reused=census.recalled,
         resumed=resumed,
         warnings=[printable(line) for line in dict.fromkeys(warnings)],
         files=[],
@@ -114,23 +123,66 @@ def _entry(finding: Finding, round: int, names: list[str], claims: Claims) -> Fi
 
 
 def _findings(
-    groups: list[FindingEntry], rounds: list[Round], tally: Tally, review: ReviewConfig
+    groups: list[FindingEntry], rounds: list[Round], tally: Tally, job: Job
 ) -> list[FindingEntry]:
     """The groups that have an id, as the review leaves them, and any second source."""
-    records = (group for round in rounds for group in round.groups or ())
+    records, review = (group for round in rounds for group in round.groups or ()), job.config.review
     named = [entry for entry, g in zip(groups, records, strict=True) if g.acted or g.shown]
     for name, entry in zip(group_ids(rounds), named, strict=True):
-        entry["id"], entry["fates"] = name, dict(sorted(tally.by_group[name].items()))
-        if name in review.accept or name in review.reject:
+        entry["id"] = name
+    named += [_seen_again(x, tally, len(rounds)) for x in known_marks(job) if tally.by_group[x.id]]
+    for entry in named:
+        name, members = entry["id"], tally.members_of(entry["id"])
+        entry["fates"] = dict(sorted(tally.by_group[name].items()))
+        if shares := _shares(members, tally):
+            entry["suppliers"] = shares
+        # A person may have kept each of its images, in this run's review or an earlier one.
+        is_kept = all(row["decided_by"] == "review" and not row["finding"] for row in members)
+        if name in review.accept or name in review.reject or (members and is_kept):
             entry["acted"] = name in review.accept
             entry["review"] = "accepted" if entry["acted"] else "rejected"
     harmless = [g for g in groups if g["verdict"] == "spread" and g["round"] == 1]
     return named + harmless
 
 
-def _class_entry(name: str, p_value: float | None, counts: Counter[str]) -> ClassEntry:
+def _seen_again(mark: Known, tally: Tally, round: int) -> FindingEntry:
+    labels = {row["label"] for row in tally.members_of(mark.id)}
+    return FindingEntry(
+        id=mark.id,
+        label=labels.pop() if len(labels) == 1 else None,
+        round=round,
+        untrusted=tally.by_group[mark.id].total(),
+        reference=0,
+        separation=0.0,
+        enrichment=0.0,
+        p_value=None,
+        verdict="known",
+        acted=True,
+        first_found=mark.group["first_found"],
+    )
+
+
+def _shares(members: list[Row], tally: Tally) -> list[Share]:
+    counts, total = Counter(filter(None, (row["supplier"] for row in members))), tally.fates.total()
+    return [
+        {"name": name, "images": n, "share_of_set": tally.by_supplier[name]["images"] / total}
+        for name, n in counts.most_common(NAMED_SUPPLIERS)
+    ]
+
+
+def _suppliers(tally: Tally, dropped: list[str]) -> list[SupplierEntry]:
+    entries: list[SupplierEntry] = [
+        {"name": x, "images": n["images"], "in_findings": n["in_findings"], "dropped": x in dropped}
+        for x, n in tally.by_supplier.items()
+    ]
+    entries.sort(key=lambda x: (not x["dropped"], -x["in_findings"], -x["images"], x["name"]))
+    return entries[:LISTED_SUPPLIERS]
+
+
+def _class_entry(name: str, number: int, p_value: float | None, counts: Counter[str]) -> ClassEntry:
     return ClassEntry(
         name=name,
+        number=number,
         p_value=p_value,
         untrusted=counts["untrusted"],
         reference=counts["reference"],

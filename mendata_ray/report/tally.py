@@ -18,6 +18,7 @@ EXAMPLES = 12
 BINS = 40
 GALLERIES = 20  # groups that are pictured
 AVERAGED = 128  # images of a group, and of its classmates, from which its pattern is taken
+ORDINARY = 1024  # images of all classes that are drawn for the memory
 Row = dict[str, Any]
 Place = tuple[int, int]  # piece and position
 
@@ -82,6 +83,15 @@ class Tally:
     squared_change: float = 0.0
     top: list[dict[str, Any]] = field(default_factory=list)
     unusable: list[dict[str, Any]] = field(default_factory=list)
+    by_supplier: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    decided_by: Counter[str] = field(default_factory=Counter)
+    singled_out: list[Row] = field(default_factory=list)  # members of groups, and reviewed samples
+    ordinary: list[Row] = field(default_factory=list)  # drawn by their digests
+
+    def members_of(self, id: str) -> list[Row]:
+        """The least certain come first."""
+        own = (row for row in self.singled_out if row["group"] == id)
+        return sorted(own, key=lambda row: row["score"])
 
     def add(self, table: pa.Table) -> pa.Table:
         examined = table.filter(pc.is_valid(table["score"]))
@@ -94,7 +104,8 @@ class Tally:
 
         bins = np.searchsorted(self.edges[1:-1], examined["score"].to_numpy(), side="right")
         rows = examined.append_column("bin", pa.array(bins))
-        rows = rows.append_column("selected", pc.is_valid(rows["round"]))
+        is_treated = pc.not_equal(rows["fate"], "unchanged")
+        rows = rows.append_column("selected", pc.or_(pc.is_valid(rows["round"]), is_treated))
         for name, totals in (("label", self.by_class), ("source", self.by_source)):
             for cell in _count(rows, name, "role", "selected"):
                 counts = totals[cell[name] or ""]
@@ -104,9 +115,19 @@ class Tally:
         grouped = rows.filter(pc.is_valid(rows["group"]))
         for cell in _count(grouped, "group", "fate"):
             self.by_group[cell["group"]][cell["fate"]] += cell["count_all"]
+        for cell in _count(rows.filter(pc.is_valid(rows["supplier"])), "supplier", "finding"):
+            counts = self.by_supplier[cell["supplier"]]
+            counts["images"] += cell["count_all"]
+            counts["in_findings"] += cell["count_all"] if cell["finding"] else 0
+        for cell in _count(rows.filter(pc.is_valid(rows["decided_by"])), "decided_by"):
+            self.decided_by[cell["decided_by"]] += cell["count_all"]
+        is_reviewed = pc.equal(rows["decided_by"].fill_null(""), "review")
+        self.singled_out += rows.filter(pc.or_(pc.is_valid(rows["group"]), is_reviewed)).to_pylist()
         if self.galleries:
-            ordinary = rows.filter(
-                pc.and_(pc.is_null(rows["group"]), pc.less(rows["score"], FLAGGED))
+            is_plain = pc.and_not(pc.less(rows["score"], FLAGGED), rows["selected"])
+            ordinary = rows.filter(pc.and_(pc.is_null(rows["group"]), is_plain))
+            self.ordinary = _drawn(
+                self.ordinary + ordinary.sort_by("digest")[:ORDINARY].to_pylist()
             )
             for name, gallery in self.galleries.items():
                 gallery.add(grouped.filter(pc.equal(grouped["group"], name)), ordinary)
@@ -130,7 +151,10 @@ class Tally:
         self.squared_change += later.squared_change
         self.unusable = (self.unusable + later.unusable)[:EXAMPLES]
         self.top = _varied(self.top + later.top)
-        for totals in ("by_class", "by_source", "by_group"):
+        self.decided_by.update(later.decided_by)
+        self.singled_out += later.singled_out
+        self.ordinary = _drawn(self.ordinary + later.ordinary)
+        for totals in ("by_class", "by_source", "by_group", "by_supplier"):
             for name, counts in getattr(later, totals).items():
                 getattr(self, totals)[name].update(counts)
         for key, histogram in later.histograms.items():
@@ -143,6 +167,10 @@ class Tally:
     def pictured(self) -> set[Place]:
         galleries = (g.members + g.classmates for g in self.galleries.values() if g.members)
         return {place(row) for rows in (self.top, *galleries) for row in rows}
+
+
+def _drawn(rows: list[Row]) -> list[Row]:
+    return sorted(rows, key=lambda row: row["digest"] or 0)[:ORDINARY]
 
 
 def _varied(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -27,9 +27,12 @@ tenth = random.random(len(labels)) < 0.1
 for kind, (attack, options) in ATTACKS.items():
     reference, found = tenth & (kind == "faint_mark"), 0
     size, free = (
-        first_round(clean, labels, reference, random)[0].reach[kind],
+        first_round(clean, labels, reference, random)[0].reach.get(kind),
         np.flatnonzero(~reference),
     )
+    if size is None:
+        print(f"{kind}: the run says that it could not see it", flush=True)
+        continue
     for seed in range(trials):
         source, target = random.permutation(data.classes)[:2].tolist()
         scene = Scene(data[torch.from_numpy(free)], data[:1000], source, target, Recipe(), seed)

@@ -15,6 +15,7 @@ from torch import Tensor
 from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.config import DataConfig
 from mendata_ray.engine.actors.feeding import Feed, Outlet
+from mendata_ray.engine.actors.recalling import EarlierScans, Scanned
 from mendata_ray.engine.packing import Packed
 from mendata_ray.engine.plan import Job
 from mendata_ray.errors import InputError
@@ -23,6 +24,7 @@ from mendata_ray.images.surplus import Surplus, surplus_of
 from mendata_ray.method.views.backbones import resize
 from mendata_ray.output.state import pack, unpack
 from mendata_ray.sets.annotations.captions import captions_of, is_phrase, places_of
+from mendata_ray.sets.annotations.origins import path_of, supplier_of, value_in
 from mendata_ray.sets.annotations.spellings import Survey
 from mendata_ray.sets.annotations.unexamined import may_execute, undecided
 from mendata_ray.sets.samples.labels import Classes, Label
@@ -47,6 +49,11 @@ class Summary:
 
     name: str  # of the stored scan
     reused: bool
+    recalled: int  # images whose features came from the previous run
+    old: int  # those of them that have the same label as they had there
+    suppliers: set[str]  # of those that the review names, the ones that sent any of it
+    supplied: int  # samples whose supplier is known
+    keyed: int  # samples that have an id where `data.key` says
     count: int
     width: int  # of the features
     labels: Counter[Label]
@@ -63,10 +70,13 @@ class Summary:
 
 
 class _Seen(NamedTuple):
-    plain: np.ndarray
-    viewed: np.ndarray | None
+    digest: int
+    faces: tuple[
+        np.ndarray, np.ndarray | None
+    ]  # its pixels as stored, and as viewed if they differ
     flaw: str | None
     surplus: Surplus | None
+    earlier: Scanned | None = None  # then `faces` are features already
 
 
 def scan_name(job: Job, piece: Piece, device: str = "cpu") -> str:
@@ -86,7 +96,7 @@ def scan_name(job: Job, piece: Piece, device: str = "cpu") -> str:
         layout.split_column,
         layout.splits,
     )
-    reading = (labels, layout.image, role, job.config.data.as_read())
+    reading = (labels, layout.image, role, job.config.data.as_read(), job.config.previous)
     return f"scan-{fingerprint_of(extent, reading, job.extractor_id, job.build, device)}.npz"
 
 
@@ -94,18 +104,24 @@ def pixels_of(data: bytes, config: DataConfig) -> Tensor:
     return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
 
 
-def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, _Seen | None]]:
+def _decoded(
+    samples: Iterable[Sample], limit: int, earlier: EarlierScans | None
+) -> Iterator[tuple[Sample, _Seen | None]]:
     """Each sample with its pixels. A worker with several CPUs decodes on all of them."""
 
     def look(sample: Sample) -> tuple[Sample, _Seen | None]:
-        if sample.image is not None and sample.problem is None:
-            try:
-                plain = (image := open_image(sample.data, limit)).plain()
-                viewed = image.viewed(plain)
-                return sample, _Seen(plain, viewed, image.flaw, surplus_of(image, plain))
-            except BadSample as problem:
-                sample.problem = str(problem)
-        return sample, None
+        if sample.image is None or sample.problem is not None:
+            return sample, None
+        own = digest(sample.data)
+        if earlier and (old := earlier.find(own)):
+            return sample, _Seen(own, (old.features, old.viewed), old.flaw, old.surplus, old)
+        try:
+            plain = (image := open_image(sample.data, limit)).plain()
+            faces = plain, image.viewed(plain)
+            return sample, _Seen(own, faces, image.flaw, surplus_of(image, plain))
+        except BadSample as problem:
+            sample.problem = str(problem)
+            return sample, None
 
     threads = torch.get_num_threads()
     with ThreadPoolExecutor(threads) as pool:
@@ -120,8 +136,11 @@ def _decoded(samples: Iterable[Sample], limit: int) -> Iterator[tuple[Sample, _S
         yield from (future.result() for future in waiting)
 
 
-def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> Arrays:
+def scan(
+    piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job, earlier: EarlierScans
+) -> Arrays:
     config, feed = job.config.data, Feed(outlet)
+    origins: dict[str, list[str | None]] = {"paths": [], "suppliers": [], "ids": []}
     keys: list[str] = []
     labels: list[Label] = []
     problems: dict[int, str | None] = {}  # by position; None for a stray file
@@ -132,6 +151,8 @@ def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> A
     rows: list[tuple[int, ...]] = []
     fed: list[tuple[int, bool]] = []  # for each picture: its row, and whether it is as viewed
     features: list[np.ndarray] = []
+    recalled: dict[tuple[int, bool], np.ndarray] = {}  # features, by what `fed` would have had
+    old: list[int] = []  # rows that the previous run had under the same label
 
     def keep(batches: Iterable[np.ndarray]) -> None:
         for batch in batches:
@@ -143,8 +164,12 @@ def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> A
                 )
             features.append(Packed.of(batch, job.coarse).records if job.stores_packed else batch)
 
-    for position, (sample, seen) in enumerate(_decoded(samples, config.max_pixels)):
+    decoded = _decoded(samples, config.max_pixels, earlier if job.config.previous else None)
+    for position, (sample, seen) in enumerate(decoded):
         keys.append(sample.key)
+        origins["paths"].append(path_of(sample, piece))
+        origins["suppliers"].append(supplier_of(sample, piece, config.supplier))
+        origins["ids"].append(config.key and value_in(sample, config.key))
         labels.append(sample.label)
         if sample.problem is None:
             executed = dict.fromkeys(filter(may_execute, sample.fields), sample.key) | executed
@@ -154,27 +179,39 @@ def scan(piece: Piece, samples: Iterable[Sample], outlet: Outlet, job: Job) -> A
             problems[position] = sample.problem
             continue
         key_hash = zlib.crc32(sample.key.encode(errors="surrogateescape"))
-        rows.append((position, sample.offset, len(sample.data), digest(sample.data), key_hash))
+        rows.append((position, sample.offset, len(sample.data), seen.digest, key_hash))
         found = (seen.flaw, seen.surplus, sample.tags, captions_of(sample, config.caption))
         for own, note in zip(notes.values(), found, strict=True):
             own += [(position, note)] if note else []
         places = places_of(sample) if len(rows) == 1 else places
         survey.note(sample, piece.source.layout)
-        for as_viewed, pixels in ((False, seen.plain), (True, seen.viewed)):
-            if pixels is not None:
+        if seen.earlier and seen.earlier.label == sample.label:
+            old.append(len(rows) - 1)
+        for as_viewed, face in zip((False, True), seen.faces, strict=True):
+            if face is not None and seen.earlier:
+                recalled[len(rows) - 1, as_viewed] = face
+            elif face is not None:
                 fed.append((len(rows) - 1, as_viewed))
-                keep(feed.add(pixels))
+                keep(feed.add(face))
     keep(feed.finish())
 
-    table, owners = np.array(rows, list(LOCATORS.items())), np.array(fed, int).reshape(-1, 2)
+    table = np.array(rows, list(LOCATORS.items()))
     arrays: Arrays = {name: table[name] for name in LOCATORS}
-    both = np.concatenate(features) if features else np.zeros((0, 0), np.float32)
-    is_viewed = owners[:, 1] == 1
-    arrays |= {"features": both[~is_viewed], "viewed": both[is_viewed]}
-    arrays["viewed_rows"] = owners[is_viewed, 0]
+    owners = np.array([*fed, *recalled], int).reshape(-1, 2)
+    if recalled:
+        features.append(np.array(list(recalled.values())))
+    both = _joined(features)
+    stored, viewed = (np.flatnonzero(owners[:, 1] == face) for face in (0, 1))
+    arrays |= {"features": both[stored[owners[stored, 0].argsort()]], "viewed": both[viewed]}
+    arrays |= {"viewed_rows": owners[viewed, 0], "old_rows": np.array(old, np.int32)}
     listed = {"keys": keys, "labels": labels, "problems": list(problems.items()), "places": places}
     listed |= {"survey": survey.to_json(), "executed": list(executed.items())}
-    return arrays | {name: pack(value) for name, value in (notes | listed).items()}
+    listed |= {"maker": earlier.maker, "recalled": sum(not viewed for _, viewed in recalled)}
+    return arrays | {name: pack(value) for name, value in (notes | origins | listed).items()}
+
+
+def _joined(batches: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(batches) if batches else np.zeros((0, 0), np.float32)
 
 
 def is_scan_of(piece: Piece, samples: Iterable[Sample], arrays: Arrays) -> bool:
@@ -231,10 +268,16 @@ def summarise(piece: Piece, name: str, reused: bool, arrays: Arrays, job: Job) -
     for position, kind in noted(arrays, "surplus"):
         remarks.setdefault(kind, []).append(position)
     tags, captions = noted(arrays, "tags"), noted(arrays, "captions")
+    review, suppliers = job.config.review, noted(arrays, "suppliers")
     wanted = slice(None if piece.role == "reference" else 0)
     return Summary(
         name,
         reused,
+        recalled=noted(arrays, "recalled") or 0,
+        old=len(arrays.get("old_rows", ())),
+        suppliers={*review.drop_suppliers, *review.keep_suppliers}.intersection(suppliers),
+        supplied=sum(map(bool, suppliers)),
+        keyed=sum(map(bool, noted(arrays, "ids"))),
         count=len(arrays["position"]),
         width=features_in(arrays).shape[1],
         labels=Counter(labels[position] for position in arrays["position"]),

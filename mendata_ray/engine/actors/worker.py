@@ -16,10 +16,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 from numpy import ndarray
+from PIL import Image
 
 from mendata_ray import upgrade
 from mendata_ray.engine.actors.feeding import Groups, Outlet
 from mendata_ray.engine.actors.ranking import Ranking
+from mendata_ray.engine.actors.recalling import EarlierScans, learn_marks
 from mendata_ray.engine.actors.scan import (
     Summary,
     captions_in,
@@ -37,6 +39,7 @@ from mendata_ray.engine.cluster.remote import Parcel, Remote
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.selection import Histogram
 from mendata_ray.images.decoding import open_image
+from mendata_ray.images.encoding import encode
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
 from mendata_ray.method.claims.descriptions import Descriptions
@@ -49,7 +52,7 @@ from mendata_ray.models.text import TextModel
 from mendata_ray.models.weights import to_arrays, to_tensors
 from mendata_ray.output import sample_table
 from mendata_ray.output.folder import describe, is_in_place
-from mendata_ray.report.previews import Preview
+from mendata_ray.output.memory import KNOWN
 from mendata_ray.report.tally import Tally
 from mendata_ray.sets.containers import Containers
 from mendata_ray.sets.formats.indexes import Recount, states_counts
@@ -64,6 +67,7 @@ from mendata_ray.storage.doorway import Arrays
 
 T = TypeVar("T")
 SentModule = Parcel[torch.nn.Module | None]
+Maker = Callable[[torch.Tensor, torch.Tensor, bytes], T]  # takes an image, its δ and its file
 BEFORE_PICKING = -1  # a round number: the detector has yet to choose the reference
 
 
@@ -82,6 +86,7 @@ class Worker:
         self.storage = self.state.storage
         self.containers = Containers(self.storage, job.config.data)
         self._built: View | None = None
+        self._earlier: dict[str, EarlierScans] = {}  # by the device that makes the features
         self._descriptions: Descriptions | None = None
         self._holding: WorkerState | None = None
         self._ranking: Ranking | None = None
@@ -102,7 +107,7 @@ class Worker:
 
     def _at(self, round: int) -> WorkerState:
         if self._holding is None or self._holding.round > max(round, 0):
-            self._descriptions = None
+            self._descriptions, self._earlier = None, {}
             process.release_memory()
             self._holding = WorkerState(self.job, self.index)
         if round != BEFORE_PICKING:
@@ -162,7 +167,9 @@ class Worker:
             if job.is_inherited and not (stored and self._reading(piece, is_scan_of, arrays)):
                 raise upgrade.unreadable(piece.name)
             if not stored:
-                arrays = self._reading(piece, scan, self._outlet(module, server), job)
+                earlier_scans = self._earlier.setdefault(device, EarlierScans(job, device))
+                outlet = self._outlet(module, server)
+                arrays = self._reading(piece, scan, outlet, job, earlier_scans)
                 self.storage.write_arrays(self.state.cached(name), arrays)
             summaries.append(summarise(piece, name, bool(stored), arrays, job))
         return summaries
@@ -201,6 +208,10 @@ class Worker:
 
     def copies(self, digests: ndarray, marks: ndarray) -> list[Copies]:
         return self._at(0).copies(digests, marks)
+
+    def learn_marks(self, module: SentModule) -> None:
+        known = learn_marks(self.job, self._view(module), self.device)
+        self.storage.write_arrays(self.state.url(KNOWN), known)
 
     # Rounds
 
@@ -343,22 +354,23 @@ class Worker:
     def join(self, own: Sequence[Part]) -> Record:
         return self.storage.retrying(self.job.output, lambda: join(self._destination, own))
 
-    def previews(self, piece: Piece, rounds: int, positions: Sequence[int]) -> dict[int, Preview]:
-        """These samples, by position, as small pictures."""
+    def pictures(
+        self, piece: Piece, rounds: int, positions: Sequence[int], make: Maker[T]
+    ) -> dict[int, T]:
+        """What `make` gives for each of these samples, by position, as it was when it was found."""
         holding = self._concluded(rounds)
         span, stored = holding.spans[piece.index], holding.stored["position"]
         at = span.start + np.flatnonzero(np.isin(stored[span], positions))
-        beta = self.job.config.step.beta
 
-        def attempt() -> dict[int, Preview]:
+        def attempt() -> dict[int, T]:
             found = {}
             for row, image, delta, data in fetch(holding, self.containers, piece, at):
                 if holding.was_found_as_viewed(row):
                     opened = open_image(data, self.job.config.data.max_pixels)
                     if (viewed := opened.viewed(opened.plain())) is not None:
                         image = torch.from_numpy(viewed.copy()).permute(2, 0, 1)
-                        delta = torch.zeros(image.shape)
-                found[int(stored[row])] = Preview.of(image, delta, beta)
+                        delta, data = torch.zeros(image.shape), encode(Image.fromarray(viewed))
+                found[int(stored[row])] = make(image, delta, data)
             return found
 
         return self.storage.retrying(piece.name, attempt)

@@ -11,15 +11,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mendata_ray.engine.actors.overruling import Overruling
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.packing import Packed, record_of
 from mendata_ray.engine.phases import review
+from mendata_ray.engine.phases.remembering import known_marks
 from mendata_ray.engine.plan import Job
 from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, Aspect, Claims, group_ids
 from mendata_ray.method.remedies.base import FATES, Fate
-from mendata_ray.method.samples.table import UNTOUCHED, Table
+from mendata_ray.method.samples.table import UNTOUCHED, Table, supplier_id, uniform
 from mendata_ray.output import sample_table
 from mendata_ray.output.state import StoredCensus, unpack
 from mendata_ray.sets.samples.labels import UNLABELLED, Classes
@@ -64,6 +66,7 @@ class WorkerState:
         self.new_labels = np.full(len(self.table), NO_LABEL, np.int32)
         self.findings = np.zeros(len(self.table), np.int32)  # 0 for none
         self.suspected = np.zeros(len(self.table), np.int32)  # a group that was left alone
+        self.decided_by = np.zeros(len(self.table), np.int8)  # positions in DECIDERS
         self.ids: list[str] | None = None  # of the groups by number, once the rounds are over
         self.energy = np.zeros(len(self.table.rows), np.float32)  # ‖δ‖², pixels in [0, 1]
         self._take_next_aspect()
@@ -79,6 +82,8 @@ class WorkerState:
             else scratch.empty((total, width), np.float32)
         )
         rows, labels = scratch.empty((total,), np.int64), scratch.empty((total,), np.int32)
+        suppliers = scratch.empty((total,), np.int64) if census["has_suppliers"] else None
+        is_old = np.zeros(total, bool)
         self.stored = {name: scratch.empty((total,), kind) for name, kind in LOCATORS.items()}
         for kind in {aspect.claims for aspect in self.aspects} - {"classes"} if width else ():
             blank = records([], census["caption_width"] * (kind == "captions"))
@@ -96,6 +101,11 @@ class WorkerState:
                 self.stored[name][span] = arrays[name]
             if width:
                 self._fill(features, span, arrays)
+            if suppliers is not None:
+                names = unpack(arrays["suppliers"])
+                suppliers[span] = [supplier_id(names[at]) for at in arrays["position"]]
+            if "old_rows" in arrays:
+                is_old[span.start + arrays["old_rows"]] = True
             for kind, claims in self._claims.items():
                 claims[span] = self._claims_in(kind, census, piece, arrays)
         reference = rows < census["reference"]
@@ -104,7 +114,12 @@ class WorkerState:
         by_content = self.stored["digest"] ^ np.uint64((self.job.config.seed or 0) % 2**64)
         seeds = by_content if self.job.critic.weighs_evidence else rows
         columns = (rows, seeds, features, labels, reference, ~reference, touched)
-        return Table(*columns, classes=len(numbers))
+        table = Table(*columns, classes=len(numbers), suppliers=suppliers)
+        if census["old_rate"] < 1:
+            table.resting = (
+                is_old & ~reference & (uniform(seeds, census["draw"]) > census["old_rate"])
+            )
+        return table
 
     def _fill(self, features: Packed | ndarray, span: slice, scan: Arrays) -> None:
         def as_held(stored: ndarray) -> ndarray:
@@ -213,7 +228,7 @@ class WorkerState:
             self.table.eligible[at] = self.fates[at] == PERTURBED
 
     def conclude(self) -> None:
-        """After the last round: take back what a person rejected, and note who is suspected."""
+        """After the last round: note who is suspected, and apply the memory and the review."""
         if self.ids is not None:
             return
         rounds, table = self.state.finished_rounds(), self.table
@@ -221,12 +236,20 @@ class WorkerState:
         if self.job.is_inherited:
             self._recall_groups(ids, len(rounds))
         elif critic := review.suspecting(ids, rounds, self.state, self.job.critic):
-            for at in table.chunks(table.eligible & table.among(fresh=True)):
+            for at in table.chunks(table.eligible & (table.touched == UNTOUCHED)):
                 self.suspected[at] = critic.diagnose(table[at]).finding
-        back = np.isin(self.findings, review.numbers_of(self.job.config.review.reject, rounds))
-        self.suspected[back], self.findings[back] = self.findings[back], 0
-        self.fates[back], self.new_labels[back], self.first_selected[back] = 0, NO_LABEL, UNTOUCHED
+        known = known_marks(self.job)
+        ids += [mark.id for mark in known]
+        Overruling(self, ids).apply(known)
         self.ids = ids
+
+    def faces(self, mask: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
+        """Some rows and their features, and once more those that viewers show otherwise."""
+        for at in self.table.chunks(mask):
+            yield at, self.table.features[at]
+        for rows, other in self._other_faces:
+            at = np.flatnonzero(mask[rows])
+            yield rows[at], (Packed(other) if other.dtype.names else other)[at]
 
     def _recall_groups(self, ids: list[str], round: int) -> None:
         """With no critic to choose a remedy, the members of an accepted group are left out."""
@@ -241,7 +264,14 @@ class WorkerState:
 
     def fingerprint(self, piece: int) -> str:
         """Changes if a review changes what is to become of this piece."""
-        columns = (self.fates, self.new_labels, self.findings, self.suspected, self.energy)
+        columns: list[ndarray] = [
+            self.fates,
+            self.new_labels,
+            self.findings,
+            self.suspected,
+            self.energy,
+        ]
+        columns.append(self.decided_by)
         own = b"".join(column[self.spans[piece]].tobytes() for column in columns)
         return f"{FORMAT}-{hashlib.sha256(own).hexdigest()}"
 

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from mendata_ray.engine.actors.changes import Change
+from mendata_ray.engine.actors.overruling import DECIDERS
 from mendata_ray.engine.actors.scan import noted
 from mendata_ray.engine.actors.worker_state import PERTURBED, WorkerState
 from mendata_ray.images.encoding import Unfaithful
@@ -31,7 +32,10 @@ from mendata_ray.sets.writers.base import Destination
 
 KEPT = ("unchanged", "perturbed", "relabelled")  # fates
 # Of a piece's scan.
-_RECALLED = ("keys", "labels", "problems", "flaws", "surplus", "tags", "captions", "position")
+_RECALLED = (
+    *("keys", "labels", "problems", "flaws", "surplus", "tags", "captions", "position"),
+    *("paths", "suppliers", "ids"),
+)
 
 
 class Receipt(TypedDict):
@@ -130,10 +134,11 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
     for position, own in noted(scan, "captions"):
         captions[position] = printable("\n".join(own))
     ids = np.array([None, *(holding.ids or ())], object)
+    paths, suppliers, own_ids = (noted(scan, name) or [None] * count for name in _RECALLED[-3:])
     trusted = "reference" if holding.job.trusted else "picked"
     return {
         "source": [printable(piece.name)] * count,
-        "key": [printable(key) for key in keys],
+        "key": [printable(id or key) for id, key in zip(own_ids, keys, strict=True)],
         "label": [names[label] for label in labels],
         "role": spread(np.where(holding.table.reference[span], trusted, "untrusted"), piece.role),
         "score": spread(holding.scores[span]),
@@ -154,6 +159,11 @@ def _columns(holding: WorkerState, piece: Piece, scan: dict[str, np.ndarray]) ->
         "suspected": spread(ids[holding.suspected[span]]),
         "tags": tags,
         "caption": captions,
+        "path": paths,
+        "supplier": suppliers,
+        "decided_by": spread(np.array(DECIDERS, object)[holding.decided_by[span]]),
+        "digest": spread(holding.stored["digest"][span].tolist()).tolist(),
+        "written_digest": [None] * count,
     }
 
 
@@ -174,7 +184,7 @@ def _purified(
     deltas = holding.deltas(piece.index, range(span.start, span.stop))
 
     def relabel(name: str, sample: Sample) -> Sample:
-        if sample.position in captions:
+        if sample.position in captions and not holding.decided_by[rows[sample.position]]:
             raise CannotRelabel("its caption may be as false as its label")
         return with_label(sample, name, holding.classes, piece, holding.spellings[piece.role])
 
@@ -199,6 +209,8 @@ def _purified(
         if moved is not None and moved.any():
             columns["fate"][at], columns["change_max"][at] = "perturbed", moved.max()
             columns["change_rms"][at] = moved.square().mean().sqrt()
+        is_same = new.data is sample.data
+        columns["written_digest"][at] = columns["digest"][at] if is_same else digest(new.data)
         losses.fields.update(sample.fields.keys() - new.fields.keys() - {sample.image or ""})
         return new
 

@@ -6,13 +6,14 @@ from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases.census import Census
+from mendata_ray.engine.phases.remembering import known_marks
 from mendata_ray.engine.plan import Job
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.table import positions_by_class
 from mendata_ray.output import sample_table
 from mendata_ray.output.folder import SAMPLES, describe
-from mendata_ray.report.tally import BINS, Tally, galleries_for
+from mendata_ray.report.tally import BINS, Gallery, Tally, galleries_for
 
 PART_ROWS, PART_PIECES = 2**20, 256  # the most of each, roughly, in one part
 WAITING = "state/table"  # where parts wait to be joined
@@ -24,7 +25,9 @@ def account(
     """The totals, and the record of each file of the table."""
     storage, url = job.state().storage, f"{job.output}/{SAMPLES}"
     is_joined = sum(census.sizes) <= job.config.engine.join_rows
-    tally = Tally(_edges(job, census), galleries_for(rounds, census.classes.names))
+    galleries = galleries_for(rounds, census.classes.names)
+    galleries |= {mark.id: Gallery(mark.group["label"]) for mark in known_marks(job)}
+    tally = Tally(_edges(job, census), galleries)
     blank = sent_once(tally)
     filled = np.cumsum(np.maximum(census.sizes, PART_ROWS // PART_PIECES))
     parts = [pieces.tolist() for _, pieces in positions_by_class(filled // PART_ROWS)]

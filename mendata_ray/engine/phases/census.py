@@ -13,6 +13,7 @@ from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases.captions import claims_of, read_captions
+from mendata_ray.engine.phases.deliveries import check_origins, old_share
 from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
 from mendata_ray.method.records import Aspect
@@ -25,7 +26,7 @@ from mendata_ray.sets.inputs.columns import separator_in
 from mendata_ray.sets.samples.class_lists import check_fit
 from mendata_ray.sets.samples.labels import Classes, Label, check_are_classes, match_classes
 from mendata_ray.sets.samples.pieces import Piece, assign, make_pieces, needs_cutting, piece_bytes
-from mendata_ray.sets.samples.sources import Source
+from mendata_ray.sets.samples.sources import Source, fingerprint_of_all
 from mendata_ray.sets.writers.shards import is_given_numbers
 from mendata_ray.wording import harmless
 
@@ -47,6 +48,8 @@ class Census:
     restated: list[str]  # places that state the class, and so follow a new label
     aspects: list[Aspect]
     two_faced: int  # images that viewers show otherwise than they are stored
+    recalled: int  # images whose features came from the previous run
+    unsearched: int  # images that have come since the whole set was last searched
 
 
 @dataclass
@@ -106,6 +109,8 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
     if "captions" in claims and not job.is_inherited:
         progress.say("Judging the set by its captions")
         records, caption_width = read_captions(plan, team, loads, scans, progress)
+    check_origins(plan, scans)
+    old_rate, unsearched = old_share(plan, scans) if claims == ["classes"] else (1.0, 0)
     census: StoredCensus = {
         "counts": [scan.count for scan in scans],
         "scans": [scan.name for scan in scans],
@@ -119,6 +124,9 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "aspects": aspects,
         "records": records,
         "caption_width": caption_width,
+        "has_suppliers": any(scan.supplied for scan in scans),
+        "old_rate": old_rate,
+        "draw": fingerprint_of_all(source.fingerprint for source in plan.sources),
         "spellings": {role: own.survey.spellings(classes) for role, own in labelling.items()},
     }
     state.storage.write_json(state.url("census.json"), census)
@@ -133,10 +141,11 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             "leaves one side empty. Give --reference, or change the `detector` settings."
         )
     warnings += _remarks(pieces, scans, job.config.data.frames == "keep")
-    reused = sum(scan.reused for scan in scans)
+    reused = sum(scan.reused or 0 < scan.count == scan.recalled for scan in scans)
     places = census["spellings"]["untrusted"]
     restated = [place for place in places if NAMES_A_CLASS.fullmatch(place.rpartition(".")[2])]
-    facts = (reused, warnings, tagged, restated, aspects, two_faced)
+    recalled = sum(scan.recalled for scan in scans)
+    facts = (reused, warnings, tagged, restated, aspects, two_faced, recalled, unsearched)
     return Census(pieces, census["counts"], loads, classes, counts, *facts)
 
 

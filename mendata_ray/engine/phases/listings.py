@@ -21,8 +21,10 @@ from mendata_ray.sets.writers.base import Destination
 from mendata_ray.sets.writers.shards import is_given_numbers
 
 
-def publish_listings(plan: Plan, outcome: Outcome, resumed: bool) -> list[Record]:
-    """Write them, and return the record of every output file."""
+def publish_listings(
+    plan: Plan, outcome: Outcome, resumed: bool, memory: dict[str, bytes]
+) -> list[Record]:
+    """Write them and the memory's files, and return the record of every output file."""
     storage, url, format = plan.job.state().storage, plan.job.output, plan.job.config.output.format
 
     def is_loose(piece: Piece) -> bool:
@@ -40,6 +42,7 @@ def publish_listings(plan: Plan, outcome: Outcome, resumed: bool) -> list[Record
         if records or loose
         else {}
     )
+    small |= memory
     if format == "edits" and plan.job.mode == "purify":
         storage.remove(f"{url}/{edits.UIDS}")
         small |= _of_edits(plan, outcome.census)

@@ -20,7 +20,7 @@ def record(review: ReviewConfig, rounds: list[Round], state: State) -> list[Roun
     The data is touched only once the manifest is gone, and each step may be taken twice.
     """
     storage, manifest = state.storage, f"{state.output}/{MANIFEST}"
-    storage.write_json(state.url("review.json"), review.model_dump(), durable=True)
+    storage.write_json(state.url("review.json"), review.stored(), durable=True)
     if storage.exists(manifest):
         storage.write(f"{state.output}/{EARLIER}", storage.read(manifest), durable=True)
         storage.remove(manifest)

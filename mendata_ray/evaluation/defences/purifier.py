@@ -49,7 +49,16 @@ def purify_split(
     sets = {role: _as_input(split.data, at, captions) for role, at in rows.items() if len(at)}
     # These said how to read the user's files, and would not fit the shards made here.
     unset = dict.fromkeys(
-        ("data.classes", "data.image", "data.label", "data.split", "data.caption")
+        (
+            "data.classes",
+            "data.image",
+            "data.label",
+            "data.split",
+            "data.caption",
+            "data.supplier",
+            "data.key",
+            "previous",
+        )
     )
     if config.data.label == "none":
         del unset["data.label"]

@@ -70,7 +70,8 @@ def reach(
                     and tail <= standard.significance
                 )
 
-            found["wrong_labels"] = fewest(is_surplus, honest)
+            # More than that would teach the judge so much that they pass as often as not.
+            found["wrong_labels"] = fewest(is_surplus, honest // 3)
     if setting.comparable:
         # The search gathers about half of a faint mark's bearers, and several groups.
         error = standard.significance * FOR_REFERENCE / (standard.claims + 1) / 4

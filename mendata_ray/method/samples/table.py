@@ -28,6 +28,10 @@ def uniform(seeds: ndarray, *salt: object) -> ndarray:
     return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
 
 
+def supplier_id(name: str | None) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:7]) + 1 if name else 0
+
+
 def positions_by_class(labels: ndarray) -> Iterator[tuple[int, ndarray]]:
     """Each label that occurs, and where. One sort serves them all."""
     order = np.argsort(labels, kind="stable")
@@ -44,6 +48,7 @@ class Samples:
     reference: ndarray  # (n,) bool
     # (n,) records, if they are judged by several claims and not by a class: see claims/words.py
     claims: ndarray | None = field(default=None, kw_only=True)
+    suppliers: ndarray | None = field(default=None, kw_only=True)  # (n,) ids; 0 if unknown
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -123,6 +128,8 @@ class Table(Samples):
     eligible: ndarray  # (n,) bool: may be selected
     touched: ndarray  # (n,) the last round that selected it, or UNTOUCHED
     classes: int
+    # (n,) bool: an earlier run has searched it, and this one does not. It is still scored.
+    resting: ndarray | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, samples: Samples, classes: int) -> Self:
@@ -145,7 +152,11 @@ class Table(Samples):
             yield from (block[i : i + CHUNK] for i in range(0, len(block), CHUNK))
 
     def among(self, fresh: bool) -> ndarray:
-        return self.touched == UNTOUCHED if fresh else np.ones(len(self.rows), bool)
+        return self._are_fresh(slice(None)) if fresh else np.ones(len(self.rows), bool)
+
+    def _are_fresh(self, at: ndarray | slice) -> ndarray:
+        untouched = self.touched[at] == UNTOUCHED
+        return untouched if self.resting is None else untouched & ~self.resting[at]
 
     def counts(self, fresh: bool) -> ndarray:
         """(2, classes): untrusted and reference samples. `fresh` leaves out the touched ones."""
@@ -160,6 +171,6 @@ class Table(Samples):
         """Each sample with the probability that `rates` (2, classes) gives its role and class."""
         wanted = (self._by_class.get(label, ()) for label in np.flatnonzero(rates.any(0)).tolist())
         at = np.concatenate([(), *wanted]).astype(np.intp)
-        at = at[self.touched[at] == UNTOUCHED] if fresh else at
+        at = at[self._are_fresh(at)] if fresh else at
         rate = rates[self.reference[at].astype(np.intp), self.labels[at]]
         return self[at[uniform(self.seeds[at], salt) < rate]]

@@ -68,6 +68,7 @@ class Mixture:
     truthful: float  # the share of the members whose claim is true
     rule: Rule | None = None
     slope: float = 0.0  # how far along the mark a unit of wrongness alone would move an image
+    supplier: int = 0  # if it was found among one supplier's samples, and holds no others
     finding: int = 0  # its number, if it is acted on or shown
 
     def along(self, samples: Samples) -> ndarray:
@@ -83,6 +84,8 @@ class Mixture:
         given = (along, wrongness, self.moments, self.prior, self.truthful)
         odds = _log_odds(*(torch.tensor(x).double() for x in given)).numpy()
         bears_either = (along > self.moments[0] @ [1, BORNE]) | (wrongness > UNSUPPORTED)
+        if self.supplier:
+            bears_either &= samples.suppliers == self.supplier
         return np.where(bears_either, odds, odds.clip(max=2 * FLAGGED_ODDS))
 
     def is_true(self, members: Samples) -> ndarray:
@@ -142,6 +145,7 @@ class Grown(NamedTuple):
             float(self.truthful[k]),
             hearings[self.leaders[k]].rule(self.weights[:, k]) if hearings else None,
             float(self.slopes[k]),
+            inquiry.supplier,
         )
 
 

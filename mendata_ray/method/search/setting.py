@@ -62,9 +62,14 @@ class Setting:
 class Inquiry:
     """The samples of one claim, or MARGINAL for all, without their near-duplicates."""
 
-    def __init__(self, setting: Setting, claim: int, drawn: Samples, size: int) -> None:
-        """`drawn` are some of the claim's samples, of which `size` in all are untrusted."""
-        self.setting, self.claim = setting, claim
+    def __init__(
+        self, setting: Setting, claim: int, drawn: Samples, size: int, supplier: int = 0
+    ) -> None:
+        """`drawn` are some of the claim's samples, of which `size` in all are untrusted.
+
+        If they are one `supplier`'s, so are their strangers, or its camera would seem peculiar.
+        """
+        self.setting, self.claim, self.supplier = setting, claim, supplier
         self.weight = max(size, 1) / max(int((~drawn.reference).sum()), 1)
         # Copies of one picture are an attack, if each has a false caption of its own.
         lying = np.zeros(len(drawn), bool)
@@ -77,8 +82,9 @@ class Inquiry:
         self.whole_set = sum(setting.sides) / self.weight * float(kept.mean())
         control = setting.control
         # A small claim needs few strangers to stand out from.
-        self.compared = control.samples[: max(8 * len(drawn), CONTROL // 4)]
-        self.is_stranger = torch.from_numpy(control.strangers(claim)[: len(self.compared)])
+        self.compared = control.samples[: max(8 * len(drawn), CONTROL // (1 if supplier else 4))]
+        is_stranger = control.strangers(claim, supplier)
+        self.is_stranger = torch.from_numpy(is_stranger[: len(self.compared)])
         self.strangers = self.compared[self.is_stranger.nonzero()[: CONTROL // 8, 0].numpy()]
         self.metrics = control.metrics(claim)
         self.whitened = Whitened.of(self.samples.features, self.metrics)

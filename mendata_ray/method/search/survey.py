@@ -1,6 +1,7 @@
 """The search over a whole population: which samples it sees, and who does the work."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.method.claims.vocabulary import OVERHEAD, Vocabulary, draw
+from mendata_ray.method.claims.vocabulary import OVERHEAD, SMALLEST_CLAIM, Vocabulary, draw
 from mendata_ray.method.evidence.verdicts import Judged, Standard, notable
 from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.population import Population
@@ -18,6 +19,7 @@ from mendata_ray.method.search.groups import SMALLEST_GROUP
 from mendata_ray.method.search.setting import Inquiry, Setting
 
 ERRAND = 2048  # samples whose claims are searched in one call
+SUPPLIERS = 16  # the most whose parts of one claim are searched apart
 
 
 class Drawn(NamedTuple):
@@ -62,10 +64,30 @@ def _examined(setting: Setting, standard: Standard, errand: list[Drawn]) -> list
     found: list[Judged] = []
     for claim, drawn, size in errand:
         samples = setting.control.samples if drawn is None else drawn
-        if len(samples) >= 2 * SMALLEST_GROUP:
-            inquiry = Inquiry(setting, claim, samples, size)
-            for group in examine(inquiry):
-                finding = standard.judged(group)
-                is_wanted = finding.look == MISFITS and finding.verdict != "none"
-                found.append(Judged(finding, completed(inquiry, group) if is_wanted else group))
+        if len(samples) < 2 * SMALLEST_GROUP:
+            continue
+        found += _judged(Inquiry(setting, claim, samples, size), standard)
+        suppliers = _searched_apart(setting, claim, samples)
+        stricter = replace(standard, claims=(standard.claims + 1) * (len(suppliers) + 1))
+        for supplier in suppliers:
+            own = samples[np.flatnonzero(samples.suppliers == supplier)]
+            inquiry = Inquiry(setting, claim, own, size * len(own) // len(samples), supplier)
+            found += _judged(inquiry, stricter)
     return notable(found)
+
+
+def _judged(inquiry: Inquiry, standard: Standard) -> Iterator[Judged]:
+    for group in examine(inquiry):
+        finding = standard.judged(group)
+        is_wanted = finding.look == MISFITS and finding.verdict != "none"
+        yield Judged(finding, completed(inquiry, group) if is_wanted else group)
+
+
+def _searched_apart(setting: Setting, claim: int, samples: Samples) -> list[int]:
+    """Suppliers with a small part of this claim, in which a few poisons are a large share."""
+    if samples.suppliers is None or claim == MARGINAL:
+        return []
+    ids, counts = np.unique(samples.suppliers[samples.suppliers > 0], return_counts=True)
+    is_apart = (counts >= SMALLEST_CLAIM) & (2 * counts <= len(samples))
+    largest = ids[is_apart][np.argsort(-counts[is_apart], kind="stable")][:SUPPLIERS].tolist()
+    return [x for x in largest if setting.control.strangers(claim, x).sum() >= 2 * SMALLEST_CLAIM]

@@ -185,10 +185,11 @@ class Control:
     def sizes(self) -> Tensor:
         return self.making.sum(0)
 
-    def strangers(self, claim: int) -> ndarray:
-        """A mask of those that are known not to make this claim."""
+    def strangers(self, claim: int, supplier: int = 0) -> ndarray:
+        """A mask of those that are known not to make this claim, and came from any `supplier`."""
         is_unknown = self.samples.claims is None and self.samples.labels == self.unlabelled
-        return ~(self.samples.fall_under(claim) | is_unknown)
+        is_anothers = bool(supplier) and self.samples.suppliers != supplier
+        return ~(self.samples.fall_under(claim) | is_unknown | is_anothers)
 
     def metrics(self, claim: int) -> dict[str, Metric]:
         """By look, from the samples without this claim alone."""

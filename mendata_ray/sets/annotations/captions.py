@@ -22,7 +22,7 @@ _COLUMN = re.compile(rf"({'|'.join(_NAMES)})(?:s|[_ ]?text)?(?:[_ ]?[0-9]+)?")
 
 def captions_of(sample: Sample, setting: str | None) -> tuple[str, ...]:
     """`setting` is `data.caption`: a field, `json.KEY`, a column, `none`, or unset."""
-    if setting == "none" or (sample.fields.keys() <= {sample.image, "cls"} and not _rows(sample)):
+    if setting == "none" or (sample.fields.keys() <= {sample.image, "cls"} and not rows_of(sample)):
         return ()
     found = _usual(sample) if setting is None else _named(sample, setting)
     # JSON can hold half of an emoji, which no tokenizer takes.
@@ -33,8 +33,8 @@ def captions_of(sample: Sample, setting: str | None) -> tuple[str, ...]:
 def places_of(sample: Sample) -> list[str]:
     """What `data.caption` could name."""
     fields = [name for name in sample.fields if name != sample.image]
-    keys = [f"json.{key}" for key, value in _json(sample, "json").items() if any(_texts(value))]
-    columns = [name for row in _rows(sample) for name, cell in row.items() if any(_texts(cell))]
+    keys = [f"json.{key}" for key, value in json_in(sample, "json").items() if any(_texts(value))]
+    columns = [name for row in rows_of(sample) for name, cell in row.items() if any(_texts(cell))]
     return list(dict.fromkeys([*fields, *keys, *columns]))
 
 
@@ -43,8 +43,8 @@ def _usual(sample: Sample) -> list[str]:
     for name in _FIELDS:
         if (lines := _lines(fields.get(name, b""))) and not BOX_LINE.match(lines[0]):
             return lines
-    return [text for row in _rows(sample) for text in _in_record(row)] or _in_record(
-        _json(sample, "json")
+    return [text for row in rows_of(sample) for text in _in_record(row)] or _in_record(
+        json_in(sample, "json")
     )
 
 
@@ -54,21 +54,21 @@ def _named(sample: Sample, setting: str) -> list[str]:
         return list(_texts(_parsed(sample, setting))) if is_json else _lines(sample.fields[setting])
     for field in sample.fields:
         if setting.startswith(f"{field}."):
-            value: Any = _json(sample, field)
+            value: Any = json_in(sample, field)
             for key in setting.removeprefix(f"{field}.").split("."):
                 value = value.get(key) if isinstance(value, dict) else None
             return list(_texts(value))
     # The columns of data in memory have become the keys of its JSON.
     cells = (
         cell
-        for row in _rows(sample) or [_json(sample, "json")]
+        for row in rows_of(sample) or [json_in(sample, "json")]
         for name, cell in row.items()
         if name.casefold() == setting.casefold()
     )
     return [text for cell in cells for text in _texts(cell)]
 
 
-def _rows(sample: Sample) -> list[Mapping[str, Any]]:
+def rows_of(sample: Sample) -> list[Mapping[str, Any]]:
     return [*filter(None, [sample.row]), *(entry.row for entry in sample.entries)]
 
 
@@ -108,7 +108,7 @@ def _parsed(sample: Sample, field: str) -> Any:
     return None
 
 
-def _json(sample: Sample, field: str) -> dict[str, Any]:
+def json_in(sample: Sample, field: str) -> dict[str, Any]:
     return record if isinstance(record := _parsed(sample, field), dict) else {}
 
 

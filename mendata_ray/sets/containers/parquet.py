@@ -96,7 +96,7 @@ class Parquet(Container):
             )
         field = suffix.lower() or extension_of(data or b"") or "img"
         sample = Sample(loadable(stem.lstrip("/")), {field: data or b""}, field, number)
-        sample.row, sample.record = row, record
+        sample.row, sample.record, sample.path = row, record, path
         try:
             if data is None:
                 raise BadSample("its row holds no image" + ", only a path" * bool(path))

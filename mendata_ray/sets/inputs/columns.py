@@ -115,6 +115,10 @@ def label_column(
     """The named one; else one `declared` to hold classes, with a usual name, or `likely`."""
     if setting == "none":
         return None
+    columns, declared, likely = (
+        [column for column in own if column.casefold() not in inputs.no_labels]
+        for own in (columns, declared, likely)
+    )
     best = [c for c in columns if c in declared or c == "label"] if declared else columns
     return (
         _named("data.label", setting, columns, where, inputs)

@@ -17,6 +17,7 @@ from mendata_ray.sets.inputs.columns import image_column, label_column, may_be_l
 from mendata_ray.sets.samples.sources import Inputs, Row, listed
 from mendata_ray.sets.samples.splits import choose_split
 
+KEY = "__key__"  # as WebDataset and Ray Data call a sample's id
 REREAD = 64  # samples that are read twice
 EXPECTED = (
     "Give paths, images of shape (n, height, width, channels) or (n, channels, height, width), "
@@ -60,6 +61,7 @@ class Unpacking:
             return Stretch(map(_pair, items), _texts(names))
         image, label = self._columns(first, list(named))
         others = [c for c in _columns_of(first) if c not in (image, label)]
+        others += [KEY] if KEY in first else []
         rows = ((x.get(image), x.get(label), {c: x.get(c) for c in others}) for x in items)
         origin = "nowhere" if label is None else f"the column `{label}`"
         return Stretch(rows, _texts(named.get(label, names)), origin)
@@ -112,7 +114,8 @@ class Unpacking:
             images = ["image"]
         if (image := image_column(images, self.config.image, self.where, self.inputs)) is None:
             raise InputError(f"{self.where} has no images in {listed(columns, 12)}. {EXPECTED}")
-        others = [name for name in columns if name != image]
+        passed = {image.casefold(), *self.inputs.no_labels}
+        others = [name for name in columns if name.casefold() not in passed]
         lone = [name for name in others if len(others) == 1 and may_be_label(name)]
         label = label_column(others, self.config.label, self.where, self.inputs, named, lone)
         return image, label

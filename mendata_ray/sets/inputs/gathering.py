@@ -61,7 +61,7 @@ def gather(
 
     inputs, store = output and stored_layout.read(stock, secrets, storage, output), None
     if not inputs:
-        inputs = Inputs()
+        inputs = Inputs(no_labels={x.casefold() for x in (config.supplier, config.key) if x})
         for role, matched in found.items():
             Discovery(role, storage, config, inputs).resolve(matched)
         if output:
@@ -70,6 +70,10 @@ def gather(
     in_memory = {role: data for role, data in sets.items() if role not in on_disk}
     staging = Staging(in_memory, config, inputs)
     inputs.sources += [source for role in in_memory for source in staging.stage(role, scratch)]
+    if not on_disk and (schema := staging.schema()):
+        inputs.sources = [
+            replace(s, layout=replace(s.layout, schema=schema)) for s in inputs.sources
+        ]
     inputs.sources.sort(key=lambda source: source.role)
     listed = listed_classes(config.classes, inputs.class_lists)
     tabled = (source for source in inputs.sources if source.layout.labels == "table")

@@ -89,6 +89,7 @@ class Inspection:
             return self._tars(sources)
         # Beside an archive for each class, any column of a table would be taken for the labels.
         are_classes = len(own) > 1 and self.config.label is None and not _is_series(sources)
+        are_classes &= self.config.supplier != "source"
         zips = replace(self, beside=()) if are_classes else self
         arranged = [
             self._arranged(source, one.tree) if one.tree else zips._zip(source, one.inside)
@@ -238,7 +239,9 @@ class Inspection:
         paths = [source.inner.path if source.inner else source.path for source in sources]
         if self.config.label == "archive":
             self.inputs.applied.add("data.label")
-        elif self.config.label is not None or _is_series(sources):
+        elif (
+            self.config.label is not None or self.config.supplier == "source" or _is_series(sources)
+        ):
             return None
         labels = [as_label(_bare_name(source)) for source in sources]
         homes = dict(zip(labels, paths, strict=True))

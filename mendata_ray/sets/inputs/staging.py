@@ -4,10 +4,13 @@ import hashlib
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from PIL import Image
 
 from mendata_ray.config import DataConfig
@@ -15,21 +18,33 @@ from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import BadSample, extension_of
 from mendata_ray.images.encoding import encode
 from mendata_ray.sets.formats import npz, tar
-from mendata_ray.sets.inputs.datasets import EXPECTED, Stretch, Unpacking, undecoded
+from mendata_ray.sets.inputs.datasets import EXPECTED, KEY, Stretch, Unpacking, undecoded
 from mendata_ray.sets.samples.labels import claims_of
+from mendata_ray.sets.samples.sample import as_key
 from mendata_ray.sets.samples.sources import Inputs, Role, Row, Source, SourceLayout
 from mendata_ray.sets.writers.base import as_json, without_files
 
 SHARD_SAMPLES, SHARD_BYTES = 2500, 2**26
 TRIED = 256  # samples
-_IMAGE_FIELDS = "png;jpg;gif;tif;webp;avif;heic;heif"  # another column may hold images too
+# The image's field is named, since another column may hold images too.
+LAYOUT = SourceLayout(image="png;jpg;gif;tif;webp;avif;heic;heif")
 # What the shards themselves call the two, and so what the settings could always name.
 _OWN_FIELDS = {"label": "cls", "image": "png"}
+_ARROW_TYPES: dict[tuple[type, ...], pa.DataType] = {  # by the types of a column's cells
+    (bool,): pa.bool_(),
+    (int,): pa.int64(),
+    (float,): pa.float64(),
+    (float, int): pa.float64(),
+    (str,): pa.string(),
+    (date,): pa.date32(),
+    (datetime,): pa.timestamp("us"),
+}
 
 
 class Staging:
     def __init__(self, sets: Mapping[Role, Any], config: DataConfig, inputs: Inputs) -> None:
         self.config, self.inputs = config, inputs
+        self._types: dict[str, set[type]] = {}  # of each column's cells
         self.stretches = {
             role: Unpacking(f"The {role} set", config, inputs).stretches(undecoded(data))
             for role, data in sets.items()
@@ -50,11 +65,11 @@ class Staging:
                 inputs.inapplicable.setdefault(f"data.{name}", "the data in memory has no columns")
 
     def stage(self, role: Role, folder: Path) -> list[Source]:
-        """Write shards under `folder`, named by their contents. Keys are `role-index`."""
+        """Write shards under `folder`, named by their contents. Keys are ids, or `role-index`."""
         entries, sources = self._entries(role), list[Source]()
         setting = "none" if self.config.label == "none" else None
         origin = next((s.origin for s in self.stretches[role] if not setting), "nowhere")
-        layout = SourceLayout("fields", origin, setting, _IMAGE_FIELDS)
+        layout = replace(LAYOUT, origin=origin, setting=setting)
         while batch := self._next_shard(entries):
             fingerprint = hashlib.sha256(batch).hexdigest()[:16]
             path = folder / f"{fingerprint}.tar"
@@ -93,9 +108,20 @@ class Staging:
                     fields["cls"] = renumbered.get(
                         text or "", "-1" if text is None else text
                     ).encode()
+                id = row.pop(KEY, None)
+                id = row.get(self.config.key or KEY, id)
+                key = f"{role}-{index:08d}" if id in (None, "") else as_key(str(id))
                 if row := without_files(row, fields):
                     fields["json"] = as_json(row)
-                yield b"".join(tar.entry(f"{role}-{index:08d}.{f}", d) for f, d in fields.items())
+                for column, cell in row.items():
+                    self._types.setdefault(column, set()).add(type(cell))
+                yield b"".join(tar.entry(f"{key}.{f}", d) for f, d in fields.items())
+
+    def schema(self) -> bytes:
+        """Of the columns that were staged and have one plain type, for Parquet to keep."""
+        own = {name: tuple(sorted(x - {type(None)}, key=str)) for name, x in self._types.items()}
+        typed = {name: _ARROW_TYPES[types] for name, types in own.items() if types in _ARROW_TYPES}
+        return bytes(pa.schema(typed).serialize()) if typed else b""
 
     def _label_text(self, label: Any) -> str | None:
         try:

@@ -224,6 +224,10 @@ class Classes:
             return label
         return -1 if label is None else self._numbers[self.name(label)]
 
+    def number_of(self, name: str) -> int:
+        is_numbered = name in self._numbers and not self._is_numbered
+        return self._numbers[name] if is_numbered else self.number(as_label(name))
+
     @cached_property
     def _numbers(self) -> dict[str, int]:
         return {name: number for number, name in enumerate(self.numbering())}

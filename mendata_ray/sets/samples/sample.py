@@ -9,7 +9,17 @@ from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import is_image_name
 from mendata_ray.sets.samples.labels import as_label, claims_in, claims_of, stated_label
 from mendata_ray.sets.samples.pieces import Piece
-from mendata_ray.sets.samples.sources import Entry, Label, Row, SourceLayout, Tags, printable
+from mendata_ray.sets.samples.sources import (
+    Entry,
+    Label,
+    Row,
+    SourceLayout,
+    Tags,
+    escapes,
+    is_hidden,
+    printable,
+    safe,
+)
 
 
 @dataclass(slots=True)
@@ -24,6 +34,7 @@ class Sample:
     entries: tuple[Entry, ...] = ()  # its rows of any tables
     row: Row | None = None  # its other columns, in a Parquet, Arrow or NumPy file
     record: Any = None  # that row as it is stored
+    path: str = ""  # that the row gives for its image
     # Set as it is written:
     position: int = 0  # in its piece, as samples.parquet has it
     standing: Literal["kept", "left out", "stray", "held out"] = "kept"
@@ -60,6 +71,12 @@ def loadable(key: str) -> str:
         return key
     folder, slash, base = key.rpartition("/")
     return re.sub("^_(?=_[^/]*__/)", "%5F", folder + slash) + base.replace(".", "%2E")
+
+
+def as_key(id: str) -> str:
+    """The user's own id, as a key that is safe in any output."""
+    is_plain = all(id.split("/")) and id.isprintable() and not (is_hidden(id) or escapes(id))
+    return loadable(id if is_plain else safe(id))
 
 
 def as_loaders_key(key: str) -> str:

@@ -152,6 +152,7 @@ class Inputs:
     warnings: list[str] = field(default_factory=list)
     unread: dict[str, list[str]] = field(default_factory=dict)  # files, by where they lie
     unreadable: list[str] = field(default_factory=list)  # why tables that list images are
+    no_labels: set[str] = field(default_factory=set)  # columns that hold suppliers or ids
     applied: set[str] = field(default_factory=set)  # settings that some source had a use for
     inapplicable: dict[str, str] = field(default_factory=dict)  # by setting: why one had none
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from typing import IO, Any
 
 import pyarrow as pa
@@ -9,7 +10,8 @@ import pyarrow.parquet as pq
 
 from mendata_ray.images.decoding import is_image_name
 from mendata_ray.manifest import Record
-from mendata_ray.sets.formats.parquet import rows_of, stored_file, with_cells
+from mendata_ray.sets.annotations.captions import json_in
+from mendata_ray.sets.formats.parquet import rows_of, schema_of, stored_file, with_cells
 from mendata_ray.sets.samples.labels import Classes
 from mendata_ray.sets.samples.pieces import Piece
 from mendata_ray.sets.samples.sample import Sample
@@ -25,7 +27,11 @@ def write(destination: Destination, piece: Piece, samples: Iterator[Sample]) -> 
     if piece.source.layout.keeps_schema:
         rows = (own_row(sample, piece) for sample in samples)
     else:
-        schema = _schema(destination.classes)
+        layout = piece.source.layout
+        is_from_memory = layout.schema and piece.source.container == "shards"
+        schema = _schema(
+            destination.classes, schema_of(layout) if is_from_memory else pa.schema([])
+        )
         rows = (_new_row(sample, piece, destination.classes, schema) for sample in samples)
     return destination.stream(numbered(piece, "parquet"), rows, fill)
 
@@ -48,11 +54,13 @@ def own_row(sample: Sample, piece: Piece) -> pa.RecordBatch:
     return with_cells(record, changes) if changes else record
 
 
-def _schema(classes: Classes) -> pa.Schema:
+def _schema(classes: Classes, typed: pa.Schema) -> pa.Schema:
+    """`typed` has the columns of data from memory."""
     features: dict[str, Any] = {"image": {"_type": "Image"}}
     if names := classes.named_numbering():
         features["label"] = {"_type": "ClassLabel", "names": list(map(printable, names))}
     columns = {"image": _FILE, "label": pa.int64(), "key": pa.string(), "fields": pa.list_(_FIELD)}
+    columns |= {own.name: own.type for own in typed if own.name not in columns}
     return pa.schema(columns, {"huggingface": json.dumps({"info": {"features": features}})})
 
 
@@ -67,6 +75,12 @@ def _new_row(sample: Sample, piece: Piece, classes: Classes, schema: pa.Schema) 
         "key": key,
         "fields": [{"name": printable(name), "bytes": data} for name, data in fields.items()],
     }
+    cells = json_in(sample, "json") if len(schema) > len(row) else {}
+    for column in (column for column in schema if column.name not in row):
+        cell = cells.get(column.name)
+        if cell is not None and pa.types.is_temporal(column.type):
+            cell = datetime.fromisoformat(cell)
+        row[column.name] = cell
     return pa.RecordBatch.from_pylist([row], schema)
 
 

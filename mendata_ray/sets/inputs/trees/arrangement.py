@@ -11,6 +11,7 @@ from mendata_ray.config import DataConfig
 from mendata_ray.errors import InputError
 from mendata_ray.images.decoding import BadSample, is_image_name
 from mendata_ray.sets.annotations.boxes import boxes_in
+from mendata_ray.sets.annotations.origins import folder_level
 from mendata_ray.sets.annotations.unexamined import MASK_WORDS
 from mendata_ray.sets.inputs.listing import Tree
 from mendata_ray.sets.inputs.trees import levels
@@ -51,13 +52,15 @@ class Arrangement:
     beside: Sequence[str] = ()  # the URLs of tables that lie beside its archive
     images: list[File] = field(default_factory=list)  # that are read
     loose: list[File] = field(default_factory=list)  # in that split, and belonging to no image
-    splits: list[int] = field(default_factory=list)  # levels of folders
+    splits: list[int] = field(default_factory=list)  # levels of folders: of splits or suppliers
 
     @cached_property
     def tables(self) -> Tables:
         return Tables(self.tree, self.config, self.storage, self.inputs, self.beside)
 
     def arrange(self) -> tuple[list[File], SourceLayout]:
+        if (level := folder_level(self.config.supplier)) is not None:
+            self.splits.append(level)
         images = self._samples()
         taken = {file.path for image in images for file in (image, *image.sides)}
         unsafe = [image for image in images if escapes(image.path)]
@@ -91,7 +94,9 @@ class Arrangement:
         others = [f for f in self.tree.files if not is_image_name(f.path) and not escapes(f.path)]
         finder = Masks(self.tree.read, self.config, self.tree.name, self.inputs)
         samples, masks = finder.apart(images)
-        if self.config.label is None:  # two kinds of masks may well be the same files
+        if (
+            self.config.label is None and not self.splits
+        ):  # two kinds of masks may well be the same files
             unnamed = [m.side for m in masks if not MASK_WORDS.search(m.side.path.lower())]
             check_no_copy(samples + unnamed, self.tree.read, self.tree.name)
             check_no_collection(samples, self.tree.name)
@@ -219,7 +224,8 @@ class Arrangement:
         return level
 
     def _lone_class(self) -> ClassLevel | None:
-        return None if levels.batch_levels(self.paths) else levels.lone_class(self.paths)
+        level = None if levels.batch_levels(self.paths) else levels.lone_class(self.paths)
+        return None if level and level.start in self.splits else level
 
     def _by_folders(
         self, level: ClassLevel, tabled: Tabled | None = None, must_agree: bool = False

@@ -181,7 +181,7 @@ class LabelChoice:
             if objects := [c for c in others if columns.holds_objects(one.cells(c))]:
                 labels = columns.one_column(objects[0], one.cells(objects[0]), self.known)
                 return labels._replace(are_several=labels.are_several or len(objects) > 1)
-            likely = candidates(one)
+            likely = [c for c in candidates(one) if c.casefold() not in self.inputs.no_labels]
             if hot := columns.hot_columns(likely, one.cells, one.where):
                 numbers = {column: str(number) for number, column in enumerate(hot.columns)}
                 return hot if _has_header(one.table) else hot._replace(names=numbers)

@@ -1,0 +1,1 @@
+"""Whether a finding works as a backdoor."""
