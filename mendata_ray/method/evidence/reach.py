@@ -13,7 +13,7 @@ from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import SLACK
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
-from mendata_ray.method.evidence.tails import at_least
+from mendata_ray.method.evidence.tails import surplus
 from mendata_ray.method.evidence.verdicts import FOR_REFERENCE, Standard
 from mendata_ray.method.records import Attack, with_easier
 from mendata_ray.method.search.setting import Setting
@@ -64,7 +64,7 @@ def reach(
 
             def is_surplus(size: int, usual: float = usual, times: float = times) -> bool:
                 gross, count = usual * honest + GROSS_SHARE * size, honest + size
-                tail = standard.real(2 * at_least(round(gross), count, usual + SLACK))
+                tail = standard.real(2 * surplus(gross, count, usual + SLACK))
                 return (
                     gross / count + SLACK >= times * (usual + SLACK)
                     and tail <= standard.significance

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+TELLING = 300  # samples
+
 
 def _log_choose(n: int, k: Tensor) -> Tensor:
     return math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
@@ -29,3 +31,13 @@ def at_least(found: int, drawn: int, chance: float) -> float:
     x, chance = torch.arange(found, drawn + 1, dtype=torch.float64), min(chance, 1 - 1e-12)
     terms = _log_choose(drawn, x) + x * math.log(chance) + (drawn - x) * math.log1p(-chance)
     return min(1.0, float(terms.logsumexp(0).exp()))
+
+
+def surplus(count: float, among: int, usual: float) -> float:
+    """The p-value of so many misfits in one claim, where other claims have the share `usual`.
+
+    Honest claims differ in how hard they are, and more samples do not average that out. So a large
+    one counts as if it had only `TELLING`, or every large set's hardest class would be accused.
+    """
+    counted = min(among, TELLING)
+    return at_least(round(count * counted / among), counted, usual)

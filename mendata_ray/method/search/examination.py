@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.evidence.measures import Measuring
-from mendata_ray.method.evidence.tails import at_least, at_most
+from mendata_ray.method.evidence.tails import at_most, surplus
 from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.table import Samples
 from mendata_ray.method.search.groups import SMALLEST_GROUP, distinct
@@ -109,7 +109,7 @@ def _unmarked(inquiry: Inquiry) -> Iterator[Group]:
             continue
         opinion = hearing.opinion(nobody)
         counted = int(inquiry.witnesses(gross := opinion.ranks[:, 0] < GROSS, gross).sum())
-        tail = len(inquiry.hearings) * at_least(counted, len(gross), hearing.usual + SLACK)
+        tail = len(inquiry.hearings) * surplus(counted, len(gross), hearing.usual + SLACK)
         if counted >= SMALLEST_GROUP and tail < HOPELESS:
             grown = grow(inquiry, doubtful(opinion), torch.tensor([place]))
             if grown.members.sum() >= FEWEST:
