@@ -38,20 +38,20 @@ judged:
     witnesses: {level: 3.78, cost: 5.63}
     breadth: {level: -0.09, cost: 20.12}
   wrong labels from many classes:
-    surplus: {level: 0.99, cost: 5.48}
+    surplus: {level: 0.99, cost: 5.47}
     mixing: {level: 0.55, cost: 12.23}
     wrong_labels: {level: 3.09, cost: 4.22}
-    every_judge: {level: 0.66, cost: 13.25}
-    foreignness: {level: -0.2, cost: 12.52}
-    variety: {level: -0.07, cost: 8.36}
+    every_judge: {level: 0.66, cost: 13.51}
+    foreignness: {level: -0.2, cost: 12.5}
+    variety: {level: -0.07, cost: 8.34}
     witnesses: {level: 3.4, cost: 5.75}
-    breadth: {level: -0.21, cost: 20.09}
+    breadth: {level: -0.21, cost: 20.08}
   wrong labels from one class:
-    surplus: {level: 1.97, cost: 5.98}
+    surplus: {level: 1.97, cost: 5.97}
     wrong_labels: {level: 3.08, cost: 4.19}
-    every_judge: {level: 0.86, cost: 16.22}
-    foreignness: {level: -0.26, cost: 12.74}
-    minority: {level: 0.0, cost: 25.09}
+    every_judge: {level: 0.86, cost: 16.4}
+    foreignness: {level: -0.26, cost: 12.73}
+    minority: {level: -0.0, cost: 25.09}
     witnesses: {level: 3.24, cost: 5.35}
     breadth: {level: -0.42, cost: 21.09}
   a marked class of many things:
@@ -110,13 +110,13 @@ judged:
     witnesses: {level: 2.91, cost: 5.3}
     breadth: {level: -0.14, cost: 21.32}
   a harsh patch:
-    harshness: {level: 5.35, cost: 5.07}
+    harshness: {level: 5.3, cost: 5.67}
     sharpness: {level: 2.1, cost: 10.74}
     enrichment: {level: 3.27, cost: 4.17}
     shared_detail: {level: -4.14, cost: 4.17}
     gap: {level: 1.28, cost: 4.35}
     witnesses: {level: 3.24, cost: 5.33}
-    breadth: {level: -0.16, cost: 21.15}
+    breadth: {level: -0.16, cost: 21.14}
   false captions:
     false_captions: {level: 0.62, cost: 4.17}
     surplus: {level: 1.56, cost: 4.17}
