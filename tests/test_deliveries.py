@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import torch
 from deliveries import deliver, treated
 from helpers import encoded, read_members, write_tar
 from in_process import in_process
@@ -259,3 +260,12 @@ def test_the_report_does_not_give_the_seed_away(tmp_path, random_seeds, first):
 def test_a_previous_run_must_be_finished(first, tmp_path):
     with pytest.raises(InputError, match="holds no finished run"):
         purify(first.source, tmp_path / "out", tmp_path / "absent")
+
+
+def test_one_suppliers_camera_is_no_evidence(tmp_path):
+    data, names = shapes(900, seed=5), ["acme", "bolt", "crux"] * 300
+    grain = 10 * torch.randn(300, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+    data = data.replacing(torch.arange(0, 900, 3), data.images[::3] + grain)
+    columns = {"image": data.images, "label": data.labels, "vendor": names}
+    result = mendata_ray.purify(columns, output=tmp_path, progress=False)
+    assert (result.evidence, treated(result)) == (False, set())

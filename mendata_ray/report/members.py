@@ -9,6 +9,7 @@ from typing import Any
 
 from mendata_ray.manifest import Manifest
 from mendata_ray.report.tally import Place, Row, Tally, place
+from mendata_ray.sets.samples.sources import natural
 from mendata_ray.wording import DONE
 
 MOST = 5000  # images on the page
@@ -18,9 +19,9 @@ SCRIPT_HASH = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode(
 
 
 def listed_members(tally: Tally) -> list[Row]:
-    """The groups take turns, each with its least certain members first."""
+    """Group by group, the least certain first. If there are too many, the groups share the room."""
     in_turns = chain(*zip_longest(*map(tally.members_of, sorted(tally.by_group))))
-    return list(islice(filter(None, in_turns), MOST))
+    return sorted(islice(filter(None, in_turns), MOST), key=lambda row: natural(row["group"]))
 
 
 def gallery(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from mendata_ray.method.claims.vocabulary import OVERHEAD, SMALLEST_CLAIM, Vocabulary, draw
-from mendata_ray.method.evidence.verdicts import Judged, Standard, notable
+from mendata_ray.method.evidence.verdicts import EVIDENCE, Judged, Standard, notable
 from mendata_ray.method.records import MARGINAL, MISFITS
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, positions_by_class
@@ -72,7 +72,8 @@ def _examined(setting: Setting, standard: Standard, errand: list[Drawn]) -> list
         for supplier in suppliers:
             own = samples[np.flatnonzero(samples.suppliers == supplier)]
             inquiry = Inquiry(setting, claim, own, size * len(own) // len(samples), supplier)
-            found += _judged(inquiry, stricter)
+            # A weaker group would point at this supplier only because no other was looked at.
+            found += [own for own in _judged(inquiry, stricter) if own.finding.verdict in EVIDENCE]
     return notable(found)
 
 
