@@ -12,7 +12,7 @@ from world import CLASSES, STRONG, WEAK, N, World
 from mendata_ray.config import load_config
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.evidence.tails import at_least
+from mendata_ray.method.evidence.tails import at_least, surplus
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.remedies.new_labels import even_out
 from mendata_ray.method.search.whitening import Control
@@ -27,6 +27,11 @@ def accuracy(features, labels, columns):
     control = Control.of(table_of(features, np.zeros(len(labels), bool), labels), Layout({}))
     rule, logits = Discriminant.fit(control, columns).of_all()
     return (rule.claims[logits.argmax(1)] == control.samples.labels).mean()
+
+
+def test_a_large_class_is_not_accused_for_being_somewhat_harder():
+    assert at_least(150, 5000, 0.011) < 1e-20 < 1e-3 < surplus(150, 5000, 0.011)
+    assert surplus(400, 5000, 0.011) < 1e-10
 
 
 def test_a_clean_set_gives_no_evidence():

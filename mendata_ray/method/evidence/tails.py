@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-TELLING = 300  # samples
+TELLING, EXPECTED = 300, 3  # samples, or more if it takes more to expect so many honest misfits
 
 
 def _log_choose(n: int, k: Tensor) -> Tensor:
@@ -39,5 +39,5 @@ def surplus(count: float, among: int, usual: float) -> float:
     Honest claims differ in how hard they are, and more samples do not average that out. So a large
     one counts as if it had only `TELLING`, or every large set's hardest class would be accused.
     """
-    counted = min(among, TELLING)
+    counted = min(among, max(TELLING, round(EXPECTED / usual)))
     return at_least(round(count * counted / among), counted, usual)
