@@ -62,6 +62,7 @@ class CriticConfig(Section):
     check_every: PositiveInt = 20
     tolerance: PositiveFloat = 0.01
     max_steps: PositiveInt = 2000
+    reset: bool = False
 
 
 class SelectionConfig(Section):
@@ -73,6 +74,7 @@ class StepConfig(Section):
     gain: PositiveFloat = 3.0
     limit: PositiveFloat = 24.0
     lr: PositiveFloat = 2.0
+    batch: PositiveInt = 1
     size: PositiveFloat = 2.0
     decay: NonNegativeFloat = 0.0
     beta: PositiveFloat = 1.0

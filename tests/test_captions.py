@@ -3,7 +3,6 @@
 import json
 import random
 import re
-import shutil
 from types import SimpleNamespace
 
 import huggingface_hub
@@ -220,10 +219,9 @@ def test_an_aligned_model_is_compared_as_it_is(team, small, tmp_path):
     )
     torch.manual_seed(0)
     transformers.CLIPModel(config).save_pretrained(folder)
-    for name in ("tokenizer.json", "tokenizer_config.json"):
-        shutil.copy(words / name, folder)
-    inputs = {"image_mean": [0.5] * 3, "image_std": [0.25] * 3}
-    (folder / hub.PREPROCESSING).write_text(json.dumps(inputs))
+    processor = transformers.CLIPImageProcessor(size=32, crop_size=32)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(words)
+    transformers.CLIPProcessor(processor, tokenizer).save_pretrained(folder)
     settings = {"captions.model": str(folder), "extractor.name": "spectrum+pixels"}
     result = mendata_ray.scan(small, output=tmp_path / "o", config=settings, progress=False)
     census = json.loads((tmp_path / "o/state/census.json").read_text())

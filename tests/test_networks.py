@@ -20,30 +20,32 @@ import mendata_ray
 from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.method.views.extraction import extract
-from mendata_ray.models import hub, pretrained
+from mendata_ray.models import hub, pretrained, text
 from mendata_ray.models.choice import anchored, chosen
-from mendata_ray.models.pinned import RESNET_18
+from mendata_ray.models.pinned import MINILM, RESNET_18
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import CLASSES, shapes
 
 IMAGES = shapes(4, 0, 64).images
 TINY = {"hidden_size": 24, "num_hidden_layers": 4, "num_attention_heads": 2, "intermediate_size": 8}
 TINY |= {"image_size": 32, "patch_size": 8}
+LFS_POINTER = f"version https://git-lfs.github.com/spec/v1\noid sha256:{'0' * 64}\nsize 88249960\n"
 
 
 def of_transformers(folder, kind):
     torch.manual_seed(0)
-    text = TINY | {"vocab_size": 9, "bos_token_id": 1, "eos_token_id": 2}
+    words = TINY | {"vocab_size": 9, "bos_token_id": 1, "eos_token_id": 2}
     model = {
         "dinov2": lambda: transformers.Dinov2Model(
             transformers.Dinov2Config(**TINY | {"patch_size": 14})
         ),
         "vit": lambda: transformers.ViTForImageClassification(transformers.ViTConfig(**TINY)),
+        "mae": lambda: transformers.ViTMAEModel(transformers.ViTMAEConfig(**TINY)),
         "resnet": lambda: transformers.ResNetModel(
             transformers.ResNetConfig(hidden_sizes=[8] * 4, depths=[1] * 4)
         ),
         "clip": lambda: transformers.CLIPModel(
-            transformers.CLIPConfig(text_config=text, vision_config=TINY)
+            transformers.CLIPConfig(text_config=words, vision_config=TINY)
         ),
     }[kind]().eval()
     model.save_pretrained(folder)
@@ -132,6 +134,12 @@ def with_code(folder):
             "no architecture",
         ),
         (shutil.rmtree, "is no folder"),
+        (lambda f: os.truncate(f / "model.safetensors", 9000), "cut short or damaged"),
+        (lambda f: (f / "model.safetensors").write_text(LFS_POINTER), "git lfs pull"),
+        (
+            lambda f: spoil_description(f, quantization_config={"quant_method": "bitsandbytes"}),
+            "quantised",
+        ),
     ],
 )
 def test_what_cannot_be_loaded_exactly_and_safely_is_refused(tmp_path, spoil, message):
@@ -140,6 +148,64 @@ def test_what_cannot_be_loaded_exactly_and_safely_is_refused(tmp_path, spoil, me
     with pytest.raises(InputError, match=message):
         view_of(tmp_path)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_model_whose_features_change_from_call_to_call_is_refused(tmp_path, preset):
+    of_transformers(tmp_path, "mae")
+    with pytest.raises(InputError, match="other features each time"):
+        view_of(tmp_path, preset=preset, **{"extractor.size": 32})
+
+
+@pytest.mark.parametrize("lost", ["model.safetensors", "preprocessor_config.json", "config.json"])
+def test_a_cut_download_is_named_when_the_hub_is_out_of_reach(tmp_path, monkeypatch, lost):
+    repository, commit = tmp_path / "models--some--model", "0" * 40
+    of_transformers(repository / "snapshots" / commit, "dinov2")
+    (repository / "snapshots" / commit / lost).unlink()
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+    with pytest.raises(InputError, match=rf"lacks \S*{lost[-14:]}.*mendata download"):
+        view_of(f"hf://some/model@{commit}")
+
+
+def sentence_model(folder, declared, modules=("Transformer", "Pooling")):
+    """A tiny one, whose tokenizer's own class would need a package that we do not install."""
+    torch.manual_seed(0)
+    model = transformers.BertModel(transformers.BertConfig(**TINY)).eval()
+    model.save_pretrained(folder)
+    shutil.copy(hub.folder_of(MINILM, inputs=hub.TOKENIZER) / hub.TOKENIZER, folder)
+    tokenizer = {"tokenizer_class": "SiglipTokenizer", "pad_token": "[PAD]"}
+    (folder / "tokenizer_config.json").write_text(json.dumps(tokenizer))
+    listed = [{"type": f"sentence_transformers.models.{x}", "path": f"1_{x}"} for x in modules]
+    (folder / "modules.json").write_text(json.dumps(listed))
+    (folder / "1_Pooling").mkdir()
+    (folder / "1_Pooling/config.json").write_text(json.dumps(declared | {"include_prompt": True}))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("declared", "pooled"),
+    [
+        ({"pooling_mode_mean_tokens": True}, lambda tokens: tokens.mean(0)),
+        ({"pooling_mode_cls_token": True, "pooling_mode_mean_tokens": False}, lambda x: x[0]),
+        ({"pooling_mode_max_tokens": True}, lambda tokens: tokens.amax(0)),
+        ({"pooling_mode": "lasttoken"}, lambda tokens: tokens[-1]),
+    ],
+)
+def test_a_sentence_model_is_pooled_as_it_declares(tmp_path, declared, pooled):
+    body, ours = sentence_model(tmp_path, declared), text.load(str(tmp_path))
+    alone = body(torch.tensor([ours.tokenizer("a dog")["input_ids"]])).last_hidden_state[0]
+    padded = ours(["a dog", "two women walk along a beach"])[0]
+    assert torch.allclose(padded, nn.functional.normalize(pooled(alone), dim=0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flag", "more", "message"),
+    [("weightedmean_tokens", [], "pools by `weightedmean"), ("cls_token", ["Dense"], "`Dense`")],
+)
+def test_a_sentence_model_that_we_would_misread_is_refused(tmp_path, flag, more, message):
+    sentence_model(tmp_path, {f"pooling_mode_{flag}": True}, ["Transformer", "Pooling", *more])
+    with pytest.raises(InputError, match=message):
+        text.load(str(tmp_path))
 
 
 def test_a_folder_is_named_in_full_for_the_trials_of_a_search(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 import torch
+import yaml
 from helpers import MENDATA, encoded, pixels, wait_for
 
 import mendata_ray
@@ -12,13 +13,15 @@ from mendata_ray.classifiers.training import Recipe, train
 from mendata_ray.config import Config, DataConfig, load_config
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
+from mendata_ray.settings import flatten
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.synthetic import shapes
 from mendata_ray.tuning import make_trainable
-from mendata_ray.tuning.api import Tuning
-from mendata_ray.tuning.canaries import Planted
+from mendata_ray.tuning.canaries import Planted, plant
 from mendata_ray.tuning.objective import Objective
 from mendata_ray.tuning.search import dimensions, load_search
+from mendata_ray.tuning.verdict import Tuning, is_clearly_better, recommended
+from mendata_ray.version import FORMAT
 
 SMALL = {
     "subset": 1200,
@@ -63,18 +66,10 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     space = {"space": {"critic.significance": {"grid": bars}}, "trials": 1, "weight": 1} | SMALL
     (tmp_path / "space.yaml").write_text(json.dumps(space))
     command = [*MENDATA, "tune", "--untrusted", "data/untrusted", "--reference", "data/reference"]
+    command += ["--space", "space.yaml", "--output", "out", "--address", address]
+    start = {"config": "quick", "overrides": {"critic.significance": 1e-300}}
     with subprocess.Popen(
-        [
-            *command,
-            "--space",
-            "space.yaml",
-            "--output",
-            "out",
-            "--address",
-            address,
-            "--config",
-            "quick",
-        ],
+        [*command, "--config", "quick", "critic.significance=1e-300"],
         stderr=subprocess.PIPE,
         text=True,
     ) as first:
@@ -86,9 +81,10 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
     assert first.returncode == 1
 
     result = mendata_ray.tune(
-        "data/untrusted", "data/reference", output="out", config="quick", space="space.yaml"
+        "data/untrusted", "data/reference", output="out", space="space.yaml", **start
     )
-    assert sorted(trial["params"]["critic.significance"] for trial in result.trials) == sorted(bars)
+    tried = [trial["params"]["critic.significance"] for trial in result.trials]
+    assert sorted(tried) == sorted([1e-300, *bars])
     assert load_config(result.config).critic.significance >= 0.005
     assert result.best["attack_success"] < 20 < 60 < result.undefended["attack_success"]
     assert max(trial["pieces_reused"] for trial in result.trials) == 2
@@ -99,8 +95,8 @@ def test_an_interrupted_search_resumes_and_finds_the_setting_that_protects(
             "data/untrusted",
             "data/reference",
             output="out",
-            config="quick",
             space=space | {"trials": 2},
+            **start,
         )
 
 
@@ -123,17 +119,67 @@ def test_the_trainable_serves_a_tuner_of_ones_own(ray, poisoned, tmp_path):
     assert result.metrics["objective"] == result.metrics["accuracy"] - harm / 4
 
 
-@pytest.mark.parametrize(
-    ("undefended", "weakest", "warns"), [(10, 20, True), (10, 60, False), (60, 20, False)]
-)
-def test_canaries_are_called_weak_only_if_they_fool_no_victim(undefended, weakest, warns):
-    def trial(success):
-        return {"params": {}, "accuracy": 70, "attack_success": success}
+def test_the_starting_settings_are_kept_when_no_trial_is_clearly_better(ray, poisoned, tmp_path):
+    """The one trial leaves out more images, and has no more poisons to catch."""
+    space = SMALL | {"space": {"strength": [0.01]}, "trials": 1, "subset": 600}
+    options = poisoned.sources | {"output": tmp_path, "config": "quick", "space": space}
+    result = mendata_ray.tune(**options, overrides={"rounds.limit": 5})
+    starting, other = result.trials
+    assert (starting["params"], other["params"]) == ({"strength": 0}, {"strength": 0.01})
+    assert result.best == starting
+    assert str(result).startswith("Keep the starting settings: strength=0")
+    expected = {"format": FORMAT, "preset": "quick", "rounds": {"limit": 5}}
+    assert yaml.safe_load((tmp_path / "best.yaml").read_text()) == expected
 
-    trials = [trial(1), trial(weakest), {"params": {}, "error": "failed"}]
-    assert (
-        "barely work" in str(Tuning("best.yaml", trials[0], trials, trial(undefended)))
-    ) == warns
+    record = json.loads((tmp_path / "search.json").read_text()) | {"build": "another"}
+    (tmp_path / "search.json").write_text(json.dumps(record))
+    assert mendata_ray.tune(**options, overrides={"rounds.limit": 5}) == result
+    del record["best"]
+    (tmp_path / "search.json").write_text(json.dumps(record))
+    with pytest.raises(InputError, match="begun with another version"):
+        mendata_ray.tune(**options, overrides={"rounds.limit": 5})
+
+
+@pytest.mark.parametrize(
+    ("challenger", "starting", "wins"),
+    [
+        ([74, 75, 76], [70, 71, 72], True),
+        ([70, 75, 80], [70, 71, 72], False),
+        ([71.2] * 3, [71.0] * 3, False),
+    ],
+)
+def test_a_trial_must_win_by_more_than_victims_differ(challenger, starting, wins):
+    assert is_clearly_better(challenger, starting) == wins
+
+
+@pytest.mark.parametrize(
+    "start", ["paper", "thorough", {"critic.kind": "neural", "action": "auto"}]
+)
+def test_the_recommended_file_is_short_and_means_what_was_tried(start):
+    base = load_config(start)
+    said = recommended(base, {"step.beta": 2.5})
+    assert load_config(said) == load_config(base, {"step.beta": 2.5})
+    assert len(flatten(said)) <= 5
+
+
+def test_canaries_that_do_not_work_stop_the_search_before_any_trial(poisoned, tmp_path):
+    space = SMALL | {"subset": 400, "canaries": {"blended": {"opacity": 0.001}}}
+    with pytest.raises(InputError, match=r"No canary plants a backdoor.*On 4.0% of the images"):
+        mendata_ray.tune(**poisoned.sources, output=tmp_path, space=space)
+    assert not (tmp_path / "tune").exists()
+
+
+def test_a_weak_canary_is_strengthened_and_a_hopeless_one_is_not_counted(tmp_path):
+    canaries = {"plugins:Stripe": {}, "blended": {"opacity": 0.001, "budget": 0.01}}
+    search = load_search(SMALL | {"canaries": canaries}, Config())
+    store = Store(Storage(), str(tmp_path))
+    planted = Planted.load(store, plant([shapes(600, 0)], "", store, search), DataConfig())
+    stripe, blend = planted.checks.values()
+    assert stripe["works"] and stripe["budget"] > 0.01
+    assert (blend["works"], blend["budget"], len(planted.probes)) == (False, 0.01, 1)
+    trial = {"params": {}, "accuracy": 70, "attack_success": 1}
+    summary = str(Tuning("best.yaml", trial, [trial], trial, planted.checks))
+    assert "`blended` succeeded" in summary and "Stripe" not in summary
 
 
 def test_the_summary_rounds_a_drawn_value():

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import torch
 from torch import nn
 
 from mendata_ray.config import Config, load_config
@@ -11,6 +12,7 @@ from mendata_ray.method import views
 from mendata_ray.method.views import NAMED, backbones
 from mendata_ray.method.views.aligned import Aligned
 from mendata_ray.method.views.base import PATCHES, PIXELS, SPECTRUM, View
+from mendata_ray.method.views.extraction import check_is_steady
 from mendata_ray.method.views.joined import Joined
 from mendata_ray.method.views.network import Network
 from mendata_ray.method.views.patches import Patches
@@ -130,7 +132,9 @@ def chosen(config: Config, module: nn.Module | None, storage: Storage) -> nn.Mod
         if is_plain:
             model = pretrained.load(hub.located(members[-1]))
             side = Network.sides_for(settings.size, model.patch)[1]
-            return backbones.Backbone(model, side, settings.layer and f"body.{settings.layer}")
+            view = backbones.Backbone(model, side, settings.layer and f"body.{settings.layer}")
+            check_is_steady(view, torch.linspace(0, 255, 3 * side**2).view(1, 3, side, side))
+            return view
     elif is_plain or members == [SPECTRUM] or (module is None and is_known):
         return module
     own = list(_views(config, members, module, storage))

@@ -1,6 +1,5 @@
 """A user's trained classifier, from the files of timm or transformers. Its code is never run."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -22,10 +21,7 @@ def load_classifier(source: str) -> tuple[Callable[[Tensor], Any], list[str]]:
             mean, std, names = inputs["mean"], inputs["std"], description.get("label_names", [])
         else:
             body = pretrained.whole_model(folder, description, "AutoModelForImageClassification")
-            inputs, (mean, std) = (
-                json.loads((folder / hub.PREPROCESSING).read_bytes()),
-                pretrained.normalisation(folder),
-            )
+            inputs, (mean, std) = pretrained.preprocessing(folder), pretrained.normalisation(folder)
             size = _size(
                 inputs.get("crop_size") if inputs.get("do_center_crop") else inputs.get("size")
             )

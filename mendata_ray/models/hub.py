@@ -16,11 +16,12 @@ from mendata_ray.storage.urls import absolute, is_local
 
 _REPOSITORY = re.compile(r"hf://([\w.-]+/[\w.-]+)(?:@([\w.-]+))?")
 DESCRIPTION = "config.json"
-PREPROCESSING = "preprocessor_config.json"
 _TENSORS = "model.safetensors"
-TOKENIZER = "tokenizer.json"
+TOKENIZER, MODULES = "tokenizer.json", "modules.json"
+FOR_IMAGES = "*processor_config.json"  # transformers has had two names for it
 # Never code, and never a pickle.
-_WANTED = [DESCRIPTION, PREPROCESSING, "model*.safetensors*", "tokenizer*.json", "special_*.json"]
+_WANTED = [DESCRIPTION, FOR_IMAGES, "model*.safetensors*", "tokenizer*.json", "special_*.json"]
+_WANTED += [MODULES, f"*Pooling/{DESCRIPTION}"]
 
 
 @dataclass(frozen=True)
@@ -36,21 +37,36 @@ def is_model(url: str) -> bool:
 
 
 def read_model(url: str) -> Model:
-
-    from safetensors import SafetensorError
     from safetensors.torch import load_file
 
     folder = folder_of(url)
     try:
+        check_tensors(folder)
         description = json.loads((folder / DESCRIPTION).read_bytes())
         inputs = description["pretrained_cfg"]
         mean, std = (tuple(map(float, inputs[name])) for name in ("mean", "std"))
         return Model(description["architecture"], mean, std, load_file(folder / _TENSORS))
-    except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
+    except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{url} is not a model in timm's layout ({error}). It needs a {_TENSORS}, and a "
             f"{DESCRIPTION} with `architecture` and `pretrained_cfg`."
         ) from None
+
+
+def check_tensors(folder: Path) -> None:
+    """Raises a ValueError that says why the weights cannot be read."""
+    from safetensors import SafetensorError, safe_open
+
+    if not (paths := sorted(folder.glob("model*.safetensors"))):
+        raise ValueError(f"it has no {_TENSORS}, and pickles are never loaded")
+    for path in paths:
+        with path.open("rb") as file:
+            if file.read(64).startswith(b"version https://git-lfs"):
+                raise ValueError(f"{path.name} is only a Git LFS pointer, so run `git lfs pull`")
+        try:
+            safe_open(path, "pt")
+        except SafetensorError:
+            raise ValueError(f"{path.name} is cut short or damaged, so fetch it again") from None
 
 
 def located(source: str, key: str = "extractor.name") -> str:
@@ -62,10 +78,10 @@ def located(source: str, key: str = "extractor.name") -> str:
     return url
 
 
-def folder_of(url: str, cache: str | None = None, inputs: str = PREPROCESSING) -> Path:
+def folder_of(url: str, cache: str | None = None, inputs: str = FOR_IMAGES) -> Path:
     """One that is in the cache is taken as it is, so that it needs no network at all.
 
-    `inputs` is the file that says how a model of transformers is fed.
+    `inputs` matches the file that says how a model of transformers is fed.
     """
     if not (found := _REPOSITORY.fullmatch(url)):
         return Path(url)
@@ -81,31 +97,45 @@ def folder_of(url: str, cache: str | None = None, inputs: str = PREPROCESSING) -
 
 
 def _snapshot(url: str, found: re.Match[str], cache: str | None, inputs: str) -> Path:
-
     from huggingface_hub import snapshot_download
 
     def snapshot(is_cached: bool) -> Path:
-        options: Any = {"revision": found[2], "cache_dir": cache, "allow_patterns": _WANTED}
+        # A pinned model needs none of the optional files, so its copy may lack them.
+        wanted = [DESCRIPTION] if is_cached and url in CHECKSUMS else _WANTED
+        options: Any = {"revision": found[2], "cache_dir": cache, "allow_patterns": wanted}
         return Path(snapshot_download(found[1], local_files_only=is_cached, **options))
 
+    lacks = None
     with suppress(Exception):
-        if _is_whole(folder := snapshot(True), inputs):
+        if not (lacks := _lacks(folder := snapshot(True), inputs)):
             return folder
     try:
-        return snapshot(False)
+        lacks = _lacks(folder := snapshot(False), inputs)
     except Exception as error:  # the kinds differ between its versions and HTTP clients
+        partial = f" Its copy in the cache lacks {lacks}." if lacks else ""
         raise InputError(
-            f"{url} could not be downloaded ({type(error).__name__}). Check the name and your "
-            "connection. Or run `mendata download --to FOLDER` elsewhere, and point HF_HUB_CACHE "
-            "to that; or name its folder."
+            f"{url} could not be downloaded ({type(error).__name__}).{partial} Check the name and "
+            "your connection. Or run `mendata download --to FOLDER` elsewhere, and point "
+            "HF_HUB_CACHE to that; or name its folder."
         ) from None
+    if lacks:
+        raise InputError(
+            f"{url} lacks {lacks}. If its download was cut, run `mendata download` where the hub "
+            "can be reached. Otherwise name a model that has that file; pickles are never loaded."
+        )
+    return folder
 
 
-def _is_whole(folder: Path, inputs: str) -> bool:
-    """A download may have been cut, or have been made for some of the files only."""
+def _lacks(folder: Path, inputs: str) -> str | None:
+    """A file that it needs. A download may have been cut, or made for some of the files only."""
+    if not (folder / DESCRIPTION).exists():
+        return DESCRIPTION
     description = json.loads((folder / DESCRIPTION).read_bytes())
-    index, names = folder / f"{_TENSORS}.index.json", {_TENSORS}
+    index, names = folder / f"{_TENSORS}.index.json", [_TENSORS]
     if index.exists():
-        names = set(json.loads(index.read_bytes())["weight_map"].values())
-    names |= set() if "pretrained_cfg" in description else {inputs}
-    return all((folder / name).exists() for name in names)
+        names = list(json.loads(index.read_bytes())["weight_map"].values())
+    if "pretrained_cfg" not in description:
+        names.append(inputs)
+    if (folder / MODULES).exists():
+        names.append(f"*Pooling/{DESCRIPTION}")
+    return next((name for name in names if not any(folder.glob(name))), None)

@@ -81,11 +81,14 @@ def reading(source: str, folder: Path, cure: str) -> Iterator[dict[str, Any]]:
         description = dict(json.loads((folder / hub.DESCRIPTION).read_bytes()))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{source} has no valid {hub.DESCRIPTION} ({error}). {cure}") from None
-    if not any(folder.glob("*.safetensors")):
-        raise InputError(f"{source} has no .safetensors file, and pickles are never loaded. {cure}")
     try:
+        hub.check_tensors(folder)
+        if description.get("quantization_config"):
+            raise ValueError("its weights are quantised, so name the model that it was made from")
         yield description
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # the libraries raise many kinds, and change them
         cause = " ".join(str(error).split())[:300].rstrip(".")
         raise InputError(f"{source} cannot be loaded: {cause}. {cure}") from None
 
@@ -123,7 +126,7 @@ def whole_model(folder: Path, description: dict[str, Any], kind: str = "AutoMode
 
     if description.get("model_type") not in transformers.CONFIG_MAPPING:
         raise ValueError("the installed transformers lacks its kind, and its own code is never run")
-    with _quiet(transformers.logging):
+    with quiet():
         body, report = getattr(transformers, kind).from_pretrained(
             folder,
             trust_remote_code=False,
@@ -159,15 +162,25 @@ def _transformers(folder: Path, description: dict[str, Any]) -> Pretrained:
     return Pretrained(body, mean, std, patch, **options)
 
 
+def preprocessing(folder: Path) -> dict[str, Any]:
+    from transformers import ImageProcessingMixin
+
+    if not any(folder.glob(hub.FOR_IMAGES)):
+        raise ValueError("it has no preprocessor_config.json, so save its image processor too")
+    return ImageProcessingMixin.get_image_processor_dict(folder, local_files_only=True)[0]
+
+
 def normalisation(folder: Path) -> tuple[Sequence[float], Sequence[float]]:
-    inputs = json.loads((folder / hub.PREPROCESSING).read_bytes())
+    inputs = preprocessing(folder)
     is_normalised = inputs.get("do_normalize", True)
     return (inputs["image_mean"], inputs["image_std"]) if is_normalised else ([0.0] * 3, [1.0] * 3)
 
 
 @contextmanager
-def _quiet(logging: Any) -> Iterator[None]:
-    """It would draw a bar, and warn that a classifier's head is left over."""
+def quiet() -> Iterator[None]:
+    """transformers would draw a bar, and warn that a classifier's head is left over."""
+    from transformers import logging
+
     verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()

@@ -1,32 +1,43 @@
 """A text model of transformers, from its published files. Its own code is never run."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from mendata_ray.method.views.extraction import check_is_steady
 from mendata_ray.models import hub, pretrained
 
 TOKENS = 64  # of a caption. CLIP itself reads 77
 BATCH = 64
 _CURE = "Name a sentence model or a CLIP of transformers, with safetensors and a tokenizer.json."
+# How a sentence model may make one vector of its tokens', by the flag that its files have for each.
+_POOLINGS = {
+    "mean_tokens": "mean",
+    "cls_token": "cls",
+    "max_tokens": "max",
+    "lasttoken": "lasttoken",
+}
 
 
 class TextModel(nn.Module):
     """Gives each text a unit vector. One that `is_aligned` gives images theirs in that space."""
 
-    def __init__(self, body: Any, tokenizer: Any) -> None:
+    def __init__(self, body: Any, tokenizer: Any, pooling: str) -> None:
         super().__init__()
+        self.pooling = pooling
         self.body, self.tokenizer = body.float().eval().requires_grad_(False), tokenizer
         self.is_aligned = hasattr(body, "get_text_features")
 
     @cached_property
     def id(self) -> str:
-        checksum = hashlib.sha256()
+        checksum = hashlib.sha256(self.pooling.encode())
         for weight in self.body.state_dict().values():
             checksum.update(weight.numpy().tobytes())
         return checksum.hexdigest()[:16]
@@ -58,23 +69,46 @@ class TextModel(nn.Module):
         ).to(self.body.device)
         if self.is_aligned:
             return pretrained.pooled(self.body.get_text_features(**inputs)).cpu()
-        tokens, mask = self.body(**inputs).last_hidden_state, inputs["attention_mask"][..., None]
-        return ((tokens * mask).sum(1) / mask.sum(1).clamp(min=1)).cpu()
+        mask = inputs["attention_mask"]
+        tokens = self.body(input_ids=inputs["input_ids"], attention_mask=mask).last_hidden_state
+        if self.pooling == "mean":
+            return (
+                (tokens * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
+            ).cpu()
+        if self.pooling == "max":
+            return tokens.masked_fill(mask[..., None] == 0, -torch.inf).amax(1).cpu()
+        places = mask.argmax(1) if self.pooling == "cls" else mask.cumsum(1).argmax(1)
+        return tokens[range(len(tokens)), places].cpu()
 
 
 def load(source: str) -> TextModel:
     """`source` is hf://OWNER/NAME[@REVISION], or a folder."""
     folder = hub.folder_of(source, inputs=hub.TOKENIZER)
     with pretrained.reading(source, folder, _CURE) as description:
-        import transformers
+        from transformers import PreTrainedTokenizerFast
 
         if not (folder / hub.TOKENIZER).exists():
             raise ValueError(f"it has no {hub.TOKENIZER}")
-        body = pretrained.whole_model(folder, description)
-        tokenizer = transformers.AutoTokenizer.from_pretrained(
-            folder, trust_remote_code=False, local_files_only=True
-        )
-        model = TextModel(body, tokenizer)
-        if not model.width:
-            raise ValueError("it gives no vectors")
+        # A model's own class of tokenizer may need further packages, and this file says it all.
+        with pretrained.quiet():
+            tokenizer = PreTrainedTokenizerFast.from_pretrained(folder, local_files_only=True)
+        model = TextModel(pretrained.whole_model(folder, description), tokenizer, _pooling(folder))
+        check_is_steady(model, ["a trial"])
         return model
+
+
+def _pooling(folder: Path) -> str:
+    """What a sentence model declares. A plain encoder declares nothing, and gets the mean."""
+    if not (folder / hub.MODULES).exists():
+        return "mean"
+    modules = json.loads((folder / hub.MODULES).read_bytes())
+    paths = {own["type"].rpartition(".")[2]: own["path"] for own in modules}
+    if others := sorted(paths.keys() - {"Transformer", "Pooling", "Normalize"}):
+        raise ValueError(f"it has a `{others[0]}` module, and only pooling is supported")
+    declared = json.loads((folder / paths["Pooling"] / hub.DESCRIPTION).read_bytes())
+    flags = (key.removeprefix("pooling_mode_") for key, is_on in declared.items() if is_on is True)
+    modes = [_POOLINGS.get(flag, flag) for flag in flags if flag != "include_prompt"]
+    mode = declared.get("pooling_mode") or "+".join(modes)
+    if mode not in _POOLINGS.values():
+        raise ValueError(f"it pools by `{mode}`, and not by {', '.join(_POOLINGS.values())}")
+    return str(mode)

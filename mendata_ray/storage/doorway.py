@@ -143,6 +143,8 @@ class Storage:
         return file
 
     def read(self, url: str) -> bytes:
+        if is_local(url):  # fsspec takes several times as long over a small file
+            return self.retrying(url, Path(url).read_bytes)
         return self.call("cat_file", url)
 
     def exists(self, url: str) -> bool:

@@ -2,33 +2,37 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import yaml
 
 from mendata_ray import upgrade
-from mendata_ray.config import ConfigLike, load_config
+from mendata_ray.config import Config, ConfigLike, load_config
 from mendata_ray.engine.cluster import process, tasks
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
+from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.store import Store
 from mendata_ray.models.choice import anchored
 from mendata_ray.output.folder import read_versioned
 from mendata_ray.progress import Progress
 from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.settings import flatten
 from mendata_ray.storage.doorway import Storage, credentials
 from mendata_ray.storage.lock import exclusive
 from mendata_ray.storage.urls import absolute, check_writable, is_local
-from mendata_ray.tuning.canaries import plant, subset_of
+from mendata_ray.tuning.canaries import VICTIMS, plant, subset_of
 from mendata_ray.tuning.keeping import keep, kept, kept_file_system
 from mendata_ray.tuning.objective import Objective
-from mendata_ray.tuning.search import SpaceLike, dimensions, load_search, param_space
+from mendata_ray.tuning.search import Search, SpaceLike, dimensions, load_search, param_space
+from mendata_ray.tuning.verdict import Trial, Tuning, is_clearly_better, recommended
+from mendata_ray.version import build_id
 
-RECORD = "search.json"
+RECORD, BEST = "search.json", "best.yaml"
 METRICS = (
     "objective",
     "accuracy",
@@ -38,35 +42,6 @@ METRICS = (
     "epoch",
     "pieces_reused",
 )
-WORKS = 30  # percent success, below which the canaries say little
-
-
-@dataclass(frozen=True)
-class Tuning:
-    config: str  # best.yaml, for `purify(config=…)`
-    best: dict[str, Any]
-    trials: list[dict[str, Any]] = field(repr=False)
-    undefended: dict[str, float] = field(repr=False)
-
-    def __str__(self) -> str:
-        def figures(trial: Mapping[str, Any]) -> str:
-            door = f", side door +{trial['side_door']:.1f}" if "side_door" in trial else ""
-            success = f"canary success {trial['attack_success']:.1f}%"
-            return f"accuracy {trial['accuracy']:.1f}%, {success}{door}"
-
-        failed = [trial["error"] for trial in self.trials if "error" in trial]
-        settings = ", ".join(
-            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in self.best["params"].items()
-        )
-        lines = [f"Best of {len(self.trials)} trials: {settings}", f"  {figures(self.best)}"]
-        lines.append(f"  undefended: {figures(self.undefended)}")
-        # The one undefended victim may escape by chance, where a weak trial's does not.
-        if max(run.get("attack_success", 0) for run in (self.undefended, *self.trials)) < WORKS:
-            lines.append("Warning: the canaries barely work. Raise their `budget` or `subset`.")
-        if failed:
-            lines.append(f"Warning: {len(failed)} trial(s) failed, the first with: {failed[0]}")
-        return "\n".join([*lines, f"Use it with: mendata purify --config {redact(self.config)}"])
 
 
 def make_trainable(
@@ -82,7 +57,9 @@ def make_trainable(
     It reports `objective` (to maximise), `accuracy`, `attack_success` and `side_door` each epoch.
     `output` holds the canaries and the shared features, so every node must reach it.
     """
-    return _trainable(_prepare(untrusted, reference, output, config, None, space))
+    store, base, search = _prepare(output, config, None, space)
+    sets, id = subset_of(untrusted, reference, store, base.data, search, keeps=True)
+    return _trainable(Objective(store, plant(sets, id, store, search), base, search))
 
 
 def tune(
@@ -99,23 +76,84 @@ def tune(
     """Search `space`, starting from `config`, and write best.yaml. Repeat the call to resume."""
     if earlier := _of_earlier_release(untrusted, reference, output, config, overrides, space):
         return earlier
-    objective = _prepare(untrusted, reference, output, config, overrides, space)
-    storage, folder, shown = objective.store.storage, objective.store.output, Progress(progress)
-    identity = fingerprint_of(objective.id, objective.search, objective.base.decisive())
-    with exclusive(storage, folder), connected(address):
+    store, base, search = _prepare(output, config, overrides, space)
+    sets, id = subset_of(untrusted, reference, store, base.data, search, keeps=True)
+    storage, folder, shown = store.storage, store.output, Progress(progress)
+    identity = fingerprint_of(id, search, base.decisive())
+    with exclusive(storage, folder):
         record = read_versioned(storage, f"{folder}/{RECORD}")
-        if record.get("identity", identity) != identity:
-            raise InputError(
-                f"{redact(folder)} holds a search with other data, settings or space. "
-                "Repeat the first command exactly, or choose another output folder."
-            )
-        if "undefended" not in record:
-            shown.say("Training a victim on the canaries, undefended")
-            ((_, undefended),) = tasks.run_all({0: (_undefended, objective)})
-            record |= {"identity": identity, "undefended": undefended}
-            storage.write_json(f"{folder}/{RECORD}", record)
-        trials = _search(objective, shown)
-        return _conclude(objective, record, trials)
+        _check_is_same(record, identity, folder)
+        if "best" not in record:
+            shown.say("Planting canaries, and checking that they work")
+            objective = Objective(store, plant(sets, id, store, search), base, search)
+            record |= {"identity": identity, "build": build_id()}
+            with connected(address):
+                record = _finished(objective, record, shown)
+        return Tuning.of(f"{folder}/{BEST}", record)
+
+
+def _check_is_same(record: Mapping[str, Any], identity: str, folder: str) -> None:
+    if record.get("identity", identity) != identity:
+        raise InputError(
+            f"{redact(folder)} holds a search with other data, settings or space. "
+            "Repeat the first command exactly, or choose another output folder."
+        )
+    if "best" not in record and record.get("build", build_id()) != build_id():
+        raise InputError(
+            f"The search in {redact(folder)} was begun with another version of this program or "
+            "its libraries, so its trials cannot be compared with new ones. Choose another "
+            "output folder."
+        )
+
+
+def _finished(objective: Objective, record: dict[str, Any], progress: Progress) -> dict[str, Any]:
+    """The record of a whole search. Its best trial must win again, on victims of its own."""
+    from mendata_ray.tuning.plot import plot
+
+    storage, folder = objective.store.storage, objective.store.output
+    if "starting" not in record:
+        progress.say("Trying the starting settings")
+        planted, settings = objective.planted(), flatten(objective.base.shareable())
+        params = {key: settings.get(key) for key, *_ in dimensions(objective.search.space)}
+        record |= {"canaries": planted.checks, "undefended": _measured(objective, planted.split)}
+        record["starting"] = _tried(objective, {}) | {"params": params, "starting": True}
+        storage.write_json(f"{folder}/{RECORD}", record)
+    best, trials = record["starting"], _search(objective, progress)
+    if not (finished := [trial for trial in trials if "error" not in trial]):
+        raise MendataError(f"All {len(trials)} trials failed. The first: {trials[0]['error']}")
+    # Of equally good trials, the one that changed least.
+    leader = max(finished, key=lambda x: (x["epoch"], x["objective"], -x["changed"]))
+    if leader["objective"] > best["objective"]:
+        progress.say("Trying the best trial again")
+        leader |= _tried(objective, leader["params"])
+        if is_clearly_better(leader["objectives"], best["objectives"]):
+            best = leader
+    settings = recommended(objective.base, {} if best.get("starting") else best["params"])
+    storage.write(f"{folder}/{BEST}", yaml.safe_dump(settings, sort_keys=False).encode())
+    picture = plot(finished, best, record["starting"], record["undefended"])
+    storage.write(f"{folder}/trials.png", picture)
+    record |= {"best": best, "trials": [record["starting"], *trials]}
+    storage.write_json(f"{folder}/{RECORD}", record)
+    return record
+
+
+def _tried(objective: Objective, params: dict[str, Any]) -> Trial:
+    split, facts = objective.purified(params, "cuda" if _has_gpus() else "cpu")
+    return {"params": params} | _measured(objective, split) | facts
+
+
+def _measured(objective: Objective, split: Split) -> dict[str, Any]:
+    """Means over several victims. None has the seed of the victim that chose the best trial."""
+    seeds = range(objective.search.seed + 1, objective.search.seed + 1 + VICTIMS)
+    found = dict(tasks.run_all({seed: (objective.of_victim, split, seed) for seed in seeds}))
+    victims = [found[seed] for seed in seeds]
+    means = {name: fmean(victim[name] for victim in victims) for name in victims[0]}
+    objectives = [victim["objective"] for victim in victims]
+    return means | {"objectives": objectives, "epoch": objective.search.victim.recipe().epochs}
+
+
+def _has_gpus() -> bool:
+    return any(node.get("GPU") for node in live_nodes())
 
 
 def _of_earlier_release(
@@ -132,7 +170,7 @@ def _of_earlier_release(
             load_config(config, overrides, format=record["format"]),
             Store(storage, folder),
         )
-        best = load_config(yaml.safe_load(storage.read(settings := f"{folder}/best.yaml")))
+        best = load_config(yaml.safe_load(storage.read(settings := f"{folder}/{BEST}")))
         asked = load_config(base, record["best"]["params"]).decisive()
         defaults, keeps_files = upgrade.search(record["format"])
         search = load_search(space, base, defaults)
@@ -140,7 +178,7 @@ def _of_earlier_release(
         searched = {key for key, *_ in dimensions(search.space)}
         is_same = store.has("cases", id) and searched == record["best"]["params"].keys()
         if is_same and upgrade.as_asked(best.decisive(), asked) == asked:
-            return Tuning(settings, record["best"], record["trials"], record["undefended"])
+            return Tuning.of(settings, record)
     raise InputError(
         f"{redact(folder)} holds a search of an earlier release, which is unfinished or has other "
         "data or settings. Choose another output folder."
@@ -148,13 +186,8 @@ def _of_earlier_release(
 
 
 def _prepare(
-    untrusted: Any,
-    reference: Any,
-    output: Any,
-    config: ConfigLike,
-    overrides: Any,
-    space: SpaceLike,
-) -> Objective:
+    output: Any, config: ConfigLike, overrides: Any, space: SpaceLike
+) -> tuple[Store, Config, Search]:
     require("tune", "matplotlib", "pandas", "tensorboardX")
     base = load_config(config, overrides)
     search = load_search(space, base)  # a wrong space is refused before the folder is touched
@@ -162,13 +195,7 @@ def _prepare(
     store.claim(RECORD)
     if base.extractor.weights not in (None, "imagenet"):  # trials run in other directories
         base = load_config(base, {"extractor.weights": absolute(base.extractor.weights or "")})
-    base = load_config(base, {"extractor.name": anchored(base)})
-    id = plant(untrusted, reference, store, base.data, search)
-    return Objective(store, id, base, search)
-
-
-def _undefended(objective: Objective, device: str) -> dict[str, float]:
-    return list(objective.reports(None, device))[-1]
+    return store, load_config(base, {"extractor.name": anchored(base)}), search
 
 
 def _trainable(objective: Objective) -> Any:
@@ -187,12 +214,12 @@ def _trainable(objective: Objective) -> Any:
 
     # The trial waits while its one worker purifies, then trains on the CPU that the worker held.
     # The critic reserves nothing, so a trial fits one core and nothing can wait on anything else.
-    gpu = {"GPU": 0.5} if any(node.get("GPU") for node in live_nodes()) else {}
+    gpu = {"GPU": 0.5} if _has_gpus() else {}
     bundles = ray_tune.PlacementGroupFactory([gpu, {"CPU": 1} | gpu])
     return ray_tune.with_resources(purify_and_retrain, bundles)
 
 
-def _search(objective: Objective, progress: Progress) -> list[dict[str, Any]]:
+def _search(objective: Objective, progress: Progress) -> list[Trial]:
     from ray import tune as ray_tune
     from ray.tune.schedulers import ASHAScheduler
     from ray.tune.search import BasicVariantGenerator
@@ -250,19 +277,3 @@ def _cause(error: BaseException) -> str:
     while getattr(error, "cause", None) is not None:
         error = error.cause  # type: ignore[attr-defined]
     return str(error) if isinstance(error, MendataError) else f"{type(error).__name__}: {error}"
-
-
-def _conclude(objective: Objective, record: dict[str, Any], trials: list[dict[str, Any]]) -> Tuning:
-    from mendata_ray.tuning.plot import plot
-
-    storage, folder = objective.store.storage, objective.store.output
-    finished = [trial for trial in trials if "error" not in trial]
-    if not finished:
-        raise MendataError(f"All {len(trials)} trials failed. The first: {trials[0]['error']}")
-    # Of equally good trials, the one that changed least.
-    best = max(finished, key=lambda trial: (trial["epoch"], trial["objective"], -trial["changed"]))
-    settings = load_config(objective.base, best["params"]).shareable()
-    storage.write(f"{folder}/best.yaml", yaml.safe_dump(settings, sort_keys=False).encode())
-    storage.write(f"{folder}/trials.png", plot(finished, best, record["undefended"]))
-    storage.write_json(f"{folder}/{RECORD}", record | {"best": best, "trials": trials})
-    return Tuning(f"{folder}/best.yaml", best, trials, record["undefended"])

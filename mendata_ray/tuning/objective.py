@@ -8,13 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from mendata_ray.classifiers.networks import Classifier
-from mendata_ray.classifiers.training import Trainer, percent_as
+from mendata_ray.classifiers.training import Trainer, percent_as, train
 from mendata_ray.config import Config, load_config
+from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.defences.purifier import purify_split
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.tuning.canaries import Planted
 from mendata_ray.tuning.search import Search
+
+Figures = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -26,30 +29,37 @@ class Objective:
     base: Config
     search: Search
 
-    def reports(self, params: dict[str, Any] | None, device: str) -> Iterator[dict[str, float]]:
-        """Purify with `params` (None: not at all), then train a victim and report every epoch."""
-        planted = Planted.load(self.store, self.id, self.base.data)
-        split, facts = planted.split, {"changed": 0.0, "pieces_reused": 0}
-        if params is not None:
-            engine = {
-                "workers": 1,
-                "cpus_per_worker": 1,
-                "gpus_per_worker": 0.5 * (device != "cpu"),
-                "feature_cache": f"{self.store.output}/features",
-            }
-            config = load_config(load_config(self.base, params), {"engine": engine})
-            split, result = purify_split(
-                split, config, f"{self.store.output}/scratch", self.search.seed
-            )
-            facts["changed"] = 100 * (1 - result.counts["unchanged"] / len(split.data))
-            facts["pieces_reused"] = result.manifest["pieces_reused"]
+    def planted(self) -> Planted:
+        return Planted.load(self.store, self.id, self.base.data)
+
+    def purified(self, params: dict[str, Any], device: str) -> tuple[Split, Figures]:
+        """The planted subset after a run with these settings, and what that run did."""
+        engine = {
+            "workers": 1,
+            "cpus_per_worker": 1,
+            "gpus_per_worker": 0.5 if device != "cpu" else 0,
+            "feature_cache": f"{self.store.output}/features",
+        }
+        config = load_config(load_config(self.base, params), {"engine": engine})
+        scratch = f"{self.store.output}/scratch"
+        split, result = purify_split(self.planted().split, config, scratch, self.search.seed)
+        changed = 100 * (1 - result.counts["unchanged"] / len(split.data))
+        return split, {"changed": changed, "pieces_reused": result.manifest["pieces_reused"]}
+
+    def reports(self, params: dict[str, Any], device: str) -> Iterator[Figures]:
+        """A trial: purify, then train one victim and report on it after every epoch."""
+        (split, facts), planted = self.purified(params, device), self.planted()
         data, recipe = split.data[split.kept], self.search.victim.recipe(device)
         trainer = Trainer(recipe, data, self.search.seed)
         for epoch in range(recipe.epochs):
             trainer.epoch(data, epoch)
             yield {"epoch": epoch + 1, **self.figures(trainer.model, planted), **facts}
 
-    def figures(self, victim: Classifier, planted: Planted) -> dict[str, float]:
+    def of_victim(self, split: Split, seed: int, device: str) -> Figures:
+        victim = train(self.search.victim.recipe(device), split.data[split.kept], seed)
+        return self.figures(victim, self.planted())
+
+    def figures(self, victim: Classifier, planted: Planted) -> Figures:
         test, canaries = planted.test, zip(planted.probes, planted.targets, strict=True)
         harms = {"attack_success": max(percent_as(victim, *canary) for canary in canaries)}
         doors = zip(side_doors(victim, test, planted.targets), planted.door_floors, strict=True)

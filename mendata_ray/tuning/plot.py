@@ -10,14 +10,15 @@ from mendata_ray.evaluation.tables import png
 Trial = Mapping[str, Any]
 
 
-def plot(trials: Sequence[Trial], best: Trial, undefended: Trial) -> bytes:
+def plot(trials: Sequence[Trial], best: Trial, starting: Trial, undefended: Trial) -> bytes:
     figure = Figure((6, 4), layout="constrained")
     axes = figure.add_subplot()
     series: dict[str, tuple[list[Trial], dict[str, Any]]] = {
         "undefended": ([undefended], {"marker": "s", "color": "black"}),
         "stopped early": ([t for t in trials if t["epoch"] < best["epoch"]], {"color": "0.7"}),
         "finished": ([t for t in trials if t["epoch"] == best["epoch"]], {"color": "C0"}),
-        "best": ([best], {"marker": "*", "color": "C3", "s": 200}),
+        "starting settings": ([starting], {"marker": "D", "color": "C2", "s": 80}),
+        "recommended": ([best], {"marker": "*", "color": "C3", "s": 120}),
     }
     for label, (points, style) in series.items():
         if points:

@@ -17,6 +17,8 @@ class Ranking:
         self.holding, self.round, table = holding, holding.round, holding.table
         self.critic = critic
         self.scores, candidates = critic.scores(table), table.eligible.copy()
+        if self.round == 0:  # the record wants these, and need not work them out again
+            holding.scores = self.scores.copy()
         if critic.weighs_evidence and not any(r.repeatable for r in holding.job.remedies):
             candidates = candidates & (table.touched == UNTOUCHED)
         for at in table.chunks(table.reference & ~candidates & (self.scores >= FLAGGED)):

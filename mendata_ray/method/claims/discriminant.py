@@ -38,7 +38,7 @@ class Margins:
 
     def logits(self, samples: Samples) -> ndarray:
         # Double precision keeps the batch's size from deciding a near tie.
-        features = samples.features[:, slice(*self.columns)].astype(np.float64)
+        features = samples.features[:, slice(*self.columns)].astype(np.float64, copy=False)
         return features @ self.weights[:-1] + self.weights[-1]
 
     def wrongness(self, samples: Samples) -> ndarray:

@@ -134,9 +134,13 @@ class GroupCritic(Critic):
     def _attribute(self, samples: Samples, mixtures: list[Mixture]) -> tuple[ndarray, ndarray]:
         """Each sample's score, and the finding that gave it. Only a finding gives FLAGGED."""
         scores, findings = np.full(len(samples), -1.0), np.zeros(len(samples), np.int64)
-        for mixture in mixtures:
-            if len(at := np.flatnonzero(samples.fall_under(mixture.claim))):
-                own = FLAGGED + (mixture.log_odds(samples[at]) - FLAGGED_ODDS) / ODDS_TO_A_POINT
+        for claim in dict.fromkeys(mixture.claim for mixture in mixtures):
+            if not len(at := np.flatnonzero(samples.fall_under(claim))):
+                continue
+            making = samples[at]
+            making.features = making.features.astype(np.float64)  # once for all its mixtures
+            for mixture in (own for own in mixtures if own.claim == claim):
+                own = FLAGGED + (mixture.log_odds(making) - FLAGGED_ODDS) / ODDS_TO_A_POINT
                 if not 0 < mixture.finding <= self.found:
                     own = FLAGGED * np.tanh(own) / 2
                 findings[at[own > scores[at]]] = mixture.finding

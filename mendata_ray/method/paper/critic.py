@@ -35,7 +35,7 @@ class NeuralCritic(Critic):
     def fit(
         cls, population: Population, previous: Self | None, inputs: CriticInputs, round: int
     ) -> tuple[Self, Round]:
-        start = previous.state if previous else None
+        start = previous.state if previous and not inputs.config.critic.reset else None
         state, record = train(
             population, start, inputs.config.critic, inputs.config.seed or 0, round
         )

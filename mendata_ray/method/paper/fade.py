@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from mendata_ray.method.imaging import blur, to_opponent, to_rgb
 from mendata_ray.method.paper.step import GradientStep
-from mendata_ray.method.remedies.filters import bounded, plain_colour, rms
+from mendata_ray.method.remedies.filters import plain_colour, rms
 
 OCTAVES = (0.8, 1.6)  # pixels: the blurs that part the layers of brightness
 MOST = 0.5  # of a layer, that one step takes
@@ -21,9 +21,7 @@ MOST = 0.5  # of a layer, that one step takes
 
 class FadeStep(GradientStep):
     def stepped(self, h: Callable[[Tensor], Tensor], images: Tensor, delta: Tensor) -> Tensor:
-        config = self.config.step
-        delta = faded(h, images + delta, config.size).clamp(0, 255) - images
-        return bounded(config.beta * delta, config.limit) / config.beta
+        return faded(h, images + delta, self.config.step.size).clamp(0, 255) - images
 
 
 def layers(images: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mendata_ray.method.critics.base import Arrays, Diagnosis
 from mendata_ray.method.remedies.base import Edit, Step, Workbench
+from mendata_ray.method.remedies.filters import bounded
 
 
 class GradientStep(Step):
@@ -16,13 +17,14 @@ class GradientStep(Step):
     def edits(
         self, at: ndarray, diagnosis: Diagnosis, bench: Workbench, plan: Arrays
     ) -> Iterator[Edit]:
-        f = bench.view
+        f, step = bench.view, self.config.step
 
         def descend(images: Tensor, delta: Tensor, labels: Tensor) -> Tensor:
             def h(moved: Tensor) -> Tensor:
                 return bench.critic.differentiable(f(*f.condense(moved)), labels)
 
-            return self.stepped(h, images, delta)
+            # The paper has no bound. This one acts only where β δ would ruin the image.
+            return bounded(step.beta * self.stepped(h, images, delta), step.limit) / step.beta
 
         for batch in bench.batches(at):
             delta = bench.on_device(descend, batch, bench.table.labels[batch.at])
@@ -30,7 +32,8 @@ class GradientStep(Step):
 
     def stepped(self, h: Callable[[Tensor], Tensor], images: Tensor, delta: Tensor) -> Tensor:
         """The new δ."""
-        return gradient_step(h, images, delta, self.config.step.lr, self.config.step.decay)
+        step = self.config.step
+        return gradient_step(h, images, delta, step.lr / step.batch, step.decay)
 
 
 def gradient_step(
@@ -38,7 +41,8 @@ def gradient_step(
 ) -> Tensor:
     """Mendata's step: δ ← δ − l_δ ∇δ [h(f(x + δ)) + λ‖δ‖²], then clip x + δ.
 
-    As in the paper, `lr` and `decay` are for pixels in [0, 1], and the batch is summed.
+    As in the paper, `lr` and `decay` are for pixels in [0, 1]. A loss that is averaged over a batch
+    gives each image the same step as this sum does, if `lr` is divided by the batch's size.
     """
     unit = (delta / 255).requires_grad_()
     objective = h(images + 255 * unit).sum() + decay * unit.square().sum()

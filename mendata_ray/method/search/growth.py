@@ -71,16 +71,19 @@ class Mixture:
     supplier: int = 0  # if it was found among one supplier's samples, and holds no others
     finding: int = 0  # its number, if it is acted on or shown
 
-    def along(self, samples: Samples) -> ndarray:
+    def along(self, samples: Samples, wrongness: ndarray | None = None) -> ndarray:
         # Double precision keeps the batch's size from deciding a near tie.
         along = samples.features @ self.direction.astype(np.float64) - self.offset
-        return along - self.slope * self.wrongness(samples) if self.slope else along
+        if not self.slope:
+            return along
+        return along - self.slope * (self.wrongness(samples) if wrongness is None else wrongness)
 
     def wrongness(self, samples: Samples) -> ndarray:
         return self.rule.wrongness(samples) if self.rule else np.zeros(len(samples))
 
     def log_odds(self, samples: Samples) -> ndarray:
-        along, wrongness = self.along(samples), self.wrongness(samples)
+        wrongness = self.wrongness(samples)
+        along = self.along(samples, wrongness)
         given = (along, wrongness, self.moments, self.prior, self.truthful)
         odds = _log_odds(*(torch.tensor(x).double() for x in given)).numpy()
         bears_either = (along > self.moments[0] @ [1, BORNE]) | (wrongness > UNSUPPORTED)

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mendata_ray.errors import InputError
 from mendata_ray.method.views.base import View
 
 GPU_BATCHES = 16  # times a CPU's batch, which is sized for its cache
@@ -14,6 +16,16 @@ GPU_BATCHES = 16  # times a CPU's batch, which is sized for its cache
 def roominess(device: torch.device) -> int:
     """How many times a CPU's share of images to take at once. `halving` mends an excess."""
     return 1 if device.type == "cpu" else GPU_BATCHES
+
+
+@torch.no_grad()
+def check_is_steady(features_of: Callable[[Any], Tensor], trial: Any) -> None:
+    first, second = features_of(trial), features_of(trial)
+    if (first - second).norm() > 1e-3 * first.norm():
+        raise InputError(
+            "The model gives other features each time that it sees the same input, as one that "
+            "masks or drops parts at random does (ViT-MAE is one). Name another."
+        )
 
 
 def by_shape(shapes: Iterable[Hashable]) -> list[list[int]]:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from mendata_ray.errors import InputError
 from mendata_ray.method.views.base import NETWORK, Layout
 from mendata_ray.method.views.content import SKETCH, ContentView, look
+from mendata_ray.method.views.extraction import check_is_steady
 
 SMALL, LARGE = 64, 128  # input sides in pixels: for images that fit in the first, and for the rest
 DEPTHS = (0.25, 0.5, 0.75)  # of the blocks that are read, as shares of all blocks
@@ -32,6 +33,7 @@ class Network(ContentView):
         trial, blocks = _tried(network, sides)
         places = (max(round(depth * len(blocks)), 1) - 1 for depth in DEPTHS if blocks)
         self.taps = list(dict.fromkeys(blocks[place] for place in places))
+        check_is_steady(lambda images: torch.cat(self.run(images), 1), 255 * trial)
         *looks, output = (part.shape[1] for part in self.run(255 * trial))
         start, end = sum(looks), sum(looks) + output
         sketch = slice(end, end + SKETCH)
