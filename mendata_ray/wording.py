@@ -68,7 +68,7 @@ def is_tested(manifest: Manifest) -> bool:
 
 def headline(manifest: Manifest) -> str:
     if not is_tested(manifest):
-        return "Not tested for tampering: this critic acts regardless."
+        return "Not tested for tampering: the paper's method gives no verdict."
     return {
         True: "Evidence of tampering found.",
         False: "No evidence found.",

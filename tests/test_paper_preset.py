@@ -127,7 +127,7 @@ def test_steps_that_ruin_images_or_do_no_good_are_reported(
     result = mendata_ray.purify(
         **poisoned.sources, output=tmp_path, config="paper", overrides=overrides, workers=1
     )
-    for words in ("ruined the images", "did not fall"):
+    for words in ("too long for this extractor", "did not fall"):
         assert any(words in line for line in result.warnings) == is_ruinous
 
 

@@ -2,7 +2,7 @@
 
 import fsspec
 import pytest
-from earlier import EXPERIMENT, SPACE
+from earlier import EXPERIMENT
 from helpers import SECRET, encoded
 from layouts import lay
 from test_stores import serving
@@ -43,7 +43,9 @@ def evaluate(source, output, settings):
 
 
 def tune(source, output, settings):
-    return mendata_ray.tune(source, output=output, config="quick", overrides=settings, space=SPACE)
+    canaries = {"plugins:Stripe": {"budget": 0.15}}
+    space = {"trials": 1, "victim": {"epochs": 3, "batch": 16}, "canaries": canaries}
+    return mendata_ray.tune(source, output=output, config="quick", overrides=settings, space=space)
 
 
 @pytest.mark.parametrize("command", [purify, scan, evaluate, tune])

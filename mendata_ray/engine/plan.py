@@ -16,11 +16,11 @@ from mendata_ray.config import Config, ReviewConfig
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
+from mendata_ray.method.actions import remedies_for
 from mendata_ray.method.critics.base import Critic, CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
-from mendata_ray.method.remedies import remedies_for
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.unaltered import Flag
 from mendata_ray.method.views.backbones import Backbone

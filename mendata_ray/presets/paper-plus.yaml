@@ -7,7 +7,7 @@ critic:
   hidden: 64
   max_steps: 300
 selection:
-  rho: 0.04 # ρ
+  rho: 0.15 # ρ
 step:
   kind: fade
   size: 1.95 # grey levels RMS

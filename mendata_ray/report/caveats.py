@@ -12,9 +12,11 @@ from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
 from mendata_ray.method.evidence.shift import SHIFTED
 from mendata_ray.method.evidence.verdicts import SHARP
 from mendata_ray.method.records import Round
+from mendata_ray.sets.samples.sources import listed
 
 COPIES = 0.1  # the share of near-duplicates that is worth a word: plain pictures give 0.05
 NAMED = 5
+RUINOUS = 0.75  # of `step.limit`: a mean change from which most steps were cut short
 NO_MEANING = (
     "The labels say nothing of what the images show, as when parts or batches are taken for classes"
 )
@@ -23,7 +25,7 @@ NO_MEANING = (
 def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
     if not job.critic.weighs_evidence:
-        return "This critic acts regardless. To test for tampering, use the default preset."
+        return "The paper's method gives no verdict. To test for tampering, use the default preset."
     if first.claims != "classes":
         what = "words of the captions" if first.claims == "captions" else "tags"
         return (
@@ -78,7 +80,7 @@ def warnings(
     if census.tagged and first.claims == "classes":
         yield (
             "Images have several labels each, as tags or boxes. Those are kept as they are, but "
-            "not checked, and the set was searched as one class."
+            "not checked against the images. The default preset checks them."
         )
     if first.meaningless_labels and (first.reach or any(f["acted"] for f in findings)):
         yield f"{NO_MEANING}. If there are classes, `data.label` says where."
@@ -97,18 +99,17 @@ def warnings(
         yield from _small_classes(census)
     yield from _poisoned_reference(findings)
     if last.stop == "limit" and last.flagged is not None:
-        yield "The last round still found something. Raise `rounds.limit`."
+        yield "The search stopped while it was still finding poison. Raise `rounds.limit`."
 
 
 def about_steps(config: Config, rounds: Sequence[Round], change_rms: float) -> Iterator[str]:
-    """Mendata's step has no bound, and its size depends on the extractor's scale."""
+    """The size of Mendata's step depends on the extractor's scale."""
     if config.step.kind != "gradient":
         return
-    if change_rms > config.step.limit:
+    if change_rms > RUINOUS * config.step.limit:
         yield (
-            f"The steps ruined the images that they changed, by {change_rms:.0f} grey levels RMS. "
-            f"Divide `step.lr` by {2 * change_rms / config.step.limit:.0f} or more, or use "
-            "`--config paper-plus`."
+            f"The steps are too long for this extractor: they changed images by {change_rms:.0f} "
+            "grey levels RMS, which is nearly all that `step.limit` allows. Lower `step.lr`."
         )
     first, last = rounds[0].distance, rounds[-1].distance
     if len(rounds) > 1 and first is not None and last is not None and last >= first:
@@ -121,11 +122,11 @@ def about_steps(config: Config, rounds: Sequence[Round], change_rms: float) -> I
 
 def _small_classes(census: Census) -> Iterator[str]:
     sizes = zip(census.classes.names, census.counts.sum(0), strict=True)
-    if small := [f"`{name}`" for name, size in sizes if name and 0 < size < SMALLEST_CLAIM]:
+    if small := [name for name, size in sizes if name and 0 < size < SMALLEST_CLAIM]:
         yield (
             f"{len(small):,} class(es) have fewer than {SMALLEST_CLAIM} images: "
-            f"{', '.join(small[:NAMED])}{', …' * (len(small) > NAMED)}. They were searched only "
-            "along with the whole set, which finds only strong marks. Look through them yourself."
+            f"{listed(small, NAMED)}. In so few, only a strong mark can be found. "
+            "Look through them yourself."
         )
 
 
@@ -139,10 +140,12 @@ def _poisoned_reference(findings: Sequence[FindingEntry]) -> Iterator[str]:
         if finding["acted"] and finding.get("tainted"):
             yield (
                 f"The reference cannot be trusted: it holds about as much of {finding['id']}, in "
-                f"{where}, as the rest does. Those reference samples were selected too."
+                f"{where}, as the rest does. Those reference images were treated too. Check where "
+                "your reference came from."
             )
         elif finding["acted"] and finding["reference"] and finding["separation"] >= SHARP:
             yield (
                 f"{finding['reference']:,} reference sample(s) of {where} look like the poison. "
-                "They were left as they are: check those that score 1 or more."
+                "They were left as they are. Look at the reference images whose `score` in "
+                "samples.parquet is 1 or more."
             )
