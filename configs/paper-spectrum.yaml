@@ -2,4 +2,4 @@
 preset: paper
 extractor: {name: spectrum}
 step:
-  lr: 0.1 # these features are far steeper in the pixels than an ImageNet network's
+  batch: 20 # how steep the features are in the pixels differs between extractors

@@ -1,5 +1,5 @@
 # The published algorithm with no download: a ResNet-18 is first trained on the reference.
 preset: paper
-extractor: {name: trained}
+extractor: {name: trained, size: 32}
 step:
-  lr: 0.3 # at the published 2, a single step moves an image by some 20 grey levels
+  batch: 8 # summed over the batch, a single step would move an image by some 20 grey levels

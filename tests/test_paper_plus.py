@@ -8,7 +8,7 @@ from tables import table_of
 
 import mendata_ray
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critics.base import FLAGGED, CriticInputs
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.fade import faded
 from mendata_ray.method.remedies.filters import rms
@@ -21,9 +21,33 @@ CLEAN = shapes(32, seed=0).images.float()
 NOISE = 8 * torch.randn(CLEAN.shape, generator=torch.Generator().manual_seed(0))
 
 
-def critic_of(*tables):
+def critic_of(*tables, previous=None):
     inputs = CriticInputs(load_config("paper-plus", {"seed": 0}), True, Layout({}))
-    return ClassCritic.fit(LocalPopulation(*tables), None, inputs, 0)[0]
+    return ClassCritic.fit(LocalPopulation(*tables), previous, inputs, 0)[0]
+
+
+def flagged_in(features, previous=None):
+    """Of 4,000 samples in eight classes, the first quarter are the reference."""
+    table = table_of(features, np.arange(4000) < 1000, np.arange(4000) % 8)
+    critic = critic_of(table, previous=previous)
+    return (critic.scores(table) >= FLAGGED) & ~table.reference, critic
+
+
+@pytest.mark.parametrize("poisons", [40, 120])
+def test_as_many_are_treated_as_the_reference_lacks_until_the_class_is_like_the_rest(poisons):
+    clean, is_poison = np.random.default_rng(0).normal(size=(4000, 10)), np.zeros(4000, bool)
+    is_poison[1002::8][:poisons] = True
+    flagged, critic = flagged_in(clean + 5 * is_poison[:, None])
+    assert flagged[is_poison].all()
+    assert flagged.sum() <= 1.1 * poisons
+    assert not flagged_in(clean, critic)[0].any()
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_clean_set_is_left_alone_even_if_its_reference_came_another_way(shift):
+    features = np.random.default_rng(1).normal(size=(4000, 10))
+    features[:1000, 0] += shift
+    assert not flagged_in(features)[0].any()
 
 
 @pytest.mark.parametrize("trusted_classes", [8, 5])

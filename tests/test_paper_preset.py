@@ -16,6 +16,7 @@ from mendata_ray import InputError, cli
 from mendata_ray.config import load_config
 from mendata_ray.method import views
 from mendata_ray.method.paper.critic import neural, train
+from mendata_ray.method.remedies.filters import rms
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views import backbones
 from mendata_ray.models import hub
@@ -46,15 +47,15 @@ def plain_loop(images, trusted, network, config):
             .indices
         )
         moving = delta[top].requires_grad_()
-        (
-            neural(weights, f(x[top] + moving)).sum() + config.step.decay * moving.square().sum()
-        ).backward()
+        losses = neural(weights, f(x[top] + moving))
+        (losses + config.step.decay * moving.square().sum((1, 2, 3))).mean().backward()
         delta[top] = (x[top] + moving.detach() - config.step.lr * moving.grad).clamp(0, 1) - x[top]
     return (255 * (x + config.step.beta * delta).clamp(0, 1)).round().permute(0, 2, 3, 1).numpy()
 
 
 def test_the_ray_run_equals_the_plain_loop(ray, poisoned, tmp_path):
-    config = load_config("paper", QUICK | {"step.lr": 20, "step.decay": 0.001})
+    step = {"lr": 1200, "batch": 60, "decay": 0.001, "limit": 255}  # it selects 60 a round
+    config = load_config("paper", QUICK | {"step": step, "extractor.size": None})
     result = mendata_ray.purify(
         **poisoned.sources, output=tmp_path, config=config, extractor=small_network(), workers=2
     )
@@ -124,11 +125,28 @@ def test_steps_that_ruin_images_or_do_no_good_are_reported(
     team, poisoned, tmp_path, lr, is_ruinous
 ):
     overrides = QUICK | {"extractor.name": "spectrum", "step.lr": lr, "critic.max_steps": 400}
+    overrides["step.batch"] = 1
     result = mendata_ray.purify(
         **poisoned.sources, output=tmp_path, config="paper", overrides=overrides, workers=1
     )
     for words in ("too long for this extractor", "did not fall"):
         assert any(words in line for line in result.warnings) == is_ruinous
+    assert changes_of(result, poisoned).max() <= 24
+
+
+def changes_of(result, poisoned):
+    members = read_members(*result.shards[1:])
+    written = np.stack([pixels(data) for name, data in members if "png" in name])
+    return rms(torch.tensor(written).permute(0, 3, 1, 2).float() - poisoned.data.images)
+
+
+def test_three_rounds_on_the_papers_weights_ruin_no_image(team, poisoned, tmp_path):
+    result = mendata_ray.purify(
+        **poisoned.sources, output=tmp_path, config="paper", overrides={"rounds.limit": 3}
+    )
+    changes = changes_of(result, poisoned)
+    assert changes.max() <= 24
+    assert 2 < changes[changes > 0].median() < 16  # so it is not the limit that keeps them small
 
 
 def test_a_resnet_trained_on_the_reference_needs_no_download(team, poisoned, tmp_path):

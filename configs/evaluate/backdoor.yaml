@@ -2,12 +2,11 @@
 title: Sleeper Agent
 source: deer
 target: horse
-victims: 2
+victims: 3
 attacks:
   sleeper-agent:
     {budget: 0.01, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
 defences:
-  paper: {use: mendata, config: paper, overrides: {extractor.size: 64}, control: true}
+  paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
-  narrow-plus: {use: mendata, config: paper-plus, overrides: {selection.rho: 0.015}, control: true}
   default: {use: mendata, control: true}

@@ -7,6 +7,6 @@ victims: 1
 attacks:
   focused-matching: {budget: 0.03, steps: 60, trajectory: 5, ensemble: 3, runner_up: true}
 defences:
-  paper: {use: mendata, config: paper, overrides: {extractor.size: 64}, control: true}
+  paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
   default: {use: mendata, control: true}

@@ -5,6 +5,6 @@ victims: 3
 attacks:
   radioactive: {budget: 0.3, epsilon: 16, steps: 20, lr: 6}
 defences:
-  paper: {use: mendata, config: paper, overrides: {extractor.size: 64}, control: true}
+  paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
   default: {use: mendata, control: true}

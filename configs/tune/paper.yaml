@@ -1,8 +1,12 @@
-# The published step depends on the extractor's scale. Use with --config configs/paper-spectrum.yaml.
+# What the paper leaves unstated. Use with --config paper.
 space:
-  step.lr: {loguniform: [1e-2, 1e1]}
-  selection.rho: [0.02, 0.05, 0.1]
-trials: 12
+  extractor.size: [32, 64]
+  step.batch: [128, 256]
+  critic.hidden: [16, 64, 256]
+  critic.reset: [false, true]
+  rounds.patience: [null] # the paper's experiments name only the limit of 30 rounds
+trials: 6
+subset: 8750
 canaries: # any attack of `mendata evaluate`. Each is planted in a class of its own
-  sleeper-agent: {budget: 0.03, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner}
-  blended: {budget: 0.02, opacity: 0.2}
+  sleeper-agent:
+    {budget: 0.03, steps: 100, retrains: 1, trajectory: 5, cell: 2, place: corner, drafts: 32}

@@ -1,5 +1,4 @@
 # Mendata's loop, with a critic for each class and steps that only fade an image's own detail.
-# The step, β and the rounds come from configs/tune/paper-plus.yaml: see docs/results.md.
 action: perturb
 extractor: {name: spectrum}
 critic:
@@ -10,8 +9,8 @@ selection:
   rho: 0.15 # ρ
 step:
   kind: fade
-  size: 1.95 # grey levels RMS
-  beta: 3 # β
+  size: 4 # grey levels RMS
+  beta: 1.5 # β
 rounds:
   limit: 6
 detector:

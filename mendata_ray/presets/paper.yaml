@@ -1,8 +1,10 @@
 # Mendata as published (arXiv 2312.01281), at its settings for poisoned CIFAR-10.
+# The keys without a symbol are not in the paper: docs/method.md says how they were chosen.
 action: perturb
 extractor:
   name: resnet18
   weights: imagenet
+  size: 64
 critic:
   kind: neural
   penalty: 10 # ν
@@ -15,6 +17,7 @@ selection:
 step:
   kind: gradient
   lr: 2 # l_δ
+  batch: 256
   decay: 0 # λ
   beta: 2 # β
 rounds:

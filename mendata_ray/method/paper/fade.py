@@ -1,7 +1,9 @@
 """A gradient step that can only fade what the image already has.
 
 A free step lowers the critic's score with a faint pattern of its own, and leaves the poison in
-place. So the image is split into layers of detail, and the gradient is projected onto those.
+place. So the image is split into layers of detail, and all that raise the score fade alike. Were
+the steepest to fade first, the colour that gives a poison away would go, and the part that works
+would stay.
 Images are (n, 3, height, width) in grey levels.
 """
 
@@ -49,9 +51,7 @@ def faded(h: Callable[[Tensor], Tensor], images: Tensor, size: float) -> Tensor:
     scores = h(moving := images.clone().requires_grad_())
     (slope,) = torch.autograd.grad(scores.sum(), moving)
     parts = layers(images)
-    shares = torch.einsum("nlchw,nchw->nl", parts, slope).clamp(min=0)
-    shares /= parts.square().sum((2, 3, 4)).clamp(min=1)
-    shares /= shares.amax(1, keepdim=True).clamp(min=1e-30)
+    shares = (torch.einsum("nlchw,nchw->nl", parts, slope) > 0).to(parts)
     step = torch.einsum("nl,nlchw->nchw", shares, parts)
     enough = scores.detach().clamp(min=0) / (step * slope).sum((1, 2, 3)).clamp(min=1e-12)
     length = enough.minimum(size / rms(step).clamp(min=1e-12)).clamp(max=MOST)
