@@ -10,7 +10,7 @@ selection:
 step:
   kind: fade
   size: 4 # grey levels RMS
-  beta: 1.5 # β
+  beta: 1 # β. At 1.5 the poisons end blurrier than their classmates, and blur becomes a trigger
 rounds:
   limit: 6
 detector:
