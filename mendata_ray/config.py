@@ -70,12 +70,11 @@ class SelectionConfig(Section):
 
 
 class StepConfig(Section):
-    kind: Literal["filter", "gradient", "fade"] = "filter"
+    kind: Literal["filter", "gradient"] = "filter"
     gain: PositiveFloat = 3.0
     limit: PositiveFloat = 24.0
     lr: PositiveFloat = 2.0
     batch: PositiveInt = 1
-    size: PositiveFloat = 2.0
     decay: NonNegativeFloat = 0.0
     beta: PositiveFloat = 1.0
 
@@ -288,11 +287,11 @@ def load_config(
     if isinstance(config, Config):
         tree = config.model_dump()
     elif config is None or isinstance(config, Mapping):
-        tree = upgrade.preset_of(dict(config or {}))
+        tree = upgrade.loadable(dict(config or {}))
     elif config in presets():
         tree = {"preset": config}
     elif Path(config).expanduser().is_file():
-        tree, origin = upgrade.preset_of(read_yaml(Path(config).expanduser())), str(config)
+        tree, origin = upgrade.loadable(read_yaml(Path(config).expanduser())), str(config)
     else:
         raise InputError(f"`{config}` is no preset and no file. {suggest(str(config), presets())}")
     changes = dict(overrides or {})

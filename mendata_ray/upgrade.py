@@ -38,8 +38,17 @@ def is_old(stored: Mapping[str, Any]) -> bool:
 # Settings
 
 
-def preset_of(file: Tree) -> Tree:
-    """A file of settings, with a preset that still exists."""
+def loadable(file: Tree) -> Tree:
+    """A file of settings, with a preset and a step that still exist."""
+    file = merge({}, file)
+    if isinstance(step := file.get("step"), dict):
+        step.pop("size", None)  # only the step that faded images had one
+        if step.get("kind") == "fade":
+            message = (
+                "These settings fade images, which can plant a trigger. New runs leave them out."
+            )
+            warnings.warn(message, stacklevel=1)
+            file = merge(file, {"step.kind": "filter", "action": "quarantine"})
     if file.get("preset") != "paper-lite":
         return file
     _warn_of_lite0()

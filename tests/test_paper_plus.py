@@ -1,24 +1,16 @@
-"""Mendata's loop with a critic for each class, and steps that only fade detail."""
+"""Mendata's loop with a critic for each class, whose evidence sets how many are treated."""
 
 import numpy as np
 import pytest
-import torch
-from helpers import keys_with, pixels, read_members
+from helpers import keys_with
 from tables import table_of
 
 import mendata_ray
 from mendata_ray.config import load_config
 from mendata_ray.method.critics.base import FLAGGED, CriticInputs
 from mendata_ray.method.paper.class_critic import ClassCritic
-from mendata_ray.method.paper.fade import faded
-from mendata_ray.method.remedies.filters import rms
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.base import Layout
-from mendata_ray.method.views.spectrum import PatchSpectrum
-from mendata_ray.synthetic import shapes
-
-CLEAN = shapes(32, seed=0).images.float()
-NOISE = 8 * torch.randn(CLEAN.shape, generator=torch.Generator().manual_seed(0))
 
 
 def critic_of(*tables, previous=None):
@@ -71,29 +63,18 @@ def test_the_critic_does_not_depend_on_how_rows_are_shared():
     assert np.array_equal(critic_of(whole).scores(whole), critic_of(*parts).scores(whole))
 
 
-def excess(images, scale=1.0):
-    spectrum = PatchSpectrum()
-    return scale * (spectrum(images) - spectrum(CLEAN)).sum(1)
+def test_the_preset_leaves_out_the_poisons_and_then_stops(team, poisoned, tmp_path):
+    result = mendata_ray.purify(**poisoned.sources, output=tmp_path, config="paper-plus", workers=2)
+    left_out = keys_with(result, "quarantined")
+    assert len(left_out & poisoned.keys) >= 0.95 * len(poisoned.keys)
+    assert len(left_out - poisoned.keys) <= 6
+    assert (result.counts["perturbed"], result.converged, result.warnings) == (0, True, [])
 
 
-@pytest.mark.parametrize("scale", [1e-3, 1e3])
-def test_a_step_is_sized_in_grey_levels_and_takes_out_the_noise_itself(scale):
-    step = faded(lambda x: excess(x, scale), CLEAN + NOISE, 1.0) - (CLEAN + NOISE)
-    assert torch.allclose(rms(step), torch.tensor(1.0), atol=0.01)
-    assert torch.cosine_similarity(step.flatten(), NOISE.flatten(), 0) < -0.6
-
-
-def test_an_image_that_scores_no_higher_than_usual_is_not_moved():
-    assert torch.equal(faded(lambda x: excess(x) - 1, CLEAN, 2.0), CLEAN)
-
-
-def test_the_preset_keeps_every_sample_and_stays_within_the_limit(team, poisoned, tmp_path):
-    options = {"config": "paper-plus", "overrides": {"step.limit": 9}, "workers": 2}
-    result = mendata_ray.purify(**poisoned.sources, output=tmp_path, **options)
-    assert len(keys_with(result, "perturbed") & poisoned.keys) >= 0.9 * len(poisoned.keys)
-    members = read_members(*result.shards[1:])
-    written = torch.tensor(np.stack([pixels(data) for name, data in members if "png" in name]))
-    assert 8 < rms(written.permute(0, 3, 1, 2).float() - poisoned.data.images).max() <= 9
-    distances = [round["distance"] for round in result.manifest["rounds"]]
-    assert distances[-1] < distances[0]
-    assert (result.evidence, result.warnings) == (None, [])
+def test_stored_settings_that_faded_images_now_leave_them_out():
+    step = {"kind": "fade", "size": 1.95, "beta": 3}
+    stored = {"format": 3, "action": "perturb", "critic": {"kind": "per-class"}, "step": step}
+    with pytest.warns(UserWarning, match="New runs leave them out"):
+        config = load_config(stored)
+    assert (config.action, config.critic.kind) == ("quarantine", "per-class")
+    assert stored["step"]["kind"] == "fade"

@@ -1,7 +1,6 @@
 """Which remedies each `action` offers a selected sample."""
 
 from mendata_ray.config import Config
-from mendata_ray.method.paper.fade import FadeStep
 from mendata_ray.method.paper.step import GradientStep
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.erase import Erase
@@ -12,7 +11,6 @@ from mendata_ray.method.remedies.unaltered import LeaveOut, Relabel
 STEPS: dict[str, list[type[Remedy]]] = {
     "filter": [Erase, Filter],
     "gradient": [GradientStep],
-    "fade": [FadeStep],
 }
 
 

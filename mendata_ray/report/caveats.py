@@ -116,7 +116,7 @@ def about_steps(config: Config, rounds: Sequence[Round], change_rms: float) -> I
         yield (
             f"The distance to the reference did not fall: it went from {first:.3g} to {last:.3g}. "
             "So nothing shows that poison was removed. Lower `step.lr`, read an earlier "
-            "`extractor.layer`, or use `--config paper-plus`."
+            "`extractor.layer`, or use the default preset."
         )
 
 

@@ -26,7 +26,6 @@ SPACES: dict[str, dict[str, Any]] = {
         "strength": [0, 0.02, 0.05],
     },
     "gradient": {"step.lr": {"loguniform": [0.01, 10]}, "step.beta": [1, 2, 3]},
-    "fade": {"step.size": {"loguniform": [0.5, 4]}, "step.beta": [1, 2, 3]},
 }
 WRONG_LABELS: Entries = {"badnets": {"budget": 0.02}, "blended": {"budget": 0.02, "opacity": 0.2}}
 

@@ -45,9 +45,10 @@ class ClassCritic(NeuralCritic):
     ) -> tuple[Self, Round]:
         """Afresh each round, and only briefly: in time it would learn the reference by heart."""
         config, seed = inputs.config.critic, inputs.config.seed or 0
-        counts = population.counts(fresh=False)
-        rates = np.broadcast_to(config.sample / counts.sum(1, keepdims=True), counts.shape)
-        pool = population.sample(rates, f"critic {seed} {round}", fresh=False)
+        fresh = not inputs.alters  # a sample that was left out is not looked at again
+        counts = population.counts(fresh)
+        rates = np.broadcast_to(config.sample / counts.sum(1, keepdims=True).clip(1), counts.shape)
+        pool = population.sample(rates, f"critic {seed} {round}", fresh)
         head_of = torch.from_numpy(_heads(pool, counts.shape[1]))
         heads, trusted = head_of[pool.labels], torch.from_numpy(pool.reference)
         centre = torch.from_numpy(pool.features).mean(0)
@@ -87,9 +88,7 @@ class ClassCritic(NeuralCritic):
         config = inputs.config
         count = min(standing.flagged, quota(config.selection.rho, standing.untrusted))
         count = max(count, quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0)
-        if not count:
-            return 0, "nothing left"
-        return count, None if inputs.alters else "single"
+        return count, None if count else "nothing left"
 
     def score(self, samples: Samples) -> ndarray:
         """FLAGGED or more for the samples above their class's bar, and less for all others."""

@@ -23,17 +23,13 @@ class GradientStep(Step):
             def h(moved: Tensor) -> Tensor:
                 return bench.critic.differentiable(f(*f.condense(moved)), labels)
 
+            delta = gradient_step(h, images, delta, step.lr / step.batch, step.decay)
             # The paper has no bound. This one acts only where β δ would ruin the image.
-            return bounded(step.beta * self.stepped(h, images, delta), step.limit) / step.beta
+            return bounded(step.beta * delta, step.limit) / step.beta
 
         for batch in bench.batches(at):
             delta = bench.on_device(descend, batch, bench.table.labels[batch.at])
             yield Edit(batch.at, "perturbed", delta, batch.images + delta)
-
-    def stepped(self, h: Callable[[Tensor], Tensor], images: Tensor, delta: Tensor) -> Tensor:
-        """The new δ."""
-        step = self.config.step
-        return gradient_step(h, images, delta, step.lr / step.batch, step.decay)
 
 
 def gradient_step(
