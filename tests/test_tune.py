@@ -201,7 +201,7 @@ def test_photographs_with_a_label_setting_and_no_reference(ray, tmp_path):
         for image, label in zip(data.images, data.labels, strict=True)
     ]
     settings = {"config": "quick", "overrides": {"data.label": "kind"}}
-    space = {"trials": 1, "victim": {"epochs": 1}}
+    space = {"trials": 1, "victim": {"epochs": 8, "batch": 16}}
     result = mendata_ray.tune(rows, output=tmp_path, space=space, **settings)
     assert load_config(result.config).data.label == "kind"
     (case,) = tmp_path.glob("cases/*")
@@ -209,7 +209,8 @@ def test_photographs_with_a_label_setting_and_no_reference(ray, tmp_path):
     assert not planted.split.reference.any()
     files = list(planted.split.data.files())
     assert {pixels(file).shape for file in files} == {(80, 80, 3)}
-    assert 3 <= len(set(files) - {row["photo"] for row in rows}) <= 12
+    planted_in = sum(round(check["budget"] * len(files)) for check in planted.checks.values())
+    assert planted_in / 2 <= len(set(files) - {row["photo"] for row in rows}) <= planted_in
 
 
 def test_a_side_door_costs_as_much_as_a_canary():

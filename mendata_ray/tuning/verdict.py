@@ -83,7 +83,8 @@ def recommended(base: Config, params: Mapping[str, Any]) -> Tree:
         return {key: value for key, value in wanted.items() if meant[key] != value}
 
     def starting_from(preset: str) -> Tree:
-        said = {"format": FORMAT, "preset": preset} | missing({"preset": preset})
-        return said | missing(said)  # another kind of critic brings other defaults
+        said = {"format": FORMAT, "preset": preset}
+        kinds = {key: x for key, x in missing(said).items() if key.endswith(".kind")}
+        return said | kinds | missing(said | kinds)  # a kind of critic brings its own defaults
 
     return merge(merge({}, min(map(starting_from, presets()), key=len)), params)
