@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from mendata_ray.engine import plan
-from mendata_ray.method import remedies
+from mendata_ray.method import actions
 from mendata_ray.method.critics.base import FLAGGED, Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.records import MARGINAL, NO_LABEL, Finding, Round
@@ -60,6 +60,6 @@ def dictating(fates):
     with (
         mock.patch.dict(FATES, {digest(data): fate for data, fate in fates.items()}),
         mock.patch.dict(plan.CRITICS, groups=Dictated),
-        mock.patch.dict(remedies.STEPS, filter=[Bluer]),
+        mock.patch.dict(actions.STEPS, filter=[Bluer]),
     ):
         yield
