@@ -46,12 +46,12 @@ def _cells(size: int, count: int) -> Tensor:
     return inside / inside.sum(1, keepdim=True)
 
 
-def blur(images: Tensor, sigma: float, axes: tuple[int, ...] = (2, 3)) -> Tensor:
+def blur(images: Tensor, sigma: float) -> Tensor:
     """Gaussian blur that repeats the border, so it works at any image size."""
     radius = math.ceil(3 * sigma)
     taps = torch.softmax(-(torch.arange(-radius, radius + 1.0) ** 2) / (2 * sigma**2), 0).tolist()
     # Not a convolution: the CPU's would compile, and keep, a kernel for every image size.
-    for axis in axes:
+    for axis in (2, 3):
         padding = (0, 0, radius, radius) if axis == 2 else (radius, radius, 0, 0)
         padded, images = F.pad(images, padding, mode="replicate"), torch.zeros_like(images)
         for shift, tap in enumerate(taps):

@@ -12,7 +12,6 @@ from mendata_ray import upgrade
 from mendata_ray.config import Config, ConfigLike, load_config
 from mendata_ray.engine.cluster import process, tasks
 from mendata_ray.engine.cluster.connection import connected
-from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.errors import InputError, MendataError, require
 from mendata_ray.evaluation.defences import Split
 from mendata_ray.evaluation.store import Store
@@ -111,12 +110,14 @@ def _finished(objective: Objective, record: dict[str, Any], progress: Progress) 
     from mendata_ray.tuning.plot import plot
 
     storage, folder = objective.store.storage, objective.store.output
+    planted = objective.planted()
     if "starting" not in record:
         progress.say("Trying the starting settings")
-        planted, settings = objective.planted(), flatten(objective.base.shareable())
+        settings = flatten(objective.base.shareable())
         params = {key: settings.get(key) for key, *_ in dimensions(objective.search.space)}
         record |= {"canaries": planted.checks, "undefended": _measured(objective, planted.split)}
-        record["starting"] = _tried(objective, {}) | {"params": params, "starting": True}
+        starting = _tried(objective, planted.split, {})
+        record["starting"] = starting | {"params": params, "starting": True}
         storage.write_json(f"{folder}/{RECORD}", record)
     best, trials = record["starting"], _search(objective, progress)
     if not (finished := [trial for trial in trials if "error" not in trial]):
@@ -125,7 +126,7 @@ def _finished(objective: Objective, record: dict[str, Any], progress: Progress) 
     leader = max(finished, key=lambda x: (x["epoch"], x["objective"], -x["changed"]))
     if leader["objective"] > best["objective"]:
         progress.say("Trying the best trial again")
-        leader |= _tried(objective, leader["params"])
+        leader |= _tried(objective, planted.split, leader["params"])
         if is_clearly_better(leader["objectives"], best["objectives"]):
             best = leader
     settings = recommended(objective.base, {} if best.get("starting") else best["params"])
@@ -137,8 +138,8 @@ def _finished(objective: Objective, record: dict[str, Any], progress: Progress) 
     return record
 
 
-def _tried(objective: Objective, params: dict[str, Any]) -> Trial:
-    split, facts = objective.purified(params, "cuda" if _has_gpus() else "cpu")
+def _tried(objective: Objective, poisoned: Split, params: dict[str, Any]) -> Trial:
+    split, facts = objective.purified(poisoned, params, "cuda" if tasks.has_gpus() else "cpu")
     return {"params": params} | _measured(objective, split) | facts
 
 
@@ -150,10 +151,6 @@ def _measured(objective: Objective, split: Split) -> dict[str, Any]:
     means = {name: fmean(victim[name] for victim in victims) for name in victims[0]}
     objectives = [victim["objective"] for victim in victims]
     return means | {"objectives": objectives, "epoch": objective.search.victim.recipe().epochs}
-
-
-def _has_gpus() -> bool:
-    return any(node.get("GPU") for node in live_nodes())
 
 
 def _of_earlier_release(
@@ -214,7 +211,7 @@ def _trainable(objective: Objective) -> Any:
 
     # The trial waits while its one worker purifies, then trains on the CPU that the worker held.
     # The critic reserves nothing, so a trial fits one core and nothing can wait on anything else.
-    gpu = {"GPU": 0.5} if _has_gpus() else {}
+    gpu = {"GPU": 0.5} if tasks.has_gpus() else {}
     bundles = ray_tune.PlacementGroupFactory([gpu, {"CPU": 1} | gpu])
     return ray_tune.with_resources(purify_and_retrain, bundles)
 

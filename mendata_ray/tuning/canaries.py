@@ -53,8 +53,8 @@ class Planted:
             "targets": self.targets,
             "classes": data.classes,
             "doors": self.door_floors,
+            "checks": self.checks,
         }
-        facts["checks"] = self.checks
         if isinstance(data, Shrunk):
             replaced = data.originals.replaced
             stored |= {"spans": data.spans} | packed(list(replaced.values()))

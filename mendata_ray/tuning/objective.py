@@ -32,7 +32,7 @@ class Objective:
     def planted(self) -> Planted:
         return Planted.load(self.store, self.id, self.base.data)
 
-    def purified(self, params: dict[str, Any], device: str) -> tuple[Split, Figures]:
+    def purified(self, split: Split, params: dict[str, Any], device: str) -> tuple[Split, Figures]:
         """The planted subset after a run with these settings, and what that run did."""
         engine = {
             "workers": 1,
@@ -42,13 +42,14 @@ class Objective:
         }
         config = load_config(load_config(self.base, params), {"engine": engine})
         scratch = f"{self.store.output}/scratch"
-        split, result = purify_split(self.planted().split, config, scratch, self.search.seed)
+        split, result = purify_split(split, config, scratch, self.search.seed)
         changed = 100 * (1 - result.counts["unchanged"] / len(split.data))
         return split, {"changed": changed, "pieces_reused": result.manifest["pieces_reused"]}
 
     def reports(self, params: dict[str, Any], device: str) -> Iterator[Figures]:
         """A trial: purify, then train one victim and report on it after every epoch."""
-        (split, facts), planted = self.purified(params, device), self.planted()
+        planted = self.planted()
+        split, facts = self.purified(planted.split, params, device)
         data, recipe = split.data[split.kept], self.search.victim.recipe(device)
         trainer = Trainer(recipe, data, self.search.seed)
         for epoch in range(recipe.epochs):

@@ -21,9 +21,13 @@ def _run(environment: Mapping[str, str], function: Callable[..., Any], *argument
     return device, function(*arguments, device=device)
 
 
+def has_gpus() -> bool:
+    return any(node.get("GPU") for node in live_nodes())
+
+
 def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
     """Yields (key, `function(*arguments, device=…)`) as each call finishes."""
-    gpus = int(any(node.get("GPU") for node in live_nodes()))
+    gpus = int(has_gpus())
     task: Any = ray.remote(num_cpus=1, num_gpus=gpus, runtime_env=worker_environment())(_run)
     running = {task.remote(credentials(), *call): key for key, call in calls.items()}
     try:
