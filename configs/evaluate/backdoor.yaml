@@ -1,11 +1,12 @@
 # The paper's first claim, at its own size: all of CIFAR-10, a trusted tenth and 1% poison.
+# It needs a GPU.
 title: Sleeper Agent
 source: deer
 target: horse
 victims: 3
+victim: {network: resnet18, compile: true, gpus: 0.25}
 attacks:
-  sleeper-agent:
-    {budget: 0.01, steps: 100, retrains: 1, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}
+  sleeper-agent: {choose: random, retrains: 2}
 defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}

@@ -1,11 +1,11 @@
-# The paper's second claim, on 10,000 CIFAR-10 images. Each crafting is for another image.
+# The paper's second claim, at its own size: all of CIFAR-10, a trusted tenth and 1% poison.
+# Each crafting is for another image. It needs a GPU.
 title: Gradient Matching
-source: deer
-target: horse
-crafts: 10
+crafts: 3
 victims: 1
+victim: {network: resnet18, compile: true, gpus: 0.25}
 attacks:
-  focused-matching: {budget: 0.03, steps: 60, trajectory: 5, ensemble: 3, runner_up: true}
+  gradient-matching: {restarts: 2}
 defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}

@@ -36,16 +36,22 @@ class Classifier(nn.Module):
             return _shift_each(images - self.mean, random) + self.mean
         return _shift_all(images, random)
 
-    def features(self, images: Tensor, augment: torch.Generator | None = None) -> Tensor:
+    def prepared(self, images: Tensor, augment: torch.Generator | None) -> Tensor:
         images = images.to(self.mean)
-        inputs = ((self.augment(images, augment) if augment else images) - self.mean) / self.std
+        return self.augment(images, augment) if augment else images
+
+    def body_of(self, images: Tensor, in_bfloat16: bool) -> Tensor:
+        """The part that draws no random numbers, and so can be compiled."""
         stem, *rest = self.body
         # The stem has too few channels for bfloat16 to pay: on a CPU it is twice as slow.
-        maps = stem(inputs.contiguous(memory_format=torch.channels_last))
-        with torch.autocast(maps.device.type, torch.bfloat16, enabled=has_bfloat16(maps)):
+        maps = stem(((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last))
+        with torch.autocast(maps.device.type, torch.bfloat16, enabled=in_bfloat16):
             for block in rest:
                 maps = block(maps)
         return maps.float()
+
+    def features(self, images: Tensor, augment: torch.Generator | None = None) -> Tensor:
+        return self.body_of(self.prepared(images, augment), has_bfloat16(self.mean))
 
     def forward(self, images: Tensor, augment: torch.Generator | None = None) -> Tensor:
         return self.head(self.features(images, augment))

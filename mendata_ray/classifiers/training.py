@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.classifiers.networks import Architecture, Classifier
+from mendata_ray.classifiers.networks import Architecture, Classifier, has_bfloat16
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Recipe:
     epochs: int = 12
     batch: int = 128
     device: str = "cpu"
+    compile: bool = False
 
     def rate(self, progress: float) -> float:
         """The learning rate after this share of training."""
@@ -73,7 +74,12 @@ class Trainer:
             {"params": [w for w in weights if w.ndim == 1], "weight_decay": 5e-4 * decay_all},
         ]
         self.optimiser: torch.optim.Optimizer
-        self.optimiser = torch.optim.SGD(groups, 0.1, momentum=0.9, nesterov=True)
+        self.optimiser = torch.optim.SGD(
+            groups, 0.1, momentum=0.9, nesterov=True, fused=self.model.mean.is_cuda
+        )
+        self._body_of: Callable[[Tensor, bool], Tensor] = self.model.body_of
+        if recipe.compile:  # at this size, a GPU mostly waits for Python to launch its kernels
+            self._body_of = torch.compile(self._body_of, mode="reduce-overhead", dynamic=False)
 
     def batches(self, data: Labelled, epoch: int) -> Iterator[tuple[Tensor, Tensor]]:
         """One shuffled pass, in training mode, with the learning rate set for each batch."""
@@ -93,8 +99,10 @@ class Trainer:
         self.optimiser.step()
 
     def epoch(self, data: Labelled, epoch: int) -> None:
+        in_bfloat16 = has_bfloat16(self.model.mean)
         for images, labels in self.batches(data, epoch):
-            self.step(F.cross_entropy(self.model(images, self.random), labels))
+            features = self._body_of(self.model.prepared(images, self.random), in_bfloat16)
+            self.step(F.cross_entropy(self.model.head(features), labels))
 
 
 def train(recipe: Recipe, data: Labelled, seed: int) -> Classifier:

@@ -72,7 +72,8 @@ def evaluate(
         experiment = experiment.model_copy(update={"source": LACKS, "target": HAS})
     rows = list(grid.rows(experiment, basis, classes))
     with connected(address):
-        _run(bench, [trial for row in rows for trial in row.trials], shown)
+        wanted = [trial for row in rows for trial in row.trials]
+        _run(bench, wanted, experiment.victim.gpus, shown)
 
     entries = grid.figures(rows, experiment, store)
     note = _conditions(experiment, bench, scale, shortened=bool(scale or overrides))
@@ -118,7 +119,7 @@ def _load(
     return trials.Bench(training, held_out, recipe, store), names
 
 
-def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) -> None:
+def _run(bench: trials.Bench, wanted: list[trials.Trial], gpus: float, progress: Progress) -> None:
     sent = sent_once(bench)
 
     def stage(
@@ -134,7 +135,7 @@ def _run(bench: trials.Bench, wanted: list[trials.Trial], progress: Progress) ->
         with progress.phase(name, len(missing), "job") as advance:
             done: Iterable[Any] = (work(bench, job, "cpu") for job in missing.values())
             if not here:
-                done = tasks.run_all({id: (work, sent, job) for id, job in missing.items()})
+                done = tasks.run_all({id: (work, sent, job) for id, job in missing.items()}, gpus)
             for _ in done:
                 advance(1)
 

@@ -26,10 +26,12 @@ class VictimConfig(Section):
     network: Literal["small", "resnet18"] = "small"
     epochs: PositiveInt | None = None
     batch: PositiveInt = 128
+    compile: bool = False
+    gpus: Share = 1.0
 
     def recipe(self, device: str = "cpu") -> Recipe:
         epochs = self.epochs or {"small": 12, "resnet18": 40}[self.network]
-        return Recipe(self.network, epochs, self.batch, device)
+        return Recipe(self.network, epochs, self.batch, device, self.compile)
 
 
 class ReferenceConfig(Section):

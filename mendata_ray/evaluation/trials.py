@@ -176,6 +176,7 @@ def train_victim(bench: Bench, trial: Trial, device: str) -> None:
     bench.store.save(
         "victims", trial.victim_id, model.state_dict(), seconds=time.monotonic() - start
     )
+    measure(bench, trial, device)  # now, since a task takes seconds to start on a GPU
 
 
 def measure(bench: Bench, trial: Trial, device: str) -> None:

@@ -38,6 +38,10 @@ def encode(pixels, format, **options):
     return buffer.getvalue()
 
 
+def pixels(samples):
+    return np.stack([Image.open(io.BytesIO(sample.data)).convert("RGB") for sample in samples])
+
+
 def shifted(samples, images, copy):
     top, left = SHIFTS[copy]
     padded = np.pad(images, ((0, 0), (0, 3), (0, 3), (0, 0)), "reflect")
@@ -52,8 +56,8 @@ def mosaics(samples, images, random):
     for sample in samples:
         size = random.integers(200, 601, 2)
         grid = tiles[random.integers(len(tiles), size=-(-size // 64))].transpose(0, 2, 1, 3, 4)
-        pixels = grid.reshape(64 * len(grid), -1, 3)[: size[0], : size[1]]
-        yield sample.key, {"jpg": encode(pixels, "JPEG", quality=90), "cls": sample.fields["cls"]}
+        mosaic = grid.reshape(64 * len(grid), -1, 3)[: size[0], : size[1]]
+        yield sample.key, {"jpg": encode(mosaic, "JPEG", quality=90), "cls": sample.fields["cls"]}
 
 
 def called(sample, label):
@@ -63,7 +67,7 @@ def called(sample, label):
 def derive(work, index, shard):
     """Every set's share of one shard."""
     samples = read(shard)
-    images = np.stack([Image.open(io.BytesIO(sample.data)).convert("RGB") for sample in samples])
+    images = pixels(samples)
     for copy in range(len(SHIFTS)):
         name = f"{copy}-{index:02d}.tar"
         write(work / "500k" / name, shifted(samples, images, copy))

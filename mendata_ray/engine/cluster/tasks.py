@@ -25,9 +25,9 @@ def has_gpus() -> bool:
     return any(node.get("GPU") for node in live_nodes())
 
 
-def run_all(calls: Mapping[K, Call]) -> Iterator[tuple[K, Any]]:
+def run_all(calls: Mapping[K, Call], gpu_share: float = 1) -> Iterator[tuple[K, Any]]:
     """Yields (key, `function(*arguments, device=…)`) as each call finishes."""
-    gpus = int(has_gpus())
+    gpus = gpu_share if has_gpus() else 0
     task: Any = ray.remote(num_cpus=1, num_gpus=gpus, runtime_env=worker_environment())(_run)
     running = {task.remote(credentials(), *call): key for key, call in calls.items()}
     try:

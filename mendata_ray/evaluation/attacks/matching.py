@@ -173,7 +173,7 @@ class FocusedMatching(GradientMatching):
 
     def wanted_gradient(self, scene: Scene, goal: Tensor, model: Classifier) -> Tensor:
         random, labels = scene.random(), scene.train.labels
-        shifted = torch.cat([model.augment(goal.float(), random) for _ in range(16)])
+        shifted = torch.cat([model.prepared(goal, random) for _ in range(16)])
         wanted = weight_gradient(model, shifted, scene.target)
         images = scene.train.images[(labels == scene.source) | (labels == scene.target)]
         pairs = images[torch.randint(len(images), (self.ordinary, 2), generator=random)]
