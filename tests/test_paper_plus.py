@@ -71,6 +71,18 @@ def test_the_preset_leaves_out_the_poisons_and_then_stops(team, poisoned, tmp_pa
     assert (result.counts["perturbed"], result.converged, result.warnings) == (0, True, [])
 
 
+def test_the_preset_writes_nothing_if_it_may_not_treat_all_that_it_flags(team, poisoned, tmp_path):
+    config = {"preset": "paper-plus", "selection.rho": 0.01}
+    with pytest.raises(mendata_ray.InputError, match=r"more than `selection.rho`"):
+        mendata_ray.purify(**poisoned.sources, output=tmp_path, config=config, workers=2)
+    assert not list(tmp_path.glob("data/*"))
+
+
+def test_the_preset_is_refused_without_a_reference(poisoned, tmp_path):
+    with pytest.raises(mendata_ray.InputError, match="Give --reference"):
+        mendata_ray.purify(poisoned.untrusted, output=tmp_path, config="paper-plus")
+
+
 def test_stored_settings_that_faded_images_now_leave_them_out():
     step = {"kind": "fade", "size": 1.95, "beta": 3}
     stored = {"format": 3, "action": "perturb", "critic": {"kind": "per-class"}, "step": step}

@@ -84,7 +84,7 @@ class Job:
     @property
     def coarse(self) -> tuple[slice, ...]:
         """For `Packed`; none if it is not used. The neural critic follows changes that it loses."""
-        return self.layout.coarse if self.critic.weighs_evidence else ()
+        return self.layout.coarse if self.critic.gives_verdict else ()
 
     @property
     def stores_packed(self) -> bool:
@@ -169,6 +169,11 @@ def make_plan(
     if upgrade.is_old(stored) and "finished" in stored:
         job = Job(mode, config, output, trusted, "", PatchSpectrum.layout, "none", credentials())
         return Plan(replace(job, has_own_module=module is not None, is_inherited=True), intake, {})
+    if config.critic.kind == "per-class" and not trusted:
+        raise InputError(
+            "`paper-plus` compares each class with trusted images, so it can find nothing without "
+            "them. Give --reference, or use the default preset, which needs none."
+        )
     seed = stored.get("settings", {}).get("seed") if config.seed is None else config.seed
     previous, files = memory.taken_over(state, config.previous) if config.previous else (None, {})
     if seed is None and previous:  # features depend on the seed, so they could not be reused

@@ -7,5 +7,3 @@ critic:
   max_steps: 300
 rounds:
   limit: 6
-detector:
-  method: knn-kappa

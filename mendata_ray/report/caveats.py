@@ -24,7 +24,7 @@ NO_MEANING = (
 
 def why_inconclusive(job: Job, census: Census, first: Round) -> str | None:
     """The reason and the cure, if no test had the power to find anything."""
-    if not job.critic.weighs_evidence:
+    if not job.critic.gives_verdict:
         return "The paper's method gives no verdict. To test for tampering, use the default preset."
     if first.claims != "classes":
         what = "words of the captions" if first.claims == "captions" else "tags"

@@ -17,15 +17,11 @@ DISTRIBUTIONS = ("choice", "grid", *RANGES)
 SpaceLike = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
-# What a search varies unless it is told, by `step.kind`.
-SPACES: dict[str, dict[str, Any]] = {
-    "filter": {
-        "action": ["auto", "perturb", "quarantine"],
-        "step.gain": {"uniform": [1, 5]},
-        "step.limit": [16, 24, 32],
-        "strength": [0, 0.02, 0.05],
-    },
-    "gradient": {"step.lr": {"loguniform": [0.01, 10]}, "step.beta": [1, 2, 3]},
+FILTER_SPACE = {
+    "action": ["auto", "perturb", "quarantine"],
+    "step.gain": {"uniform": [1, 5]},
+    "step.limit": [16, 24, 32],
+    "strength": [0, 0.02, 0.05],
 }
 WRONG_LABELS: Entries = {"badnets": {"budget": 0.02}, "blended": {"budget": 0.02, "opacity": 0.2}}
 
@@ -49,13 +45,20 @@ def load_search(space: SpaceLike, base: Config, defaults: Tree | None = None) ->
     if "space" not in tree:
         searched = {k: tree.pop(k) for k in list(tree) if k not in Search.model_fields}
         tree |= {"space": searched} if searched else {}
-    search = validate(Search, {"space": SPACES[base.step.kind], **(defaults or {}), **tree}, origin)
+    search = validate(Search, {"space": _usual_space(base), **(defaults or {}), **tree}, origin)
     for name, options in search.canaries.items():
         build_attack(name, options)
     for key, _, values in dimensions(search.space):
         for value in values:  # a wrong key or bound fails now, and not in every trial
             load_config(base, {key: value})
     return search
+
+
+def _usual_space(base: Config) -> Tree:
+    """What a search varies unless it is told. The right step depends on the extractor's scale."""
+    if base.step.kind == "filter":
+        return FILTER_SPACE
+    return {"step.lr": {"loguniform": [base.step.lr / 8, base.step.lr * 8]}, "step.beta": [1, 2, 3]}
 
 
 def dimensions(space: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str, list[Any]]]:

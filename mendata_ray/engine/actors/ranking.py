@@ -19,7 +19,7 @@ class Ranking:
         self.scores, candidates = critic.scores(table), table.eligible.copy()
         if self.round == 0:  # the record wants these, and need not work them out again
             holding.scores = self.scores.copy()
-        if critic.weighs_evidence and not any(r.repeatable for r in holding.job.remedies):
+        if critic.gives_verdict and not any(r.repeatable for r in holding.job.remedies):
             candidates = candidates & (table.touched == UNTOUCHED)
         for at in table.chunks(table.reference & ~candidates & (self.scores >= FLAGGED)):
             candidates[at] = critic.unmasks(table[at]) & (table.touched[at] == UNTOUCHED)

@@ -123,7 +123,7 @@ class Treatment:
                     new_labels[places] = edit.labels
                 if edit.delta is not None and edit.result is not None:
                     # Only the neural critic and a second step look at a treated sample again.
-                    if remedy.repeatable or not critic.weighs_evidence:
+                    if remedy.repeatable or not critic.gives_verdict:
                         features[places] = extract(self.view, [edit.result], self.device)
                     energy[places] = (edit.delta / 255).square().sum((1, 2, 3))
                     for row, delta in zip(edit.at, edit.delta, strict=True):

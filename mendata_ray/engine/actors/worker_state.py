@@ -112,7 +112,7 @@ class WorkerState:
         touched = np.full(total, UNTOUCHED, np.int16)
         # With the run's seed in them, or an attacker would know the halves and the folds.
         by_content = self.stored["digest"] ^ np.uint64((self.job.config.seed or 0) % 2**64)
-        seeds = by_content if self.job.critic.weighs_evidence else rows
+        seeds = by_content if self.job.critic.gives_verdict else rows
         columns = (rows, seeds, features, labels, reference, ~reference, touched)
         table = Table(*columns, classes=len(numbers), suppliers=suppliers)
         if census["old_rate"] < 1:
@@ -179,7 +179,7 @@ class WorkerState:
             table.reference = random_share(table.rows, config.detector.share, config.seed or 0)
         # The paper never changes what the detector picked. But that was only a guess, so a critic
         # that has evidence against a picked sample may treat it.
-        table.eligible = ~table.reference | self.job.critic.weighs_evidence
+        table.eligible = ~table.reference | self.job.critic.gives_verdict
 
     @cached_property
     def scores(self) -> ndarray:

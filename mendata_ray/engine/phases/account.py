@@ -58,7 +58,7 @@ def account(
 
 def _edges(job: Job, census: Census) -> np.ndarray:
     low, high, state = -1.0, 4.0, job.state()
-    if not job.critic.weighs_evidence:  # its scores have no fixed scale
+    if not job.critic.gives_verdict:  # its scores have no fixed scale
         some = census.pieces[:: len(census.pieces) // 16 + 1]
         tables = (sample_table.read_rows(state.storage, state.rows(piece.index)) for piece in some)
         scores = np.concatenate([[0], *(table["score"].drop_null().to_numpy() for table in tables)])

@@ -28,7 +28,7 @@ def claims_of(plan: Plan, untrusted: Sequence[Summary], classes: int, tagged: bo
             f"No untrusted sample has text in `{config.data.caption}`, which `data.caption` names. "
             f"The first has {listed(places, 12) or 'nothing but its image'}."
         )
-    if not plan.job.critic.weighs_evidence:
+    if not plan.job.critic.gives_verdict:
         return ["classes"]
     labels: list[Claims] = ["tags"] if tagged else ["classes"] if classes > 1 else []
     # Beside a label, a single word is most likely the label again.

@@ -85,7 +85,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         claims = [stored_run(state.storage, job.output)["claims"]]
     else:
         claims = claims_of(plan, own, len(untrusted.keys() - {None}), tagged)
-    two_faced = sum(scan.two_faced for scan in scans) * job.critic.weighs_evidence
+    two_faced = sum(scan.two_faced for scan in scans) * job.critic.gives_verdict
     views = [True, False] if two_faced else [False]
     aspects = [Aspect(kind, as_viewed) for kind in claims for as_viewed in views]
     several = tagged or claims != ["classes"]
@@ -135,7 +135,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             _check_overlap(team, pieces, scans) if job.trusted else _pick(plan, team, classes)
         )
         counts = team.ask_critic(CriticActor.counts)
-    if not counts.sum(1).all() and not job.critic.weighs_evidence:
+    if not counts.sum(1).all() and not job.critic.gives_verdict:
         raise InputError(
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
             "leaves one side empty. Give --reference, or change the `detector` settings."
@@ -296,7 +296,7 @@ def _pick(plan: Plan, team: Team, classes: Classes) -> list[str]:
     if method != "random" and not state.storage.exists(state.url("picked.npz")):
         rows = team.ask_critic(CriticActor.pick_reference, len(classes.names))
         state.storage.write_arrays(state.url("picked.npz"), {"rows": rows})
-    if plan.job.critic.weighs_evidence:  # it makes no use of the picks
+    if plan.job.critic.gives_verdict:  # it makes no use of the picks
         return []
     return [
         f"No reference was given, so the `{method}` detector picked one from the untrusted set. "

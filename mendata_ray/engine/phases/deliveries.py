@@ -40,7 +40,7 @@ def old_share(plan: Plan, scans: Sequence[Summary]) -> tuple[float, int]:
     Also returns how many images will then have come since the whole set was searched.
     """
     total, old = sum(scan.count for scan in scans), sum(scan.old for scan in scans)
-    if plan.previous is None or not plan.job.critic.weighs_evidence:
+    if plan.previous is None or not plan.job.critic.gives_verdict:
         return 1.0, 0
     wanted, unsearched = max(total - old, FEWEST_OLD), plan.previous["unsearched"] + total - old
     if 2 * wanted > old or unsearched > NEW_SHARE * total:

@@ -63,7 +63,7 @@ def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list
 def _stop(job: Job, round: Round, stop: Stop | None, count: int) -> Stop | None:
     """After `count` rounds of one aspect. A set that still holds flagged samples is not written."""
     config = job.config
-    if not job.critic.weighs_evidence:
+    if round.flagged is None:  # the critic took its fixed share, and flagged nobody
         return stop or ("limit" if count == config.rounds.limit else None)
     # One round more than the limit shows whether those were enough.
     is_late = bool(round.flagged) and count > config.rounds.limit

@@ -64,7 +64,7 @@ def quota(rho: float, candidates: int) -> int:
 class Critic(ABC):
     """An instance is the result of one round's training."""
 
-    weighs_evidence: ClassVar[bool]  # if not, it selects in clean data too
+    gives_verdict: ClassVar[bool]  # with findings, on all of a set's claims. Mendata's do not
 
     @classmethod
     @abstractmethod
@@ -73,11 +73,17 @@ class Critic(ABC):
     ) -> tuple[Self, Round]: ...
 
     @staticmethod
-    @abstractmethod
     def decide(
         rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
     ) -> tuple[int, Stop | None]:
         """How many samples the last of these rounds selects, and why no more follow, if so."""
+        config, flagged = inputs.config, standing.flagged
+        rounds[-1].flagged = flagged
+        regardless = quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0
+        ceiling = quota(config.selection.rho, standing.untrusted)
+        if flagged > max(0, ceiling - standing.treated, regardless):
+            return flagged, "ceiling"
+        return max(flagged, regardless), None if flagged else "nothing left"
 
     @abstractmethod
     def score(self, samples: Samples) -> ndarray:

@@ -16,20 +16,12 @@ from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.discriminant import Margins
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
 from mendata_ray.method.critics import storing
-from mendata_ray.method.critics.base import (
-    FLAGGED,
-    Arrays,
-    Critic,
-    CriticInputs,
-    Diagnosis,
-    Standing,
-    quota,
-)
+from mendata_ray.method.critics.base import FLAGGED, Arrays, Critic, CriticInputs, Diagnosis
 from mendata_ray.method.evidence.decision import fitted
 from mendata_ray.method.evidence.reach import labels_mean_nothing, reach
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
 from mendata_ray.method.evidence.verdicts import Standard, concluded
-from mendata_ray.method.records import MARGINAL, Round, Stop
+from mendata_ray.method.records import MARGINAL, Round
 from mendata_ray.method.remedies.new_labels import Relabelling
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, Table
@@ -52,7 +44,7 @@ class GroupCritic(Critic):
     tainted: list[int] = field(default_factory=list)  # findings that the reference is full of too
     # Claims in which nothing came near evidence. Later rounds do not search them again.
     settled: ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    weighs_evidence = True
+    gives_verdict = True
 
     @classmethod
     def fit(
@@ -105,18 +97,6 @@ class GroupCritic(Critic):
             relabelling = Relabelling.fit(population, counts.sum(0), lying, members, inputs)
             critic = replace(critic, relabelling=relabelling)
         return critic, record
-
-    @staticmethod
-    def decide(
-        rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
-    ) -> tuple[int, Stop | None]:
-        config, flagged = inputs.config, standing.flagged
-        rounds[-1].flagged = flagged
-        regardless = quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0
-        ceiling = quota(config.selection.rho, standing.untrusted)
-        if flagged > max(0, ceiling - standing.treated, regardless):
-            return flagged, "ceiling"
-        return max(flagged, regardless), None if flagged else "nothing left"
 
     def for_next_aspect(self, has_other_claims: bool, has_other_images: bool) -> "GroupCritic":
         if has_other_claims:

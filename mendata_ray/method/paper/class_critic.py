@@ -11,7 +11,6 @@ treated, and only that many of its samples.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -23,10 +22,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import CriticConfig
-from mendata_ray.method.critics.base import FLAGGED, CriticInputs, Standing, quota
+from mendata_ray.method.critics.base import FLAGGED, CriticInputs
 from mendata_ray.method.evidence.tails import concentrated
-from mendata_ray.method.paper.critic import NeuralCritic, adam_step
-from mendata_ray.method.records import Round, Stop
+from mendata_ray.method.paper.critic import TrainedCritic, adam_step
+from mendata_ray.method.records import Round
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, uniform
 from mendata_ray.method.search.whitening import class_means, scatter_of, whitener
@@ -38,7 +37,7 @@ Weights = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
-class ClassCritic(NeuralCritic):
+class ClassCritic(TrainedCritic):
     @classmethod
     def fit(
         cls, population: Population, previous: Self | None, inputs: CriticInputs, round: int
@@ -74,21 +73,12 @@ class ClassCritic(NeuralCritic):
         state = weights | {
             "head_of": head_of,
             "centre": centre,
-            "usual": torch.stack([x.median() for x in own]),
+            "usual": torch.stack([x.median() for x in own]),  # so that classes' scores compare
             "bars": torch.tensor(bars),
         }
         distances = torch.stack([held_out[a].mean() - held_out[b].mean() for a, b in sides])
         record = Round(distance=float(distances.nan_to_num().max()), critic_steps=config.max_steps)
         return cls({name: value.numpy() for name, value in state.items()}), record
-
-    @staticmethod
-    def decide(
-        rounds: Sequence[Round], standing: Standing, inputs: CriticInputs
-    ) -> tuple[int, Stop | None]:
-        config = inputs.config
-        count = min(standing.flagged, quota(config.selection.rho, standing.untrusted))
-        count = max(count, quota(config.strength, standing.untrusted) if len(rounds) == 1 else 0)
-        return count, None if count else "nothing left"
 
     def score(self, samples: Samples) -> ndarray:
         """FLAGGED or more for the samples above their class's bar, and less for all others."""

@@ -27,9 +27,27 @@ TRAINED = ("W", "b", "v")
 
 
 @dataclass(frozen=True)
-class NeuralCritic(Critic):
-    state: Arrays  # the weights, and Adam's averages
-    weighs_evidence = False
+class TrainedCritic(Critic):
+    """One whose score is a network's output."""
+
+    state: Arrays
+    gives_verdict = False
+
+    def score(self, samples: Samples) -> ndarray:
+        features = torch.from_numpy(samples.features).double()
+        return self.differentiable(features, torch.from_numpy(samples.labels)).numpy()
+
+    def to_arrays(self) -> Arrays:
+        return self.state
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(arrays)
+
+
+@dataclass(frozen=True)
+class NeuralCritic(TrainedCritic):
+    """Its state has Adam's averages too. It selects a fixed share, in clean data as in any."""
 
     @classmethod
     def fit(
@@ -52,22 +70,11 @@ class NeuralCritic(Critic):
         share = max(config.selection.rho, config.strength if len(rounds) == 1 else 0)
         return quota(share, standing.untrusted), None if inputs.alters else "single"
 
-    def score(self, samples: Samples) -> ndarray:
-        features = torch.from_numpy(samples.features).double()
-        return self.differentiable(features, torch.from_numpy(samples.labels)).numpy()
-
     def differentiable(self, features: Tensor, labels: Tensor) -> Tensor:
         weights = {
             name: torch.tensor(self.state[name]).to(features) for name in (*TRAINED, "centre")
         }
         return neural(weights, features)
-
-    def to_arrays(self) -> Arrays:
-        return self.state
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        return cls(arrays)
 
 
 def neural(weights: dict[str, Tensor], features: Tensor) -> Tensor:
