@@ -14,7 +14,8 @@ test: setup-dev
 
 setup: .venv/.installed
 setup-dev: .venv/.installed-dev
-	@$(BIN)/mendata download --config thorough
+	@$(BIN)/mendata download
+	@$(BIN)/mendata download --config thorough data.caption=none
 	@$(BIN)/mendata download --config paper
 	@bash tests/get_browser.sh $(BIN)/python
 

@@ -12,7 +12,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from mendata_ray.errors import InputError
-from mendata_ray.models.pinned import AUTO, WEIGHTLESS
+from mendata_ray.models.pinned import AUTO, SIGLIP, WEIGHTLESS
 from mendata_ray.settings import Tree, merge
 from mendata_ray.version import FORMAT
 
@@ -88,6 +88,8 @@ def as_asked(then: Tree, now: Tree) -> Tree:
     It may have made do with other weights, or with none.
     """
     chosen = {"seed": then["seed"]} if now["seed"] is None else {}
+    if (then["captions.model"], now["captions.model"]) == ("auto", SIGLIP):  # as `thorough` had it
+        chosen["captions.model"] = "auto"
     if now["extractor.name"] == "auto":
         if then["extractor.name"] in (AUTO, WEIGHTLESS, "auto", "resnet18"):
             chosen |= {key: then[key] for key in then if key.startswith("extractor.")}

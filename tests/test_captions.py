@@ -225,7 +225,7 @@ def test_an_aligned_model_is_compared_as_it_is(team, small, tmp_path):
     settings = {"captions.model": str(folder), "extractor.name": "spectrum+pixels"}
     result = mendata_ray.scan(small, output=tmp_path / "o", config=settings, progress=False)
     census = json.loads((tmp_path / "o/state/census.json").read_text())
-    assert census["width"] == 135 + 1280 + 12
+    assert census["caption_form"] == [12, True]
     assert (result.counts["flagged"], "wrong_labels" in result.manifest["reach"]) == (0, False)
 
 

@@ -26,8 +26,9 @@ from mendata_ray.method.remedies.unaltered import Flag
 from mendata_ray.method.views.backbones import Backbone
 from mendata_ray.method.views.base import Layout, Origin, View
 from mendata_ray.method.views.spectrum import PatchSpectrum
-from mendata_ray.models.choice import settled, with_text_model
-from mendata_ray.models.text import TextModel
+from mendata_ray.models import text
+from mendata_ray.models.choice import settled, text_source
+from mendata_ray.models.pinned import CHECKSUMS
 from mendata_ray.models.weights import to_arrays, weights_of
 from mendata_ray.output import memory
 from mendata_ray.output.folder import stored_run
@@ -105,7 +106,7 @@ class Plan:
     weights: Arrays
     module: nn.Module | None = None  # see models/choice.py
     has_drawn_seed: bool = False
-    text_model: TextModel | None = None  # if the user named one
+    text_model: text.TextModel | None = None  # if the user named one of their own
     previous: memory.Previous | None = None
     memory_files: Mapping[str, bytes] = field(default_factory=dict)  # its own, until stored
 
@@ -182,7 +183,8 @@ def make_plan(
         seed = int(storage.read_json(state.cached(SEED)))
     seeded = config.model_copy(update={"seed": draw_seed() if seed is None else seed})
     config, view = settled(seeded, module, storage)
-    view, text_model = with_text_model(config, view)
+    # A pinned one is known by its name, and is fetched only if the set turns out to have captions.
+    text_model = None if (reader := text_source(config)) in CHECKSUMS else text.load(reader)
     weights, extractor_id = _extractor(config, view, module, sources, storage)
     kind = views.kind_of(config.extractor) if view is None else Backbone
     layout = view.layout if isinstance(view, View) else kind.layout

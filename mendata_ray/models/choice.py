@@ -10,7 +10,6 @@ from mendata_ray.config import Config, load_config
 from mendata_ray.errors import InputError
 from mendata_ray.method import views
 from mendata_ray.method.views import NAMED, backbones
-from mendata_ray.method.views.aligned import Aligned
 from mendata_ray.method.views.base import PATCHES, PIXELS, SPECTRUM, View
 from mendata_ray.method.views.extraction import check_is_steady
 from mendata_ray.method.views.joined import Joined
@@ -19,7 +18,7 @@ from mendata_ray.method.views.patches import Patches
 from mendata_ray.method.views.pixels import Pixels
 from mendata_ray.method.views.resnet import ResNet18
 from mendata_ray.method.views.spectrum import PatchSpectrum
-from mendata_ray.models import hub, pretrained, text
+from mendata_ray.models import hub, pretrained
 from mendata_ray.models.pinned import (
     AUTO,
     CHECKSUMS,
@@ -65,25 +64,6 @@ def settled(
 def text_source(config: Config) -> str:
     named = config.captions.model
     return MINILM if named == "auto" else hub.located(named, "captions.model")
-
-
-def with_text_model(
-    config: Config, view: nn.Module | None
-) -> tuple[nn.Module | None, text.TextModel | None]:
-    """The one that the user named. If it is aligned, its image tower joins the views."""
-    if config.captions.model == "auto":
-        return view, None
-    model = text.load(source := text_source(config))
-    if not model.is_aligned:
-        return view, model
-    if not isinstance(view, View) or isinstance(view, backbones.Backbone):
-        raise InputError(
-            f"`captions.model`: {source} sees images too, and cannot join this extractor. "
-            f"Use the default preset, or `extractor.name={WEIGHTLESS}`."
-        )
-    tower = pretrained.image_tower(source, model.body)
-    members = view.members() if isinstance(view, Joined) else [view]
-    return Joined([*members, Aligned(tower, tower.patch, config.seed or 0)]), model
 
 
 def view_of(config: Config) -> View:

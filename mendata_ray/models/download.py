@@ -40,7 +40,7 @@ def download(config: Config, to: str | None) -> str:
     lines = [f"{url} is in {hub.folder_of(url, cache)}." for url in on_hub]
     has_network = bool(set(members) - set(members_of(WEIGHTLESS)))
     reads = config.critic.kind == "groups" and has_network
-    is_wanted = (reads and config.data.caption != "none") or config.captions.model != "auto"
+    is_wanted = config.data.caption != "none" and (reads or config.captions.model != "auto")
     if is_wanted and not is_local(source := text_source(config)):
         lines.append(f"{source} is in {hub.folder_of(source, cache, hub.TOKENIZER)}.")
     if lines and cache:

@@ -66,12 +66,10 @@ def load(source: str) -> Pretrained:
         return _timm(folder, description) if is_timm else _transformers(folder, description)
 
 
-def image_tower(source: str, whole: Any) -> Pretrained:
+def image_tower(folder: Path, whole: Any) -> Pretrained:
     """Of an aligned model. It takes one size alone, which is its `patch`."""
-    folder = hub.folder_of(source)
-    with reading(source, folder, _CURE):
-        side = _side(whole.config.vision_config.image_size)
-        return Pretrained(ImageTower(whole), *normalisation(folder), side)
+    side = _side(whole.config.vision_config.image_size)
+    return Pretrained(ImageTower(whole), *normalisation(folder), side)
 
 
 @contextmanager

@@ -27,13 +27,15 @@ _POOLINGS = {
 
 
 class TextModel(nn.Module):
-    """Gives each text a unit vector. One that `is_aligned` gives images theirs in that space."""
+    """Gives each text a unit vector. If it `is_aligned`, its `tower` gives images theirs there."""
 
-    def __init__(self, body: Any, tokenizer: Any, pooling: str) -> None:
+    def __init__(
+        self, body: Any, tokenizer: Any, pooling: str, tower: pretrained.Pretrained | None
+    ) -> None:
         super().__init__()
         self.pooling = pooling
         self.body, self.tokenizer = body.float().eval().requires_grad_(False), tokenizer
-        self.is_aligned = hasattr(body, "get_text_features")
+        self.tower, self.is_aligned = tower, tower is not None
 
     @cached_property
     def id(self) -> str:
@@ -92,7 +94,9 @@ def load(source: str) -> TextModel:
         # A model's own class of tokenizer may need further packages, and this file says it all.
         with pretrained.quiet():
             tokenizer = PreTrainedTokenizerFast.from_pretrained(folder, local_files_only=True)
-        model = TextModel(pretrained.whole_model(folder, description), tokenizer, _pooling(folder))
+        body = pretrained.whole_model(folder, description)
+        tower = pretrained.image_tower(folder, body) if hasattr(body, "get_text_features") else None
+        model = TextModel(body, tokenizer, _pooling(folder), tower)
         check_is_steady(model, ["a trial"])
         return model
 

@@ -45,7 +45,7 @@ class StoredCensus(TypedDict):
     tagged: bool  # images may have several labels, so none is judged by a class
     aspects: list[Aspect]  # in the order in which they are searched
     records: list[str]  # by piece, the names of what a text model made of its captions
-    caption_width: int  # of the vectors in those
+    caption_form: tuple[int, bool]  # see `words.records`
     has_suppliers: bool
     old_rate: float  # the share of the images from the previous run that the search sees
     draw: str  # salts the choice of those, so that it differs from one delivery to the next

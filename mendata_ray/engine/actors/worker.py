@@ -21,10 +21,10 @@ from PIL import Image
 from mendata_ray import upgrade
 from mendata_ray.engine.actors.feeding import Groups, Outlet
 from mendata_ray.engine.actors.ranking import Ranking
+from mendata_ray.engine.actors.reading import READ, CaptionReading
 from mendata_ray.engine.actors.recalling import EarlierScans, learn_marks
 from mendata_ray.engine.actors.scan import (
     Summary,
-    captions_in,
     is_scan_of,
     scan,
     scan_name,
@@ -42,7 +42,6 @@ from mendata_ray.images.decoding import open_image
 from mendata_ray.images.encoding import encode
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
-from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.critics.base import Critic, Standing
 from mendata_ray.method.remedies.base import Remedy, Statistic
 from mendata_ray.method.samples.table import Table, uniform
@@ -87,7 +86,7 @@ class Worker:
         self.containers = Containers(self.storage, job.config.data)
         self._built: View | None = None
         self._earlier: dict[str, EarlierScans] = {}  # by the device that makes the features
-        self._descriptions: Descriptions | None = None
+        self._captions: CaptionReading | None = None
         self._holding: WorkerState | None = None
         self._ranking: Ranking | None = None
 
@@ -107,7 +106,7 @@ class Worker:
 
     def _at(self, round: int) -> WorkerState:
         if self._holding is None or self._holding.round > max(round, 0):
-            self._descriptions, self._earlier = None, {}
+            self._captions, self._earlier = None, {}
             process.release_memory()
             self._holding = WorkerState(self.job, self.index)
         if round != BEFORE_PICKING:
@@ -190,19 +189,18 @@ class Worker:
         return extraction.run(self._view(module), tensors, self.device).numpy()
 
     def read(
-        self, scans: Sequence[str], model_id: str | None, model: Parcel[TextModel | None]
+        self, scans: Sequence[tuple[Piece, str]], id: str | None, model: Parcel[TextModel | None]
     ) -> list[str]:
         """Store what the captions of these scans claim, and return the names that it has."""
-        names = [f"claims-{fingerprint_of(own, model_id)}.npz" for own in scans]
-        for stored, name in zip(scans, names, strict=True):
+        seed = self.job.config.seed  # it shakes the images that the model sees
+        names = [f"claims-{fingerprint_of(stored, id, seed)}.npz" for _, stored in scans]
+        for (piece, stored), name in zip(scans, names, strict=True):
             if not self.storage.exists(url := self.state.cached(name)):
-                if self._descriptions is None:
-                    reader = model.opened()
-                    self._descriptions = Descriptions(reader and reader.to(self.device))
-                arrays = self.storage.read_arrays(
-                    self.state.cached(stored), ("position", "captions")
-                )
-                claims = self._descriptions.records(captions_in(arrays))
+                if self._captions is None:
+                    self._captions = CaptionReading(model.opened(), self.job.config, self.device)
+                arrays = self.storage.read_arrays(self.state.cached(stored), READ)
+                reading = partial(self._captions.claims, piece, arrays, self.containers)
+                claims = self.storage.retrying(piece.name, reading)
                 self.storage.write_arrays(url, {"claims": claims})
         return names
 

@@ -86,7 +86,7 @@ class WorkerState:
         is_old = np.zeros(total, bool)
         self.stored = {name: scratch.empty((total,), kind) for name, kind in LOCATORS.items()}
         for kind in {aspect.claims for aspect in self.aspects} - {"classes"} if width else ():
-            blank = records([], census["caption_width"] * (kind == "captions"))
+            blank = records([], *census["caption_form"]) if kind == "captions" else records([])
             self._claims[kind] = scratch.empty((total,), blank.dtype)
         for piece in pieces:
             self.scans[piece] = self.state.cached(census["scans"][piece])

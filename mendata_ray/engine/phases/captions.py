@@ -10,7 +10,7 @@ from mendata_ray.engine.plan import Plan
 from mendata_ray.errors import InputError
 from mendata_ray.method.records import Claims
 from mendata_ray.models import text
-from mendata_ray.models.pinned import MINILM
+from mendata_ray.models.choice import text_source
 from mendata_ray.progress import Progress
 from mendata_ray.sets.samples.pieces import Piece
 from mendata_ray.sets.samples.sources import listed
@@ -44,27 +44,30 @@ def read_captions(
     loads: Sequence[Sequence[Piece]],
     scans: Sequence[Summary],
     progress: Progress,
-) -> tuple[list[str], int]:
-    """The names of the stored claims, by piece, and their vectors' width."""
+) -> tuple[list[str], tuple[int, bool]]:
+    """The names of the stored claims, by piece, and their form: see `words.records`."""
     model = _text_model(plan)
     sent, id, names = sent_once(Parcel(model)), model.id if model else None, {}
     with progress.phase("captions", sum(scan.count for scan in scans), "pairs") as advance:
         for piece, name in team.each_piece(
-            loads, lambda w, own: w.call(Worker.read, [scans[p.index].name for p in own], id, sent)
+            loads,
+            lambda w, own: w.call(Worker.read, [(p, scans[p.index].name) for p in own], id, sent),
         ):
             names[piece.index] = name
             advance(scans[piece.index].count)
-    width = model.width if model else 0
-    return [names[index] for index in range(len(scans))], width
+    form = (model.width, model.is_aligned) if model else (0, False)
+    return [names[index] for index in range(len(scans))], form
 
 
 def _text_model(plan: Plan) -> text.TextModel | None:
-    if not plan.job.layout.networks and plan.job.layout.aligned is None:
+    config, has_networks = plan.job.config, bool(plan.job.layout.networks)
+    if not has_networks and config.captions.model == "auto":
         return None  # nothing says what the images show
     try:
-        return plan.text_model or text.load(MINILM)
+        model = plan.text_model or text.load(text_source(config))
     except InputError as error:
         raise InputError(
             f"The model that checks captions against images could not be had. {error} To go on "
             "without one, use `--config quick`, or `data.caption=none`."
         ) from None
+    return model if has_networks or model.is_aligned else None

@@ -105,10 +105,10 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
             progress.say(harmless(f"Read the {role} set: {line}"))
     if job.mode == "purify":
         warnings += understanding.renumbering(plan.sources, classes, job.config.output.format)
-    records, caption_width = list[str](), 0
+    records, caption_form = list[str](), (0, False)
     if "captions" in claims and not job.is_inherited:
         progress.say("Judging the set by its captions")
-        records, caption_width = read_captions(plan, team, loads, scans, progress)
+        records, caption_form = read_captions(plan, team, loads, scans, progress)
     check_origins(plan, scans)
     old_rate, unsearched = old_share(plan, scans) if claims == ["classes"] else (1.0, 0)
     census: StoredCensus = {
@@ -123,7 +123,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         "tagged": tagged,
         "aspects": aspects,
         "records": records,
-        "caption_width": caption_width,
+        "caption_form": caption_form,
         "has_suppliers": any(scan.supplied for scan in scans),
         "old_rate": old_rate,
         "draw": fingerprint_of_all(source.fingerprint for source in plan.sources),

@@ -1,11 +1,12 @@
 """How well does an image bear out its caption?
 
-Two frozen models know nothing of each other, so the set's own pairs align them, by canonical
-correlation. Each pair is judged by an alignment that did not see it. Its *fit* is the cosine of
-its two sides there.
+A pair's *fit* is the cosine of its two sides in one space, and is read against the fits of
+mismatched pairs. A model such as SigLIP has that space. Two frozen models that know nothing of each
+other are given one by the set's own pairs, and each pair is judged where it had no say.
 Shapes: n pairs, d image features, t text features, k directions.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.method.claims.descriptions import vectors_of
-from mendata_ray.method.claims.judges import GROSS, HEDGE, MISFIT, Opinion, Unmoved
+from mendata_ray.method.claims.judges import GROSS, HEDGE, MISFIT, SLACK, Opinion, Unmoved
 from mendata_ray.method.samples.copies import company
 from mendata_ray.method.samples.table import Samples, uniform
 from mendata_ray.method.search.whitening import soft_whitener
@@ -25,58 +26,29 @@ RANK, FOLDS = 64, 4
 FEWEST = 200  # described pairs
 RANKS = np.array([0.1, 0.25, GROSS, 0.65, MISFIT, 0.8, 0.85, 0.9, 0.95, 0.98])  # if mismatched
 SUREST = 0.95  # a correlation. Captions made from templates would reach 1
+RIVALS = (1, 2, 4, 8, 16, 32)  # false captions, the best of which a pair may be held against
+CROSSED = 1024  # pairs, of which each image is tried with each caption
 
 
 @dataclass(frozen=True)
-class Alignment:
-    """The judge of whole captions. It is its own stored rule."""
+class Alignment(ABC):
+    """A judge of whole captions. It is its own stored rule."""
 
-    columns: ndarray  # start and stop of the image features that it reads
-    image_maps: ndarray  # (FOLDS, d + 1, k); the last row is an offset
-    text_maps: ndarray  # (FOLDS, t + 1, k)
     edges: ndarray  # the fits of mismatched pairs, at RANKS
     lies: ndarray  # between those: log P(fit | a false caption) / P(fit | a caption of the set)
     shares: ndarray  # of the set's own pairs that lie below each edge
 
-    @classmethod
-    def fit(cls, samples: Samples, columns: slice, is_aligned: bool) -> Self | None:
-        """None without enough descriptions, or if pairs fit little better than mismatched ones."""
-        if len(samples := samples[samples.said["describes"]]) < FEWEST:
-            return None
-        images, texts = torch.from_numpy(samples.features[:, columns]), vectors_of(samples.said)
-        pairs: list[tuple[Tensor, ...]] = [(torch.eye(images.shape[1]),) * 2] * FOLDS
-        if not is_aligned:
-            pairs = _canonical(images, texts, torch.from_numpy(_folds(samples)))
-        maps = (
-            torch.stack([torch.cat([own, -side.mean(0)[None] @ own]) for own in owns]).numpy()
-            for side, owns in zip((images, texts), zip(*pairs, strict=True), strict=True)
-        )
-        learnt = (np.array([columns.start, columns.stop]), *maps)
-        judge = cls(*learnt, *[np.zeros(0)] * 3)._calibrated(samples)
-        return judge if judge.shares[RANKS.searchsorted(MISFIT)] < MISFIT - 0.15 else None
-
-    def _calibrated(self, samples: Samples) -> Self:
-        samples = samples[np.argsort(_folds(samples), kind="stable")]
-        fits, mismatched = self.fits(samples), replace(samples, claims=np.roll(samples.said, 1))
-        edges = np.quantile(self.fits(mismatched), RANKS)
-        found = np.bincount(edges.searchsorted(fits), minlength=len(edges) + 1) / len(fits)
-        chance = np.diff([0, *RANKS, 1])
-        lies = np.minimum.accumulate(np.log(chance / (found + HEDGE * chance)))
-        return replace(self, edges=edges, lies=lies, shares=found.cumsum())
-
+    @abstractmethod
     def fits(self, samples: Samples, centred: bool = False) -> ndarray:
         """`centred` takes away whatever these images, and these captions, have in common."""
-        found, folds = np.zeros(len(samples)), _folds(samples)
-        sides = (samples.features[:, slice(*self.columns)], vectors_of(samples.said).numpy())
-        for k in range(FOLDS):
-            # Double precision keeps the batch's size from deciding a near tie.
-            image, text = (
-                torch.from_numpy(side[folds == k].astype(np.float64) @ maps[k, :-1])
-                + torch.from_numpy(-side.mean(0) @ maps[k, :-1] if centred else maps[k, -1])
-                for side, maps in zip(sides, (self.image_maps, self.text_maps), strict=True)
-            )
-            found[folds == k] = F.cosine_similarity(image, text).numpy()
-        return found
+
+    def _calibrated(self, fits: ndarray, mismatched: ndarray, ranks: ndarray) -> Self | None:
+        """None if the set's pairs fit little better than mismatched ones."""
+        edges, chance = np.quantile(mismatched, ranks), np.diff([0, *ranks, 1])
+        found = np.bincount(edges.searchsorted(fits), minlength=len(edges) + 1) / len(fits)
+        lies = np.minimum.accumulate(np.log(chance / (found + HEDGE * chance)))
+        judge = replace(self, edges=edges, lies=lies, shares=found.cumsum())
+        return judge if judge.shares[RANKS.searchsorted(MISFIT)] < MISFIT - 0.15 else None
 
     def ranks(self, samples: Samples) -> ndarray:
         """A caption that is no description says nothing either way."""
@@ -101,6 +73,83 @@ class Alignment:
     def hear(self, claim: int, samples: Samples) -> Unmoved:
         found = (torch.from_numpy(own(samples)).float() for own in (self.wrongness, self.ranks))
         return Unmoved(Opinion(*found), self, self.usual)
+
+
+UNCALIBRATED = (np.zeros(0),) * 3
+
+
+@dataclass(frozen=True)
+class Direct(Alignment):
+    """By a model that was trained to match images and captions."""
+
+    centres: ndarray  # (2, k): the mean image, and the mean caption
+
+    @classmethod
+    def fit(cls, samples: Samples) -> Self | None:
+        if len(samples := samples[samples.said["describes"]]) < FEWEST:
+            return None
+        judge = cls(*UNCALIBRATED, _sides(samples).mean(1).numpy())
+        fits, (images, texts) = judge.fits(samples), judge._units(samples[:CROSSED], False)
+        mismatched = (images @ texts.T)[~torch.eye(len(images), dtype=torch.bool)].numpy()
+
+        def power(rivals: int) -> float:
+            """What a false caption adds, on average, to the surprise at a word's gross misfits."""
+            caught = GROSS ** (1 / rivals)
+            usual = np.mean(fits < np.quantile(mismatched, caught))
+            return float(caught * np.log(caught / (usual + SLACK)))
+
+        # True pairs may beat nearly every mismatched one. Then more can be asked of them, and
+        # nearly all false captions are gross misfits, where otherwise only half would be.
+        return judge._calibrated(fits, mismatched, RANKS ** (1 / max(RIVALS, key=power)))
+
+    def _units(self, samples: Samples, centred: bool) -> Tensor:
+        sides = _sides(samples)
+        centres = sides.mean(1) if centred else torch.tensor(self.centres)
+        return F.normalize(sides - centres[:, None], dim=2)
+
+    def fits(self, samples: Samples, centred: bool = False) -> ndarray:
+        return self._units(samples, centred).prod(0).sum(1).numpy()
+
+
+def _sides(samples: Samples) -> Tensor:
+    return torch.stack([vectors_of(samples.said, side) for side in ("seen", "vector")]).double()
+
+
+@dataclass(frozen=True)
+class Canonical(Alignment):
+    """By canonical correlation between a content view and the text model."""
+
+    columns: ndarray  # start and stop of the image features that it reads
+    image_maps: ndarray  # (FOLDS, d + 1, k); the last row is an offset
+    text_maps: ndarray  # (FOLDS, t + 1, k)
+
+    @classmethod
+    def fit(cls, samples: Samples, columns: slice) -> Self | None:
+        if len(samples := samples[samples.said["describes"]]) < FEWEST:
+            return None
+        images, texts = torch.from_numpy(samples.features[:, columns]), vectors_of(samples.said)
+        pairs = _canonical(images, texts, torch.from_numpy(_folds(samples)))
+        maps = (
+            torch.stack([torch.cat([own, -side.mean(0)[None] @ own]) for own in owns]).numpy()
+            for side, owns in zip((images, texts), zip(*pairs, strict=True), strict=True)
+        )
+        judge = cls(*UNCALIBRATED, np.array([columns.start, columns.stop]), *maps)
+        samples = samples[np.argsort(_folds(samples), kind="stable")]
+        mismatched = replace(samples, claims=np.roll(samples.said, 1))
+        return judge._calibrated(judge.fits(samples), judge.fits(mismatched), RANKS)
+
+    def fits(self, samples: Samples, centred: bool = False) -> ndarray:
+        found, folds = np.zeros(len(samples)), _folds(samples)
+        sides = (samples.features[:, slice(*self.columns)], vectors_of(samples.said).numpy())
+        for k in range(FOLDS):
+            # Double precision keeps the batch's size from deciding a near tie.
+            image, text = (
+                torch.from_numpy(side[folds == k].astype(np.float64) @ maps[k, :-1])
+                + torch.from_numpy(-side.mean(0) @ maps[k, :-1] if centred else maps[k, -1])
+                for side, maps in zip(sides, (self.image_maps, self.text_maps), strict=True)
+            )
+            found[folds == k] = F.cosine_similarity(image, text).numpy()
+        return found
 
 
 def _folds(samples: Samples) -> ndarray:

@@ -60,6 +60,8 @@ duruyor; seorang pria dan seekor anjing berdiri di jalan
 
 
 class Reader(Protocol):
+    is_aligned: bool  # it gives images vectors in the same space
+
     def __call__(self, texts: Sequence[str]) -> Tensor:
         """A unit vector for each."""
 
@@ -80,17 +82,15 @@ class Descriptions:
         distinct = list({token for text in texts for token in tokens_of(text) if token})
         pieces = dict(zip(distinct, self.reader.pieces(distinct), strict=True))
         common = {word for word, count in pieces.items() if count == 1}
-        found = records(
-            [[word_id(word, common) for word in own] for own in words], len(self._probe)
-        )
+        ids = [[word_id(word, common) for word in own] for own in words]
+        found = records(ids, len(self._probe), self.reader.is_aligned)
         legible = {text: part for text in texts if (part := _legible_part(text, pieces))}
         vectors = self.reader([*legible.values()]) if legible else torch.zeros(0, len(self._probe))
         describing = (vectors @ self._probe > 0).tolist()
         places = {text: place for place, text in enumerate(legible) if describing[place]}
         for row, own in enumerate(captions):
             if at := [places[text] for text in own if text in places]:
-                mean = vectors[at].mean(0).numpy()
-                found["vector"][row] = np.round(127 * mean / np.abs(mean).max())
+                found["vector"][row] = in_bytes(vectors[at].mean(0))
                 found["describes"][row] = True
         return found
 
@@ -125,5 +125,10 @@ def _legible_part(text: str, pieces: Mapping[str, int]) -> str | None:
     return kept if is_enough and sum(own) <= PIECES * len(own) + 1 else None
 
 
-def vectors_of(claims: ndarray) -> Tensor:
-    return F.normalize(torch.from_numpy(claims["vector"].astype(np.float32)), dim=1)
+def in_bytes(vectors: Tensor) -> ndarray:
+    """Only their directions are kept."""
+    return (127 * vectors / vectors.abs().amax(-1, keepdim=True)).round().char().numpy()
+
+
+def vectors_of(claims: ndarray, side: str = "vector") -> Tensor:
+    return F.normalize(torch.from_numpy(claims[side].astype(np.float32)), dim=1)

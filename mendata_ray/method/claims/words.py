@@ -86,9 +86,13 @@ def tag_id(tag: str) -> int:
     return hash_of(tag) | COMMON
 
 
-def records(ids: Sequence[Sequence[int]], width: int = 0) -> ndarray:
-    """One for each sample. `vector` is what its captions say, if a text model has read them."""
+def records(ids: Sequence[Sequence[int]], width: int = 0, sees: bool = False) -> ndarray:
+    """One for each sample. `vector` is what its captions say, if a text model has read them.
+
+    `seen` is what its image shows, if that model `sees` images too.
+    """
     kind = [("ids", np.uint32, (SLOTS,)), ("describes", bool), ("vector", np.int8, (width,))]
+    kind.append(("seen", np.int8, (width * sees,)))
     found = np.zeros(len(ids), kind)
     for row, own in zip(found["ids"], ids, strict=True):
         row[: len(own)] = own[:SLOTS]

@@ -12,7 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.alignment import Canonical, Direct
 from mendata_ray.method.claims.discriminant import Margins
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
 from mendata_ray.method.critics import storing
@@ -192,5 +192,6 @@ class GroupCritic(Critic):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        critic: Self = storing.from_arrays(arrays, (cls, Mixture, Margins, Alignment, Relabelling))
+        kinds = (cls, Mixture, Margins, Canonical, Direct, Relabelling)
+        critic: Self = storing.from_arrays(arrays, kinds)
         return critic

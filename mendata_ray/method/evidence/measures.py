@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.alignment import Alignment, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.records import MARGINAL
@@ -127,6 +127,8 @@ class Measuring:
                 opinion.ranks[:, self.k],
             )
             yield "any_judge", wrongness
+            if isinstance(judge, Direct):
+                yield "denied_captions", wrongness
             if isinstance(judge, Alignment):
                 yield "false_captions", wrongness
                 yield "unrelated_captions", judge.unrelatedness(samples[members.numpy()])

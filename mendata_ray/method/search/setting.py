@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.alignment import Alignment, Canonical, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import MISFIT, Hearing
 from mendata_ray.method.critics.base import CriticInputs
@@ -48,15 +48,15 @@ class Setting:
             )
             for x in layout.contents.values()
         ]
-        read = [layout.aligned] if layout.aligned else layout.networks
-        alignments = [
-            judge
-            for columns in read * (inputs.claims == "captions")
-            if (judge := Alignment.fit(drawn, columns, layout.aligned is not None))
-        ]
+        alignments = _alignments(drawn, layout) if inputs.claims == "captions" else []
         facts = (layout, inputs.claims, inputs.config.seed or 0, (int(sides[0]), int(sides[1])))
         copies = float(1 - original.mean())
         return cls(*facts, comparable, control, likeness, copies, discriminants, alignments)
+
+
+def _alignments(drawn: Samples, layout: Layout) -> list[Alignment]:
+    direct = Direct.fit(drawn) if drawn.said["seen"].size else None
+    return [*filter(None, [direct, *(Canonical.fit(drawn, x) for x in layout.networks)])]
 
 
 class Inquiry:

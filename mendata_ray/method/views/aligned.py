@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from mendata_ray.method.views.base import Layout
 from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.shake import shaken
 
@@ -13,8 +12,6 @@ class Aligned(ContentView):
     def __init__(self, tower: nn.Module, side: int, seed: int) -> None:
         super().__init__((side, side), seed)
         self.tower = tower.eval().requires_grad_(False)
-        (trial,) = self.run(torch.zeros(1, 3, side, side))
-        self.layout = Layout({}, aligned=slice(0, trial.shape[1]))
 
     def run(self, images: Tensor) -> list[Tensor]:
         with torch.autocast("cuda", enabled=images.is_cuda):

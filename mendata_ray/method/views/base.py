@@ -27,7 +27,6 @@ class Layout:
     contents: dict[str, slice] = field(default_factory=dict)  # each says what an image shows
     sketch: slice | None = None  # coarse colours and edges, which the frames of a video share
     coarse: tuple[slice, ...] = ()  # stretches for which a byte a feature will do
-    aligned: slice | None = None  # lies in the same space as the text model's vectors
     palette: slice | None = None  # what turned, flipped and cropped copies share
 
     @property

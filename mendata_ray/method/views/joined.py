@@ -54,9 +54,8 @@ class Joined(View):
             return append(*found[-1], is_coarse) if found else None
 
         sketch = last([layout.sketch for layout in layouts], True)
-        aligned = last([layout.aligned for layout in layouts], True)
         palette = last([layout.palette for layout in layouts], False)
-        return Layout(looks, contents, sketch, tuple(coarse), aligned, palette), order
+        return Layout(looks, contents, sketch, tuple(coarse), palette), order
 
     def members(self) -> list[View]:
         return [view for view in self.views if isinstance(view, View)]

@@ -1,0 +1,54 @@
+"""A piece's captions as claims. A model that sees images too is shown those that are described.
+
+It is far slower than the views, so it waits until the scan has shown that there are captions.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from mendata_ray.config import Config
+from mendata_ray.engine.actors.scan import captions_in, pixels_of
+from mendata_ray.method.claims.descriptions import Descriptions, in_bytes
+from mendata_ray.method.views.aligned import Aligned
+from mendata_ray.method.views.extraction import extract
+from mendata_ray.models.text import TextModel
+from mendata_ray.sets.containers import Containers
+from mendata_ray.sets.samples.pieces import Piece
+from mendata_ray.sets.samples.sample import changed_since_scan, digest
+from mendata_ray.storage.doorway import Arrays
+
+READ = ("position", "captions", "offset", "size", "digest")  # of a scan
+WAITING = 128  # images, once they have the model's size
+
+
+class CaptionReading:
+    def __init__(self, model: TextModel | None, config: Config, device: torch.device) -> None:
+        self.config, self.device = config, device
+        self.descriptions = Descriptions(model and model.to(device))
+        tower = model.tower if model else None
+        self.view = tower and Aligned(tower, tower.patch, config.seed or 0)
+
+    def claims(self, piece: Piece, scan: Arrays, containers: Containers) -> ndarray:
+        claims = self.descriptions.records(captions_in(scan))
+        if self.view and len(at := np.flatnonzero(claims["describes"])):
+            at = at[scan["offset"][at].argsort()]
+            places = (scan[name][at].tolist() for name in ("offset", "size"))
+            files = containers[piece.source.container].images(piece, *places)
+            images, seen = self._resized(self.view, piece, files, scan["digest"][at]), []
+            while batch := list(islice(images, WAITING)):
+                seen.append(extract(self.view, batch, self.device))
+            claims["seen"][at] = in_bytes(torch.cat(seen))
+        return claims
+
+    def _resized(
+        self, view: Aligned, piece: Piece, files: Iterator[bytes], digests: ndarray
+    ) -> Iterator[Tensor]:
+        for data, scanned in zip(files, digests, strict=True):
+            if digest(data) != scanned:
+                raise changed_since_scan(piece)
+            yield view.resized(pixels_of(data, self.config.data)[None])
