@@ -8,7 +8,7 @@ WORKDIR /opt/mendata
 COPY pyproject.toml README.md LICENSE ./
 COPY mendata_ray mendata_ray
 # torch's version decides its CUDA version, and so which drivers the nodes need.
-RUN pip install --no-cache-dir ".[jobs,tune,s3,gcs,azure,models,http,heic]" \
+RUN pip install --no-cache-dir ".[jobs,tune,s3,gcs,azure,http,heic]" \
     "ray==2.61.*" "torch==2.14.*" "torchvision==0.29.*"
 # Kubernetes mounts the driver's libraries here. NVIDIA's own images set the same.
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib:/usr/local/nvidia/lib64 \

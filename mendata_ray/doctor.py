@@ -17,14 +17,15 @@ from mendata_ray.config import Config
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.connection import connected, worker_environment
 from mendata_ray.engine.cluster.remote import Parcel, sent_once
-from mendata_ray.engine.cluster.shape import helped_now, shape_for_now
+from mendata_ray.engine.cluster.shape import helped_now, shape_to_start
 from mendata_ray.errors import MendataError
 from mendata_ray.method.views import extraction
 from mendata_ray.method.views.base import View
 from mendata_ray.models import text
 from mendata_ray.models.choice import text_source, view_of
 from mendata_ray.redaction import redact
-from mendata_ray.storage.doorway import Storage, credentials
+from mendata_ray.storage.credentials import credentials
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.storage.urls import absolute, check_writable
 from mendata_ray.synthetic import shapes
 
@@ -55,8 +56,8 @@ def examine(config: Config, output: str | None, address: str | None) -> Iterator
     store = (Storage(config.storage), absolute(output)) if output else None
     try:
         with connected(address):
+            shape = helped_now(shape_to_start(config.engine, 2**30)[0], config.engine, 2**30)
             nodes = [node for node in ray.nodes() if node["Alive"]]
-            shape = helped_now(shape_for_now(config.engine, 2**30), config.engine, 2**30)
             found = f"{ray.__version__} on {len(nodes)} node(s). A large set would get {shape}"
             yield Check(True, "Ray", found)
             yield from _on_nodes(nodes, view, store, config.engine.startup_seconds)

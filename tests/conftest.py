@@ -35,7 +35,7 @@ os.environ["OMP_WAIT_POLICY"] = "passive"  # spinning threads stall on a busy ma
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every actor compiles the product again
 # Ray otherwise lists the logs of all past actors ten times a second.
 os.environ.update(RAY_LOG_MONITOR_MANY_FILES_THRESHOLD="0", LOG_NAME_UPDATE_INTERVAL_S="5")
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.update(HF_HUB_OFFLINE="1", no_proxy="*")  # every server here is our own
 os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"  # it needs gRPC, which the emulator lacks
 # A head leaves its address in Ray's folder, where the next plain `ray.init()` would wait for it.
 # The path must be short, since sockets live under it.

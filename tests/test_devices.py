@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,18 +12,29 @@ import torch
 from helpers import assert_same_data, mendata
 from hypothesis import given
 from hypothesis import strategies as st
+from tables import table_of
 from torch.nn import functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import mendata_ray
 from mendata_ray import doctor
-from mendata_ray.config import EngineConfig
+from mendata_ray.config import EngineConfig, load_config
 from mendata_ray.engine.actors import feeding
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.shape import Shape, choose_shape, helped, pairing
-from mendata_ray.method.imaging import pooled
+from mendata_ray.engine.plan import CRITICS
+from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critics.groups import GroupCritic
+from mendata_ray.method.imaging import pooled, taps
+from mendata_ray.method.paper.step import gradient_step
+from mendata_ray.method.samples.population import LocalPopulation
+from mendata_ray.method.search.growth import Mixture
 from mendata_ray.method.views import extraction
 from mendata_ray.method.views.spectrum import PatchSpectrum
+from mendata_ray.models.choice import view_of
+from mendata_ray.synthetic import shapes
 
 CPU = torch.device("cpu")
 
@@ -34,7 +47,6 @@ CPU = torch.device("cpu")
         ({"CPU": 64, "GPU": 1}, {}, 5, (1, 0, 1, 5)),
         ({"CPU": 64, "GPU": 1}, {}, 1, (1, 8, 1, 0)),
         ({"CPU": 64, "GPU": 1}, {"cpus_per_worker": 4}, 1000, (1, 4, 1, 0)),
-        ({"CPU": 8}, {"workers": 2, "gpus_per_worker": 1, "autoscale": True}, 1000, (2, 1, 1, 0)),
         ({"CPU": 8}, {}, 1000, (8, 1, 0, 0)),
     ],
 )
@@ -126,6 +138,60 @@ def test_a_cache_is_not_shared_between_kinds_of_device(team, poisoned, tmp_path,
 def test_pooling_needs_no_adaptive_kernel(height, width, side):
     images = torch.rand(2, 3, height, width, generator=torch.Generator().manual_seed(0))
     assert torch.allclose(pooled(images, side), F.adaptive_avg_pool2d(images, side), atol=1e-5)
+
+
+@given(st.integers(1, 300), st.integers(2, 40), st.sampled_from(["bilinear", "bicubic"]))
+def test_a_device_resizes_as_the_cpu_does(height, width, mode):
+    images = torch.rand(2, 3, height, width, generator=torch.Generator().manual_seed(0))
+    wanted = F.interpolate(images, (24, 24), mode=mode, antialias=True)
+    found = taps(height, 24, mode) @ images @ taps(width, 24, mode).T
+    assert torch.allclose(found, wanted, atol=1e-4)
+
+
+def test_a_batch_is_halved_when_a_device_says_in_words_that_it_is_full():
+    def doubled(batch, fault="MPS backend out of memory (MPS allocated: 9 GB)"):
+        if len(batch) > 2:
+            raise RuntimeError(fault)
+        return 2 * batch
+
+    assert extraction.halving(doubled, torch.arange(7)).tolist() == list(range(0, 14, 2))
+    with pytest.raises(RuntimeError, match="shapes"):
+        extraction.halving(partial(doubled, fault="shapes differ"), torch.arange(7))
+
+
+class OneDevice(TorchDispatchMode):
+    """As strict as CUDA. The `meta` device alone lets some operations take the CPU's tensors."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        is_moving = function.__name__.startswith(("copy_", "index.", "index_put"))
+        tensors = [x for x in tree_leaves(arguments) if torch.is_tensor(x) and x.ndim]
+        assert is_moving or len({x.device for x in tensors}) < 2, function
+        return function(*arguments, **options or {})
+
+
+@pytest.mark.parametrize("preset", ["thorough", "quick", "paper", "paper-plus"])
+@pytest.mark.parametrize("side", [32, 200])
+def test_no_view_critic_or_step_makes_a_tensor_on_the_wrong_device(preset, side):
+    config = load_config(preset, {"seed": 0, "critic.max_steps": 1})
+    view, images = view_of(config), shapes(4, seed=0, side=side).images
+    width = extraction.extract(view, [images], CPU).shape[1]
+    if config.critic.kind == "groups":
+        critic = GroupCritic([Mixture(0, np.ones(width, np.float32), 0, np.ones((2, 2)), 0, 0)])
+    else:
+        table = table_of(np.random.default_rng(0).normal(size=(80, width)), np.arange(80) < 40)
+        inputs = CriticInputs(config, True, view.layout)
+        critic = CRITICS[config.critic.kind].fit(LocalPopulation(table), None, inputs, 0)[0]
+    parts, there = view.condense(images), images.float().to("meta")
+    view, labels = view.to("meta"), torch.zeros(4, dtype=torch.long, device="meta")
+
+    def h(moved):
+        return critic.differentiable(view(*view.condense(moved)), labels)
+
+    # The shake hashes an image's pixels, of which this device has none.
+    draws = patch("mendata_ray.method.views.content.draws_for", lambda x, _: x.new_zeros(4, 4))
+    with OneDevice(), draws:
+        assert view(*(part.to("meta") for part in parts)).shape == (4, width)
+        assert gradient_step(h, there, torch.zeros_like(there), 1, 0).is_meta
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="it needs a GPU that does not work")

@@ -199,6 +199,43 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
     assert_same_data(tmp_path / "out", treated.output)
 
 
+FROM_NOTHING = """
+import threading, ray
+from ray.cluster_utils import Cluster
+from helpers import wait_for
+cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
+status = []
+threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
+groups = lambda: ray.util.placement_group_table().values()
+asked = lambda: [own["bundles"][0] for own in groups() if own["state"] == "PENDING"]
+try:
+    print(wait_for(asked))
+    cluster.add_node(num_cpus=1, num_gpus=1)
+    wait_for(Path({folder!r}, "scan.reached").exists)
+    print(len(asked()), sorted(asked()[0]))
+    cluster.add_node(num_cpus=1, num_gpus=1)
+    wait_for(lambda: len(groups()) > 3)  # the larger team has asked for the last place
+    Path({folder!r}, "scan.go").touch()
+    sys.exit(wait_for(lambda: status)[0])
+finally:
+    ray.shutdown()
+    cluster.shutdown()
+"""
+
+
+def test_a_cluster_that_scales_from_nothing_is_asked_for_its_gpus(poisoned, purified, tmp_path):
+    program = (HELD + FROM_NOTHING).format(folder=str(tmp_path), phases={"scan": 1})
+    command = [sys.executable, "-c", program, "purify", "--output", tmp_path / "out", "--workers=3"]
+    command += [f"--{role}={folder}" for role, folder in poisoned.sources.items()]
+    command += ["engine.autoscale=true", *FILTER_WORDS]
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "7"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"\[{'CPU': 1.0}\].*2 \['CPU', 'GPU'\]", done.stdout + done.stderr, re.DOTALL)
+    assert re.findall(r"Running (\d) worker.* and 1 GPU", done.stderr) == ["1", "2"]
+    assert_same_data(tmp_path / "out", purified.output)
+
+
 def test_a_lost_lease_stops_the_scan(ray, poisoned, tmp_path, monkeypatch):
     @contextmanager
     def taken_over(storage, output):

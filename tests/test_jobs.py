@@ -106,6 +106,13 @@ def test_a_failing_job_says_why(job, tmp_path, entry, flag):
     assert "absent.tar: no such file" in failed.stdout
 
 
+def test_a_job_may_not_write_where_ray_would_delete_it(job, poisoned):
+    scan = submission("jobs.scan", "--untrusted", poisoned.untrusted, "--output", "scanned")
+    refused = job("submit", *scan)
+    assert refused.returncode == 1
+    assert "which Ray deletes" in refused.stdout
+
+
 def test_the_rayjob_runs_a_valid_command():
     words = yaml.safe_load((ROOT / "jobs/rayjob.yaml").read_text())["spec"]["entrypoint"].split()
     arguments = cli._parse([words[2].removeprefix("jobs."), *words[3:]])

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import fsspec
 import pytest
@@ -22,7 +23,8 @@ from mendata_ray.config import StorageConfig
 from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.listing import version
 from mendata_ray.storage import doorway as storage_module
-from mendata_ray.storage.doorway import Storage, credentials
+from mendata_ray.storage.credentials import adopt, credentials
+from mendata_ray.storage.doorway import Storage
 
 SHARD = tarred(shard_files())
 
@@ -91,6 +93,63 @@ def test_retry_after_is_obeyed(monkeypatch):
     with serving(lambda _: answers.pop()) as base:
         assert Storage().read(f"{base}/a") == b"data"
     assert pauses == [7]
+
+
+def test_a_busy_server_is_not_taken_to_lack_a_file():
+    statuses = {"/busy": 503, "/absent": 404, "/hidden": 403, "/there": 200}
+    storage = Storage(StorageConfig(retries=0))
+    with serving(lambda request: (statuses[request.path], {}, b"")) as base:
+        found = [storage.exists(f"{base}/{name}") for name in ("absent", "hidden", "there")]
+        assert found == [False, False, True]
+        with pytest.raises(mendata_ray.MendataError, match=r"503.*Repeat the command"):
+            storage.exists(f"{base}/busy")
+
+
+def test_http_goes_through_the_users_proxy(monkeypatch):
+    with serving(lambda request: (200, {}, request.path.encode())) as proxy:
+        monkeypatch.setenv("http_proxy", proxy)
+        monkeypatch.setenv("no_proxy", "")
+        unserved = f"http://127.0.0.1:{free_port()}/a.tar"
+        assert Storage().read(unserved) == unserved.encode()
+
+
+def test_a_users_options_join_ours_and_serve_every_name_of_their_store():
+    options = {
+        "s3": {"anon": True, "config_kwargs": {"read_timeout": 7, "max_pool_connections": 3}},
+        "http": {"client_kwargs": {"headers": {"X-Team": "a.b"}}},
+    }
+    storage = Storage(StorageConfig(options=options, timeout_seconds=5))
+    bucket, site = (storage.locate(url)[0] for url in ("s3a://bucket/a", "http://127.0.0.1/a"))
+    assert bucket.anon
+    assert bucket.config_kwargs == options["s3"]["config_kwargs"] | {"connect_timeout": 5}
+    assert site.client_kwargs["timeout"].sock_read == 5
+    assert site.client_kwargs["headers"] == {"X-Team": "a.b"}
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_a_bucket_of_google_that_refuses_is_not_asked_again(status):
+    asked = []
+
+    def refuse(request):
+        asked.append(request.path)
+        return status, {}, b'{"error": {"message": "Not allowed"}}'
+
+    with serving(refuse) as base:
+        options = {"gcs": {"endpoint_url": base, "token": "anon", "project": "test"}}
+        with pytest.raises(mendata_ray.InputError, match=r"Not allowed.*your access"):
+            Storage(StorageConfig(options=options)).read("gs://bucket/a.tar")
+    assert len(asked) == len(set(asked))
+
+
+def test_a_node_keeps_its_own_keys_if_it_lacks_the_drivers_profile_or_files(tmp_path):
+    (config := tmp_path / "config").write_text("[profile shared]\nregion = eu-west-1\n")
+    drivers = {"AWS_CONFIG_FILE": str(config), "AWS_SECRET_ACCESS_KEY": "/looks/like/a/path"}
+    lacking = {"AWS_PROFILE": "laptop", "GOOGLE_APPLICATION_CREDENTIALS": str(tmp_path / "key")}
+    with mock.patch.dict(os.environ, clear=True):
+        adopt(drivers | lacking)
+        assert dict(os.environ) == drivers
+        adopt({"AWS_PROFILE": "shared"})
+        assert os.environ["AWS_PROFILE"] == "shared"
 
 
 def test_a_timeout_of_the_hubs_client_is_retried():

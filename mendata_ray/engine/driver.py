@@ -3,16 +3,20 @@
 The driver holds no features and no pixels.
 """
 
-import time
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import cast
 
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.actors.write import Receipt
 from mendata_ray.engine.cluster.process import UNUSED_GPU
-from mendata_ray.engine.cluster.shape import Shape, Vacancies, helped_now, live_nodes, shape_for_now
+from mendata_ray.engine.cluster.shape import (
+    Shape,
+    helped_now,
+    live_nodes,
+    places_within,
+    shape_to_start,
+)
 from mendata_ray.engine.cluster.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.phases.account import account
 from mendata_ray.engine.phases.audit import check_whole
@@ -33,6 +37,8 @@ from mendata_ray.sets.samples.splits import split_of
 from mendata_ray.sets.writers import parts
 from mendata_ray.sets.writers.carrying import in_loads
 
+ASKED_AT_ONCE = 16  # places for further workers, or as many as there are already
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -52,10 +58,10 @@ def drive(plan: Plan, progress: Progress, check_lock: Callable[[], None]) -> Out
     """Ray restarts single actors. When it cannot, a new team takes over from the checkpoints."""
     config, state = plan.job.config.engine, plan.job.state()
     useful = _useful_workers(plan)
-    shape = wanted = shape_for_now(config, useful)
+    shape, wanted = shape_to_start(config, useful)
     setbacks, furthest = 0, -1
     while True:
-        missing, lost = wanted.workers - shape.workers, False
+        missing, lost = min(wanted - shape.workers, max(shape.workers, ASKED_AT_ONCE)), False
         team = Team(plan, helped_now(shape, config, useful), check_lock, missing)
         try:
             return _attempt(plan, team, progress)
@@ -89,11 +95,7 @@ def _after_loss(shape: Shape, patience: float, progress: Progress) -> Shape:
     if shape.fits(live_nodes()):
         return shape
     progress.say(f"Waiting up to {patience:g} s for a node to replace it")
-    deadline = time.monotonic() + patience
-    with closing(Vacancies(shape, shape.workers)) as vacancies:
-        while (found := vacancies.found()) < shape.workers and time.monotonic() < deadline:
-            time.sleep(0.5)
-    if not found:
+    if not (found := places_within(shape, patience)):
         raise MendataError("No node is left that can hold a worker. Repeat the command to resume.")
     return replace(shape, workers=found)
 

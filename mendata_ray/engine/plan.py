@@ -35,7 +35,8 @@ from mendata_ray.output.folder import stored_run
 from mendata_ray.output.state import State
 from mendata_ray.sets.inputs.intake import Intake
 from mendata_ray.sets.samples.sources import Source, fingerprint_of, printable
-from mendata_ray.storage.doorway import Arrays, Storage, credentials
+from mendata_ray.storage.credentials import credentials
+from mendata_ray.storage.doorway import Arrays, Storage
 from mendata_ray.storage.urls import absolute
 from mendata_ray.version import build_id
 

@@ -1,6 +1,7 @@
 """Small image operations on float tensors of shape (n, channels, height, width)."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -25,10 +26,30 @@ def cosine_basis(size: int) -> Tensor:
     return F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / size), dim=1)
 
 
+def resampled(images: Tensor, side: int, mode: Literal["bilinear", "bicubic"]) -> Tensor:
+    """Squares, with antialiasing. Bytes stay bytes on a CPU, whose integer kernel is much faster.
+
+    Elsewhere it is two products, since MPS lacks torch's kernel and CUDA's refuses large images.
+    """
+    if images.is_cpu:
+        return F.interpolate(images, (side, side), mode=mode, antialias=True)
+    down, across = (taps(size, side, mode).to(images.device) for size in images.shape[2:])
+    return down @ images.float() @ across.T
+
+
+def taps(size: int, count: int, mode: str) -> Tensor:
+    """(count, size): what each new pixel takes from each old one, by Pillow's filters."""
+    centres = (torch.arange(count)[:, None] + 0.5) * size / count
+    x = (torch.arange(size) + 0.5 - centres).abs() / max(size / count, 1)
+    weights = (1 - x).clamp(min=0)
+    if mode == "bicubic":
+        near, far = (1.5 * x - 2.5) * x**2 + 1, -0.5 * (x - 1) * (x.clamp(max=2) - 2) ** 2
+        weights = torch.where(x < 1, near, far)
+    return weights / weights.sum(1, keepdim=True)
+
+
 def thumbnail(images: Tensor, side: int) -> Tensor:
-    """Bytes take torch's much faster integer kernel, which only the CPU has."""
-    images = images if images.is_cpu else images.float()
-    return F.interpolate(images, (side, side), mode="bilinear", antialias=True)
+    return resampled(images, side, "bilinear")
 
 
 def pooled(images: Tensor, side: int) -> Tensor:

@@ -23,36 +23,15 @@ from fsspec.implementations.local import LocalFileSystem
 from mendata_ray.config import StorageConfig
 from mendata_ray.errors import InputError, MendataError
 from mendata_ray.redaction import redact
+from mendata_ray.storage.credentials import credentials
 from mendata_ray.storage.failures import FULL, Failure
-from mendata_ray.storage.filesystems import FileSystems, remove
+from mendata_ray.storage.filesystems import STORES, FileSystems, remove
 from mendata_ray.storage.urls import check_writable, is_chain, is_http, is_local, links, protocol_of
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 AddArray = Callable[[str, Any], None]
-CREDENTIAL_PREFIXES = (
-    *("AWS_", "AZURE_", "GOOGLE_", "GCSFS_", "STORAGE_EMULATOR_HOST", "FSSPEC_"),
-    *("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN", "HF_ENDPOINT"),
-)
-_EXTRAS = {
-    "s3": "s3 s3a",
-    "gcs": "gs gcs",
-    "azure": "az abfs abfss",
-    "hf": "hf",
-    "http": "http https",
-}
 _SECRET_NAME = re.compile("secret|token|password|key|auth|credential|connection", re.IGNORECASE)
-
-
-def credentials() -> dict[str, str]:
-    """The variables by which this process reaches its stores, for workers on other machines."""
-    return {k: v for k, v in os.environ.items() if k.startswith(CREDENTIAL_PREFIXES)}
-
-
-def adopt(variables: Mapping[str, str]) -> None:
-    """Another process's `credentials`. fsspec read its own when it was imported."""
-    os.environ.update(variables)
-    fsspec.config.set_conf_env(fsspec.config.conf)
 
 
 def _leaves(tree: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -79,7 +58,8 @@ class Storage:
             return find(url)
         except (ImportError, ValueError, zipfile.BadZipFile, tarfile.TarError) as error:
             protocol = protocol_of(links(url)[-1])
-            extra = next((name for name, own in _EXTRAS.items() if protocol in own.split()), None)
+            extras = STORES | {"http": ("http", "https")}
+            extra = next((name for name, own in extras.items() if protocol in own), None)
             cure = (
                 f" Install the `{extra}` extra." if extra and isinstance(error, ImportError) else ""
             )
@@ -148,7 +128,17 @@ class Storage:
         return self.call("cat_file", url)
 
     def exists(self, url: str) -> bool:
-        return self.call("exists", url)
+        def is_served() -> bool:
+            """fsspec's own `exists` would take a busy server's answer for a no."""
+            fs, path = self.locate(url)
+            try:
+                return bool(fs.info(path))
+            except FileNotFoundError as error:
+                if (failure := Failure.of(error)) and failure.is_refusal:
+                    return False
+                raise
+
+        return self.retrying(url, is_served) if is_http(url) else self.call("exists", url)
 
     def names(self, folder: str) -> list[str]:
         """Base names directly under a folder; none if it does not exist."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 LONGEST_PAUSE = 300  # seconds, whatever a server asks for
 _LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
+_STATUS_NAMES = ("status", "status_code", "code")
 _LIBRARIES = (  # the start of their names
     *("aiohttp", "aiobotocore", "botocore", "azure", "gcsfs", "google", "fsspec", "ftplib"),
     *("httpx", "httpcore", "huggingface_hub", "requests", "urllib3"),
@@ -34,13 +35,20 @@ class Failure:
 
     @property
     def status(self) -> int | None:
+        if str(self.error).startswith("Forbidden: "):  # gcsfs has it in words alone
+            return 403
         holders = (self.error, getattr(self.error, "response", None))
-        found = (getattr(x, name, None) for x in holders for name in ("status", "status_code"))
+        found = (getattr(x, name, None) for x in holders for name in _STATUS_NAMES)
         return next((status for status in found if isinstance(status, int)), None)
 
     @property
     def is_lasting(self) -> bool:
         return isinstance(self.error, _LASTING) or self.status in (401, 403, 404)
+
+    @property
+    def is_refusal(self) -> bool:
+        """Servers have many ways to say that they have no such file."""
+        return self.is_lasting or (self.status in range(400, 500) and self.status not in (408, 429))
 
     @property
     def is_bad_request(self) -> bool:

@@ -19,6 +19,12 @@ from mendata_ray.storage.hub_files import HubFiles
 from mendata_ray.storage.urls import ARCHIVES, CACHES, as_sent, is_http, links, protocol_of
 
 Located = tuple[fsspec.AbstractFileSystem, str]
+# By the extra that installs it: the protocols that mean the same store.
+STORES: dict[str, tuple[str, ...]] = {
+    "s3": ("s3", "s3a"),
+    "gcs": ("gs", "gcs"),
+    "azure": ("az", "abfs", "abfss"),
+}
 _PARSED = "?#\t\r\n"  # what a parser of URLs cuts at, or drops
 _UNSAFE_IN_RM = re.compile(f"[*[{_PARSED}]")
 _VERSION = re.compile(
@@ -103,10 +109,16 @@ class FileSystems:
 
             timeout = ClientTimeout(sock_connect=seconds, sock_read=seconds)
             options["client_kwargs"] = {"timeout": timeout, "requote_redirect_url": False}
+            options["client_kwargs"]["trust_env"] = True  # for the proxy variables
             options["encoded"] = True
-        elif protocol in ("s3", "s3a"):
+        elif protocol in STORES["s3"]:
             options["config_kwargs"] = {"connect_timeout": seconds, "read_timeout": seconds}
-        return options | self.config.options.get(protocol, {})
+        aliases = next((own for own in STORES.values() if protocol in own), ())
+        for name in (*aliases, protocol):  # the name in the URL has the last word
+            for key, value in self.config.options.get(name, {}).items():
+                is_nested = isinstance(value, dict) and isinstance(options.get(key), dict)
+                options[key] = options[key] | value if is_nested else value
+        return options
 
 
 def _is_odd(link: str) -> bool:

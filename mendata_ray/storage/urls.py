@@ -91,6 +91,11 @@ def check_writable(url: str, what: str = "The output") -> None:
             f"{what} {redact(url)} is on the Hugging Face hub, which is only read. Use a path or "
             "a store such as s3://, and send what you need to the hub afterwards with `hf upload`."
         )
+    if is_local(url) and "/runtime_resources/working_dir_files/" in url:
+        raise InputError(
+            f"{what} {url} is in the job's uploaded copy of your folder, which Ray deletes. "
+            "Give an absolute path that every node has, or a URL."
+        )
     if is_http(own) or protocol_of(own) in ARCHIVES:
         how = "over HTTP" if is_http(own) else "inside an archive"
         raise InputError(f"{what} {redact(url)} cannot be written {how}. Use a path or a store.")

@@ -21,7 +21,8 @@ from mendata_ray.progress import Progress
 from mendata_ray.redaction import redact
 from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.settings import flatten
-from mendata_ray.storage.doorway import Storage, credentials
+from mendata_ray.storage.credentials import credentials
+from mendata_ray.storage.doorway import Storage
 from mendata_ray.storage.lock import exclusive
 from mendata_ray.storage.urls import absolute, check_writable, is_local
 from mendata_ray.tuning.canaries import VICTIMS, plant, subset_of

@@ -7,7 +7,6 @@ A *helper* is a worker that owns no pieces. It puts the spare cores beside a GPU
 """
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -183,9 +182,7 @@ class Worker:
         return Outlet(self._view(module), submit, bool(server) or self.device.type != "cpu")
 
     def features(self, groups: Groups, module: SentModule) -> ndarray:
-        # Ray's arrays are read-only, and nothing here writes to them.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            tensors = [list(map(torch.from_numpy, parts)) for parts in groups]
+        tensors = [list(map(torch.from_numpy, parts)) for parts in groups]
         return extraction.run(self._view(module), tensors, self.device).numpy()
 
     def read(

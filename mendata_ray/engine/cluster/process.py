@@ -1,6 +1,7 @@
 """Setting up a Ray worker process for tensor work."""
 
 import ctypes
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -8,7 +9,7 @@ import ray
 import torch
 
 from mendata_ray.images.decoding import lift_pillow_limit
-from mendata_ray.storage.doorway import adopt
+from mendata_ray.storage.credentials import adopt
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 DEVICES = ("cpu", "cuda", "mps")
@@ -24,6 +25,8 @@ def prepare(threads: int, credentials: Mapping[str, str]) -> torch.device:
     adopt(credentials)
     torch.set_num_threads(threads)
     lift_pillow_limit()
+    # Ray's arrays are read-only, and nothing here writes to them.
+    warnings.filterwarnings("ignore", "The given NumPy array is not writable")
     # glibc hands each freed tensor back to the kernel, and the page faults cost a quarter of a run.
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import ray
@@ -91,6 +92,30 @@ def shape_for_now(config: EngineConfig, useful: int) -> Shape:
     return within(ideal, _free_once_settled(ideal), config)
 
 
+def shape_to_start(config: EngineConfig, useful: int) -> tuple[Shape, int]:
+    """Also how many workers to grow to. A cluster that scales is not held to the nodes it has."""
+    if not config.autoscale:
+        return (shape := shape_for_now(config, useful)), shape.workers
+    # The first node shows what kind the others will be, and whether they have GPUs.
+    first = Shape(1, config.cpus_per_worker or 1, config.gpus_per_worker or 0)
+    if not first.fits(live_nodes()) and not places_within(first, config.startup_seconds):
+        raise InputError(
+            f"No node that can hold {first} came within {config.startup_seconds:g} s. Check the "
+            "autoscaler, or raise `engine.startup_seconds`."
+        )
+    most = config.workers or useful
+    return shape_for_now(config.model_copy(update={"workers": None}), most), most
+
+
+def places_within(shape: Shape, seconds: float) -> int:
+    """Ask for room for its workers, and wait. Returns how many of them there is room for."""
+    deadline = time.monotonic() + seconds
+    with closing(Vacancies(shape, shape.workers)) as vacancies:
+        while (found := vacancies.found()) < shape.workers and time.monotonic() < deadline:
+            time.sleep(0.5)
+    return found
+
+
 def _free_once_settled(wanted: Shape) -> list[Resources]:
     deadline = time.monotonic() + SETTLING
     while not wanted.fits(free := free_nodes()) and time.monotonic() < deadline:
@@ -150,8 +175,6 @@ def choose_shape(config: EngineConfig, nodes: Sequence[Resources], useful: int) 
         if Shape(workers, cpu, gpu).fits(nodes):
             return Shape(workers, cpu, gpu)
     wanted = Shape(workers, config.cpus_per_worker or 1, gpu)
-    if config.autoscale:
-        return wanted
     raise InputError(
         f"The cluster is too small for {wanted}: it has {cpus:g} CPUs and {gpus:g} GPUs. Lower "
         "--workers, `engine.cpus_per_worker` or `engine.gpus_per_worker`, or set "

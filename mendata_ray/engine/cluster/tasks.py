@@ -10,7 +10,7 @@ from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.connection import worker_environment
 from mendata_ray.engine.cluster.shape import live_nodes
 from mendata_ray.engine.cluster.team import plain_errors
-from mendata_ray.storage.doorway import credentials
+from mendata_ray.storage.credentials import credentials
 
 K = TypeVar("K")
 Call = tuple[Callable[..., Any], *tuple[Any, ...]]

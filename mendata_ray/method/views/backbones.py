@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from mendata_ray.classifiers.networks import Classifier
 from mendata_ray.classifiers.training import Labelled, Recipe, train
 from mendata_ray.config import ExtractorConfig
 from mendata_ray.errors import InputError
+from mendata_ray.method.imaging import thumbnail
 from mendata_ray.method.views.base import Origin, View, Weights
 from mendata_ray.settings import suggest
 
@@ -19,7 +19,7 @@ from mendata_ray.settings import suggest
 def resize(images: Tensor, side: int) -> Tensor:
     if images.shape[2:] == (side, side):
         return images
-    return F.interpolate(images.float(), (side, side), mode="bilinear", antialias=True)
+    return thumbnail(images.float(), side)
 
 
 class Backbone(View):

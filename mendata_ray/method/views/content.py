@@ -6,13 +6,12 @@ sketch   coarse colours and edges, which owe nothing to the network
 """
 
 from abc import abstractmethod
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.imaging import pooled
+from mendata_ray.method.imaging import pooled, resampled
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.shake import draws_for, shaken
 
@@ -49,11 +48,9 @@ class ContentView(View):
         side = self._side_for(images)
         if side is None or images.shape[2:] == (side, side):
             return images
-        grow = partial(F.interpolate, size=(side, side), mode="bicubic", antialias=True)
-        if images.is_cpu or images.is_floating_point():
-            return grow(images)
-        # Bytes take torch's much faster integer kernel, which only the CPU has.
-        return grow(images.float()).round().clamp(0, 255)
+        resized = resampled(images, side, "bicubic")
+        # A GPU gives floats for bytes, and they should be the CPU's values.
+        return resized if resized.dtype == images.dtype else resized.round().clamp(0, 255)
 
     def forward(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
         images = self.resized(images).float()

@@ -40,8 +40,10 @@ def halving(compute: Callable[..., Tensor], *batch: Tensor) -> Tensor:
     """`compute(*batch)`, split in two for as long as the device runs out of memory."""
     try:
         return compute(*batch)
-    except torch.OutOfMemoryError:
-        if len(batch[0]) == 1:
+    except RuntimeError as error:
+        # Apple's MPS says so in words alone.
+        is_full = isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error)
+        if not is_full or len(batch[0]) == 1:
             raise
     # Outside the handler, so that the traceback no longer pins the failed batch's tensors.
     halves = zip(*(part.chunk(2) for part in batch), strict=True)
