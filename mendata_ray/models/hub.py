@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,8 +21,10 @@ _TENSORS = "model.safetensors"
 TOKENIZER, MODULES = "tokenizer.json", "modules.json"
 FOR_IMAGES = "*processor_config.json"  # transformers has had two names for it
 # Never code, and never a pickle.
-_WANTED = [DESCRIPTION, FOR_IMAGES, "model*.safetensors*", "tokenizer*.json", "special_*.json"]
-_WANTED += [MODULES, f"*Pooling/{DESCRIPTION}"]
+WANTED = [DESCRIPTION, FOR_IMAGES, "model*.safetensors*", "tokenizer*.json", "special_*.json"]
+WANTED += [MODULES, f"*Pooling/{DESCRIPTION}"]
+# Where it is set, it gives a model's folder in place of the hub. See tuning/lending.py.
+borrowed: Callable[[str, str], Path] | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ def folder_of(url: str, cache: str | None = None, inputs: str = FOR_IMAGES) -> P
     """
     if not (found := _REPOSITORY.fullmatch(url)):
         return Path(url)
-    folder = _snapshot(url, found, cache, inputs)
+    folder = borrowed(url, inputs) if borrowed else _snapshot(url, found, cache, inputs)
     if url in CHECKSUMS:
         with (folder / _TENSORS).open("rb") as file:
             if hashlib.file_digest(file, "sha256").hexdigest() != CHECKSUMS[url]:
@@ -101,7 +104,7 @@ def _snapshot(url: str, found: re.Match[str], cache: str | None, inputs: str) ->
 
     def snapshot(is_cached: bool) -> Path:
         # A pinned model needs none of the optional files, so its copy may lack them.
-        wanted = [DESCRIPTION] if is_cached and url in CHECKSUMS else _WANTED
+        wanted = [DESCRIPTION] if is_cached and url in CHECKSUMS else WANTED
         options: Any = {"revision": found[2], "cache_dir": cache, "allow_patterns": wanted}
         return Path(snapshot_download(found[1], local_files_only=is_cached, **options))
 

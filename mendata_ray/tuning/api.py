@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -27,6 +28,7 @@ from mendata_ray.storage.lock import exclusive
 from mendata_ray.storage.urls import absolute, check_writable, is_local
 from mendata_ray.tuning.canaries import VICTIMS, plant, subset_of
 from mendata_ray.tuning.keeping import keep, kept, kept_file_system
+from mendata_ray.tuning.lending import Lender
 from mendata_ray.tuning.objective import Objective
 from mendata_ray.tuning.search import Search, SpaceLike, dimensions, load_search, param_space
 from mendata_ray.tuning.verdict import Trial, Tuning, is_clearly_better, recommended
@@ -200,14 +202,17 @@ def _trainable(objective: Objective) -> Any:
     from ray import tune as ray_tune
 
     directory, name = Path.cwd(), f"trial-{fingerprint_of(objective.store.output, objective.id)}"
-    keep(name, (objective, credentials()))
+    keep(name, (objective, credentials(), Lender()))
 
     def purify_and_retrain(params: dict[str, Any]) -> None:
-        objective, environment = kept(name)
+        objective, environment, lender = kept(name)
         weights = params.get("extractor.weights")
         if weights not in (None, "imagenet") and is_local(weights):
             params = params | {"extractor.weights": str(directory / weights)}
-        for report in objective.reports(params, str(process.prepare(1, environment))):
+        reports = objective.reports(params, str(process.prepare(1, environment)))
+        with lender.lending():  # the run is over by the first report
+            first = next(reports)
+        for report in chain([first], reports):
             ray_tune.report(report)
 
     # The trial waits while its one worker purifies, then trains on the CPU that the worker held.
