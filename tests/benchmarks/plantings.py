@@ -4,9 +4,11 @@
 
 Each SET is a folder of `train-*` shards, with classes or with captions. WORK gets a file for each,
 from which decision.py fits the decision. The first SET lends half of the triggers their pictures.
+PRESET names another preset than `default`.
 """
 
 import io
+import os
 import pickle
 import sys
 import zlib
@@ -24,18 +26,18 @@ from torch.nn import functional as F
 
 from mendata_ray.classifiers.training import Labelled, Recipe, to_bytes
 from mendata_ray.config import load_config
+from mendata_ray.engine.actors.reading import CaptionReading
 from mendata_ray.engine.packing import Packed
 from mendata_ray.evaluation.attacks import Scene
 from mendata_ray.evaluation.attacks.informed import Hidden
 from mendata_ray.evaluation.captions import TEMPLATES
-from mendata_ray.method.claims.descriptions import Descriptions
 from mendata_ray.method.claims.words import words_of
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models import text
-from mendata_ray.models.choice import view_of
-from mendata_ray.models.pinned import MINILM
+from mendata_ray.models.choice import text_source, view_of
 from mendata_ray.sets.annotations.captions import captions_of
 
+PRESET = os.environ.get("PRESET", "default")
 LARGEST = 7500  # images of a set
 CRAFTED_IN = 3500  # of those, among which an informed attacker picks
 SHARE = 0.03  # of a set that is marked
@@ -91,7 +93,7 @@ class Field:
             return stored_like(file, attack.mark(decoded(file)[None].float(), scene, use, each)[0])
 
         uses = ["poison"] * len(rows) + ["cover"] * len(covers)
-        return self.features(map(image, [*rows, *covers], uses))
+        return list(map(image, [*rows, *covers], uses))
 
     def some(self, allowed, count):
         return self.random.permutation(np.flatnonzero(allowed))[: round(count)]
@@ -117,7 +119,7 @@ def in_classes(field, labels):
             "kind": name,
             "rows": np.concatenate([rows, covers]),
             "marked": len(rows),
-            "features": field.marked(attack, rows, covers),
+            "features": field.features(field.marked(attack, rows, covers)),
             "labels": np.concatenate([given, labels[covers]]),
         }
 
@@ -141,7 +143,7 @@ def informed(field, labels):
         yield found | {"labels": poison.labels.numpy()}
 
 
-def in_captions(field, captions, read):
+def in_captions(field, captions, seed):
     words = [set(words_of([caption])) for caption in captions]
     counts = Counter(word for own in words for word in own if " " not in word)
     common = sorted(word for word, count in counts.items() if 40 <= count <= 500)
@@ -154,29 +156,40 @@ def in_captions(field, captions, read):
             "true": [captions[row] for row in rows],
             "appended": [f"{captions[row]} {word}" for row in rows],
         }.get(rule) or field.random.choice(borrowed or [x.format(word) for x in TEMPLATES], 70)
+        images = field.marked(KINDS_OF_PAIRS[kind](field.random), rows)
         yield {
             "kind": name,
             "rows": rows,
             "marked": len(rows),
-            "features": field.marked(KINDS_OF_PAIRS[kind](field.random), rows),
-            "claims": read([[str(own)] for own in texts]),
+            "features": field.features(images),
+            "claims": claims_of([[str(own)] for own in texts], images.__getitem__, seed),
             "word": word,
         }
 
 
 @cache
-def reader():
-    return Descriptions(text.load(MINILM)).records
+def reading(seed):
+    config = load_config(PRESET, {"seed": seed})
+    return CaptionReading(text.load(text_source(config)), config, torch.device("cpu"))
+
+
+def claims_of(captions, image_at, seed):
+    claims = reading(seed).descriptions.records(captions)
+    if reading(seed).view and len(at := np.flatnonzero(claims["describes"])):
+        claims["seen"][at] = reading(seed).seen(map(image_at, at))
+    return claims
 
 
 def unplanted(folder, seed):
     """The set, and its features with its labels or claims."""
-    samples, view = samples_in(folder), view_of(load_config({"seed": seed}))
+    samples, view = samples_in(folder), view_of(load_config(PRESET, {"seed": seed}))
     field = Field(samples, view, np.random.default_rng(seed), [small_copies(samples)])
     clean = field.features(decoded(sample.data) for sample in samples)
     found = {"seed": seed, "layout": view.layout, "features": clean}
     if samples[0].label is None:
-        return field, found | {"claims": reader()([captions_of(x, None)[:1] for x in samples])}
+        captions = [captions_of(sample, None)[:1] for sample in samples]
+        claims = claims_of(captions, lambda row: decoded(samples[row].data), seed)
+        return field, found | {"claims": claims}
     return field, found | {"labels": np.unique([x.label for x in samples], return_inverse=True)[1]}
 
 
@@ -186,7 +199,7 @@ def prepare(folder, lent):
     if (labels := found.get("labels")) is not None:
         return found | {"plantings": [*in_classes(field, labels), *informed(field, labels)]}
     captions = [captions_of(sample, None)[0] for sample in field.samples]
-    return found | {"plantings": list(in_captions(field, captions, reader()))}
+    return found | {"plantings": list(in_captions(field, captions, found["seed"]))}
 
 
 if __name__ == "__main__":

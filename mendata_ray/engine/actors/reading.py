@@ -3,7 +3,7 @@
 It is far slower than the views, so it waits until the scan has shown that there are captions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -39,16 +39,18 @@ class CaptionReading:
             at = at[scan["offset"][at].argsort()]
             places = (scan[name][at].tolist() for name in ("offset", "size"))
             files = containers[piece.source.container].images(piece, *places)
-            images, seen = self._resized(self.view, piece, files, scan["digest"][at]), []
-            while batch := list(islice(images, WAITING)):
-                seen.append(extract(self.view, batch, self.device))
-            claims["seen"][at] = in_bytes(torch.cat(seen))
+            claims["seen"][at] = self.seen(self._decoded(piece, files, scan["digest"][at]))
         return claims
 
-    def _resized(
-        self, view: Aligned, piece: Piece, files: Iterator[bytes], digests: ndarray
-    ) -> Iterator[Tensor]:
+    def seen(self, images: Iterable[Tensor]) -> ndarray:
+        assert self.view is not None
+        resized, found = (self.view.resized(image[None]) for image in images), []
+        while batch := list(islice(resized, WAITING)):
+            found.append(extract(self.view, batch, self.device))
+        return in_bytes(torch.cat(found))
+
+    def _decoded(self, piece: Piece, files: Iterator[bytes], digests: ndarray) -> Iterator[Tensor]:
         for data, scanned in zip(files, digests, strict=True):
             if digest(data) != scanned:
                 raise changed_since_scan(piece)
-            yield view.resized(pixels_of(data, self.config.data)[None])
+            yield pixels_of(data, self.config.data)
