@@ -153,4 +153,7 @@ def _run(
 
         module = None if extractor is None else copy.deepcopy(extractor).cpu()
         plan = make_plan(mode, intake, url, config, module).reviewed(config.review)
-        return run(plan, Repeat.of(plan.job, untrusted, reference, address), address, progress)
+        repeat = Repeat(in_python=True)  # no command can name the user's own module
+        if module is None:
+            repeat = Repeat.of(mode, sets, url, plan.job.config, address)
+        return run(plan, repeat, address, progress)

@@ -253,7 +253,8 @@ def _demo(arguments: argparse.Namespace) -> Outcome:
     from mendata_ray import demo, demo_captions
 
     run = demo_captions.run if arguments.captions else demo.run
-    return run(arguments.output or "mendata-demo" + "-captions" * arguments.captions), 0
+    usual = "mendata-demo-captions" if arguments.captions else "mendata-demo"
+    return run(arguments.output or usual), 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

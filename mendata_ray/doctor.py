@@ -93,7 +93,7 @@ def _on_nodes(
             checks = ray.get(call) if call in done else [late]
         except RayError as error:
             checks = [Check(False, "Node", str(error).strip().splitlines()[-1])]
-        where = f" on {name}" * (len(calls) > 1)
+        where = f" on {name}" if len(calls) > 1 else ""
         yield from (check._replace(what=check.what + where) for check in checks)
 
 

@@ -9,7 +9,7 @@ import torch
 
 from mendata_ray.engine import plan
 from mendata_ray.method import actions
-from mendata_ray.method.critics.base import FLAGGED, Diagnosis
+from mendata_ray.method.critic import FLAGGED, Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.records import MARGINAL, NO_LABEL, Finding, Round
 from mendata_ray.method.remedies.base import Edit, Step

@@ -12,10 +12,10 @@ from world import CLASSES, STRONG, WEAK, N, World
 from mendata_ray.config import load_config
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.critics.groups import GroupCritic
-from mendata_ray.method.evidence.tails import at_least, surplus
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.remedies.new_labels import even_out
-from mendata_ray.method.search.whitening import Control
+from mendata_ray.method.samples.tails import at_least, surplus
+from mendata_ray.method.samples.whitening import Control
 from mendata_ray.method.views.base import Layout
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models.choice import settled

@@ -8,12 +8,12 @@ from tables import table_of
 from world import World
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.shift import SHIFTED
-from mendata_ray.method.evidence.tails import at_most, concentrated
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.population import LocalPopulation
+from mendata_ray.method.samples.tails import at_most, concentrated
 from mendata_ray.method.search.proposals import propose
 from mendata_ray.method.search.setting import Inquiry, Setting
 from mendata_ray.method.views.base import View

@@ -25,7 +25,7 @@ from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.shape import Shape, choose_shape, helped, pairing
 from mendata_ray.engine.plan import CRITICS
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.imaging import pooled, taps
 from mendata_ray.method.paper.step import gradient_step
@@ -82,7 +82,8 @@ FED = """
 import os, signal, sys, ray
 from pathlib import Path
 from mendata_ray import cli
-from mendata_ray.engine.cluster import connection, team
+from mendata_ray.engine import team
+from mendata_ray.engine.cluster import connection
 
 class StandIn(team.Worker):
     def ready(self):

@@ -9,7 +9,7 @@ from world import CLASSES, LAYOUT, SKETCH, STRONG, WEAK, N, World
 
 from mendata_ray.config import load_config
 from mendata_ray.method.claims.words import records, tag_id
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.decision import fitted
 from mendata_ray.method.samples.copies import Likeness
@@ -97,7 +97,9 @@ def test_no_reference_is_worse_than_none(reference):
     without = world.judge().finding[poison] > 0
     world.reference = trusted
     assert (world.judge(trusted=True).finding[poison] > 0).mean() >= without.mean() > 0.95
-    assert world.critic.unmasks(world.table[trusted]).any() == (reference == "poisoned")
+    assert world.critic.is_poisoned_reference(world.table[trusted]).any() == (
+        reference == "poisoned"
+    )
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])

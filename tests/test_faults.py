@@ -13,15 +13,14 @@ from plugins import dying, holding
 
 import mendata_ray
 from mendata_ray import InputError, MendataError, version
-from mendata_ray.engine import run
-from mendata_ray.engine.cluster import team
+from mendata_ray.engine import run, team
 
 PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
 HELD = """
 import os, sys
 from pathlib import Path
 from mendata_ray import cli
-from mendata_ray.engine.cluster import team
+from mendata_ray.engine import team
 from plugins import holding
 
 class Telling(team.Worker):

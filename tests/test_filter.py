@@ -8,7 +8,7 @@ import torch
 from tables import table_of
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import Diagnosis
+from mendata_ray.method.critic import Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.imaging import blur
 from mendata_ray.method.remedies.base import Batch, Sums, Workbench

@@ -56,7 +56,7 @@ def purify(source, output, **more):
 def test_and_so_it_does_from_a_whole_run(team, tmp_path, monkeypatch, seed):
     shape, items = Shape.drawn(seed)
     after, moves = changed(items, seed)
-    monkeypatch.setattr("mendata_ray.engine.cluster.team.Worker", dictating(moves))
+    monkeypatch.setattr("mendata_ray.engine.team.Worker", dictating(moves))
     source = lay(tmp_path / "in", shape.packed(items))
     result = purify(source, tmp_path / "out", **{"engine.piece_mb": 0.004})
     assert comparable(contents(tmp_path / "out/data")) == comparable(shape.files(after))
@@ -115,7 +115,7 @@ def test_no_manifest_vouches_for_an_output_that_lacks_something(team, tmp_path, 
                 self._destination, load[1:], number, self.job.config.data, recount
             )
 
-    monkeypatch.setattr("mendata_ray.engine.cluster.team.Worker", Forgetful)
+    monkeypatch.setattr("mendata_ray.engine.team.Worker", Forgetful)
     source = lay(
         tmp_path / "in", files("{name}/{key}.jpg") | {"LICENSE": b"free", "README": b"hello"}
     )

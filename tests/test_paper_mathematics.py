@@ -9,7 +9,7 @@ from tables import table_of
 
 from mendata_ray.config import CriticConfig, DetectorConfig, load_config
 from mendata_ray.engine import selection
-from mendata_ray.method.critics.base import quota
+from mendata_ray.method.critic import quota
 from mendata_ray.method.paper import detectors
 from mendata_ray.method.paper.critic import gradient_penalty, has_settled, has_stalled, train
 from mendata_ray.method.paper.step import finish, gradient_step

@@ -7,7 +7,7 @@ from tables import table_of
 
 import mendata_ray
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import FLAGGED, CriticInputs
+from mendata_ray.method.critic import FLAGGED, CriticInputs
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.base import Layout

@@ -17,7 +17,7 @@ from layouts import TRUTH, class_tars, files, parquet, read, tarred, zipped
 import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
-from mendata_ray.engine.cluster import team
+from mendata_ray.engine import team
 from mendata_ray.storage import lock
 from mendata_ray.storage.doorway import Storage
 

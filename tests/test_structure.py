@@ -1,4 +1,4 @@
-"""The folders that hold data import one way."""
+"""The package's folders import one way."""
 
 import re
 
@@ -6,7 +6,10 @@ from helpers import ROOT
 
 ORDER = [
     *("storage", "images", "sets.samples", "sets.formats", "sets.tables", "sets.annotations"),
-    *("sets.containers", "sets.writers", "sets.inputs", "output", "engine"),
+    *("sets.containers", "sets.writers", "sets.inputs", "classifiers"),
+    *("method.views", "method.samples", "method.claims", "method.search", "method.evidence"),
+    *("method.remedies", "method.paper", "method.critics", "models", "output", "report"),
+    *("engine.cluster", "engine.actors", "engine.phases", "evaluation", "proof", "tuning"),
 ]
 
 

@@ -37,7 +37,7 @@ def test_any_layout_gives_the_kept_images_under_their_new_labels(
 ):
     shape, items = Shape.drawn(seed)
     after, moves = changed(items, seed)
-    monkeypatch.setattr("mendata_ray.engine.cluster.team.Worker", dictating(moves))
+    monkeypatch.setattr("mendata_ray.engine.team.Worker", dictating(moves))
     settings = {"data.classes": CLASSES, "data.caption": "none"}
     result = purify(lay(tmp_path / "in", shape.packed(items)), tmp_path / "out", format, **settings)
     expected = [

@@ -4,7 +4,7 @@ import numpy as np
 from tables import table_of
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views.base import NETWORK, PATCHES, SPECTRUM, Layout

@@ -69,7 +69,9 @@ def _small_body(side: int) -> nn.Sequential:
     blocks = []
     for inputs, outputs, pool in ((3, 16, True), (16, 32, True), (32, 64, True), (64, 64, False)):
         stride = 2 if inputs == 3 and side > 48 else 1
-        layers = [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), *[nn.MaxPool2d(2)] * pool]
+        layers: list[nn.Module] = [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)]
+        if pool:
+            layers.append(nn.MaxPool2d(2))
         blocks.append(nn.Sequential(*layers, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)))
     return nn.Sequential(*blocks, nn.AdaptiveMaxPool2d(1), nn.Flatten())
 

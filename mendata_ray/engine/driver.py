@@ -17,13 +17,13 @@ from mendata_ray.engine.cluster.shape import (
     places_within,
     shape_to_start,
 )
-from mendata_ray.engine.cluster.team import RoomToGrow, Team, TeamLost
 from mendata_ray.engine.phases.account import account
 from mendata_ray.engine.phases.audit import check_whole
 from mendata_ray.engine.phases.census import Census, take_census
 from mendata_ray.engine.phases.picturing import Pictures, take_pictures
 from mendata_ray.engine.phases.rounds import run_review, run_rounds
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.team import RoomToGrow, Team, TeamLost
 from mendata_ray.errors import MendataError
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round

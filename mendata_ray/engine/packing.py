@@ -19,7 +19,8 @@ def record_of(width: int, coarse: Sequence[slice]) -> np.dtype:
     for start, stop in pairwise(bounds):
         is_coarse = slice(start, stop) in coarse
         fields.append((f"values {start}", np.int8 if is_coarse else np.float16, (stop - start,)))
-        fields += [(f"scale {start}", np.float32, (1,))] * is_coarse
+        if is_coarse:
+            fields.append((f"scale {start}", np.float32, (1,)))
     return np.dtype(fields, align=True)
 
 

@@ -17,7 +17,7 @@ from mendata_ray.errors import InputError
 from mendata_ray.manifest import Identity, Input
 from mendata_ray.method import views
 from mendata_ray.method.actions import remedies_for
-from mendata_ray.method.critics.base import Critic, CriticInputs
+from mendata_ray.method.critic import Critic, CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.paper.class_critic import ClassCritic
 from mendata_ray.method.paper.critic import NeuralCritic
@@ -62,7 +62,6 @@ class Job:
     weights_origin: Origin  # "none" if the weights travel in the plan's module
     credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
     build: str = ""  # whose stored scans may be used
-    has_own_module: bool = False  # the user gave it, so no command can name it
     # It reviews a run of an earlier release, whose views and critic cannot be had any more.
     is_inherited: bool = False
 
@@ -170,7 +169,7 @@ def make_plan(
     stored, state = stored_run(storage, output), State(storage, output, config.engine.feature_cache)
     if upgrade.is_old(stored) and "finished" in stored:
         job = Job(mode, config, output, trusted, "", PatchSpectrum.layout, "none", credentials())
-        return Plan(replace(job, has_own_module=module is not None, is_inherited=True), intake, {})
+        return Plan(replace(job, is_inherited=True), intake, {})
     if config.critic.kind == "per-class" and not trusted:
         raise InputError(
             "`paper-plus` compares each class with trusted images, so it can find nothing without "
@@ -191,7 +190,7 @@ def make_plan(
     layout = view.layout if isinstance(view, View) else kind.layout
     origin = kind.weights if view is None else "none"
     job = Job(mode, config, output, trusted, extractor_id, layout, origin, credentials())
-    job = replace(job, build=build_id(), has_own_module=module is not None)
+    job = replace(job, build=build_id())
     return Plan(job, intake, weights, view, seed is None, text_model, previous, files)
 
 
@@ -212,7 +211,7 @@ def _extractor(
     facts: list[Any] = [settings.model_dump(exclude={"weights"})]
     if view is not None:
         weights = to_arrays(view.state_dict())
-        facts += [repr(own), *[config.seed] * isinstance(view, View)]
+        facts += [repr(own), config.seed] if isinstance(view, View) else [repr(own)]
     elif views.kind_of(settings).weights == "trained":
         reference = [source.fingerprint for source in sources if source.role == "reference"]
         if not reference:

@@ -3,19 +3,18 @@
 from typing import Any
 
 from mendata_ray import upgrade
-from mendata_ray.engine import repeating
+from mendata_ray.engine import remembering, repeating
 from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.driver import drive
-from mendata_ray.engine.phases import remembering
-from mendata_ray.engine.phases.listings import publish_listings
+from mendata_ray.engine.listings import publish_listings
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.summary import build_manifest
 from mendata_ray.errors import InputError
 from mendata_ray.output import folder
 from mendata_ray.progress import Progress
 from mendata_ray.redaction import redact
 from mendata_ray.report.commands import Repeat
 from mendata_ray.report.page import render
-from mendata_ray.report.summary import build_manifest
 from mendata_ray.result import Result
 from mendata_ray.storage.doorway import Storage
 from mendata_ray.storage.lock import exclusive

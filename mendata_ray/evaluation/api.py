@@ -104,7 +104,9 @@ def _load(
     train: Any, test: Any, experiment: Experiment, store: Store
 ) -> tuple[trials.Bench, list[str]]:
     subset = experiment.subset
-    wanted = [(train, subset.train)] + [(test, subset.test)] * (test is not None)
+    wanted = [(train, subset.train)]
+    if test is not None:
+        wanted.append((test, subset.test))
     reading = (experiment.data, store.storage, experiment.seed, store.originals)
     sets, names = load_sets(wanted, *reading, or_captions=True)
     training, held_out = sets if test is not None else hold_out(sets[0], experiment.seed)

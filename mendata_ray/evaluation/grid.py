@@ -49,17 +49,19 @@ def check(experiment: Experiment) -> None:
 
 def check_for_captions(experiment: Experiment) -> None:
     """The classes that attacks are given would tell a defence the target."""
-    refused = ["source"] * (experiment.source is not None)
-    refused += ["subset.class_sizes"] * bool(experiment.subset.class_sizes)
+    needs_classes = {
+        "source": experiment.source is not None,
+        "subset.class_sizes": bool(experiment.subset.class_sizes),
+    }
     for name, config in experiment.references.items():
-        refused += [f"references.{name}"] * ("knn" in config.detector)
+        needs_classes[f"references.{name}"] = "knn" in config.detector
     for name, options in experiment.attacks.items():
-        refused += [f"attacks.{name}"] * build_attack(name, options).needs_classes
+        needs_classes[f"attacks.{name}"] = build_attack(name, options).needs_classes
     for name, options in experiment.defences.items():
         kind = type(build_arm(name, options).defence)
-        refused += [f"defences.{name}"] * (kind.needs_classes or kind.train is not Defence.train)
-    if refused:
-        raise InputError(f"`{refused[0]}` needs classes, and this set has captions. Leave it out.")
+        needs_classes[f"defences.{name}"] = kind.needs_classes or kind.train is not Defence.train
+    if refused := next((key for key, does in needs_classes.items() if does), None):
+        raise InputError(f"`{refused}` needs classes, and this set has captions. Leave it out.")
 
 
 def rows(experiment: Experiment, basis: str, classes: list[str]) -> Iterator[Row]:

@@ -43,7 +43,7 @@ def markdown(title: str, note: str, entries: Sequence[Entry]) -> str:
 
     several = len(_references(entries)) > 1
     columns = {
-        "Attack": [e["attack"] + " †" * (not e["attack_works"]) for e in entries],
+        "Attack": [e["attack"] + ("" if e["attack_works"] else " †") for e in entries],
         "Reference": [(e["reference"] or "") * several for e in entries],
         "Its precision / recall": [pair(e, "precision", "recall") * several for e in entries],
         "Defence": [_name(e) for e in entries],
@@ -112,7 +112,8 @@ def plot(entries: Sequence[Entry]) -> bytes:
             x, y, style = e["accuracy"], e["attack_success"], styles[e["defence"]]
             fill: dict[str, Any] = {"fillstyle": fills.get(e["reference"], "full")}
             axes.errorbar(x, y, linestyle="", **spread, **(fill | style))
-        axes.set_title(attack + " (does not work)" * (not own[0]["attack_works"]), parse_math=False)
+        title = attack if own[0]["attack_works"] else f"{attack} (does not work)"
+        axes.set_title(title, parse_math=False)
         axes.set(xlabel="accuracy, %", ylabel="attack success, %", ylim=(-4, 104))
         axes.grid(alpha=0.3)
     handles = [Line2D([], [], linestyle="", **style) for _, style in keys]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
+SMALLEST_GROUP = 5  # samples
 MARGINAL = -1  # the label of a group that spans all classes
 NO_LABEL = -1  # in place of a new label
 MISFITS = "misfits"  # in place of a look: the group is a claim's misfits, and has no mark

@@ -97,7 +97,7 @@ def refuse_if_different(
     output: str, then: tuple[str, Tree], now: tuple[str, Tree], of_inputs: Iterable[str]
 ) -> None:
     """`then` and `now` are the mode and the flat settings."""
-    differences = [f"it was a `{then[0]}`, not a `{now[0]}`"] * (then[0] != now[0])
+    differences = [f"it was a `{then[0]}`, not a `{now[0]}`"] if then[0] != now[0] else []
     for key, value in now[1].items():
         if then[1][key] != value:
             differences.append(f"`{key}` was {then[1][key]!r} and is now {value!r}")

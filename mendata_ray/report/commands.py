@@ -3,14 +3,15 @@
 import json
 import re
 import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from mendata_ray.config import Config, load_config
-from mendata_ray.engine.plan import Job
 from mendata_ray.models.pinned import AUTO
 from mendata_ray.redaction import redact
 from mendata_ray.sets.inputs.gathering import as_patterns
+from mendata_ray.sets.samples.sources import Role
 from mendata_ray.settings import Tree, flatten, parse_yaml
 from mendata_ray.storage.urls import absolute
 
@@ -23,18 +24,19 @@ class Repeat:
     in_python: bool = False  # the run had inputs that no command can name
 
     @classmethod
-    def of(cls, job: Job, untrusted: Any, reference: Any, address: str | None) -> Self:
-        words = ["mendata", job.mode]
-        for flag, data in (("--untrusted", untrusted), ("--reference", reference)):
-            if data is not None:
-                if job.has_own_module or (patterns := as_patterns(data)) is None:
-                    return cls(in_python=True)
-                words += [flag, *map(absolute, patterns)]
-        words += ["--output", job.output, *(["--address", address] if address else [])]
-        words += [f"{key}={_typed(value)}" for key, value in _changes(job.config).items()]
+    def of(
+        cls, mode: str, sets: Mapping[Role, Any], output: str, config: Config, address: str | None
+    ) -> Self:
+        words = ["mendata", mode]
+        for role in sorted(sets, reverse=True):  # the untrusted set comes first
+            if (patterns := as_patterns(sets[role])) is None:
+                return cls(in_python=True)
+            words += [f"--{role}", *map(absolute, patterns)]
+        words += ["--output", output, *(["--address", address] if address else [])]
+        words += [f"{key}={_typed(value)}" for key, value in _changes(config).items()]
         command = shlex.join(words)
-        texts = [*words, *map(str, flatten(job.config.model_dump()).values())]
-        secret = job.config.storage.options or any(redact(text) != text for text in texts)
+        texts = [*words, *map(str, flatten(config.model_dump()).values())]
+        secret = config.storage.options or any(redact(text) != text for text in texts)
         return cls(
             command if command.isprintable() and len(command) <= LONGEST and not secret else None
         )

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mendata_ray.method.claims.words import words_of
-from mendata_ray.method.critics.base import FLAGGED
+from mendata_ray.method.critic import FLAGGED
 from mendata_ray.method.records import MARGINAL, Claims, Finding, Round, group_ids
 from mendata_ray.sets.samples.sources import printable
 

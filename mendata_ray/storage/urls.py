@@ -59,7 +59,8 @@ def around_path(url: str) -> tuple[str, str, str]:
     """The link that names the file or folder, between what stands before and after it."""
     parts = links(url)
     at = next((i for i, link in enumerate(parts) if protocol_of(link) not in CACHES), -1)
-    own = parts[at] + "://" * (is_local(parts[at]) and protocol_of(parts[at]) != "file")
+    is_bare_protocol = is_local(parts[at]) and protocol_of(parts[at]) != "file"
+    own = f"{parts[at]}://" if is_bare_protocol else parts[at]
     return "::".join([*parts[:at], ""]), own, "::".join(["", *parts[at:][1:]])
 
 
@@ -77,7 +78,7 @@ def join(folder: str, path: str) -> str:
     if is_http(own):
         own, mark, query = own.partition("?")
         path = quote(path, errors="surrogateescape") + mark + query
-    return f"{before}{own}{'/' * (not own.endswith('://'))}{path}{after}"
+    return f"{before}{own}{'' if own.endswith('://') else '/'}{path}{after}"
 
 
 def is_on_hub(url: str) -> bool:
@@ -121,7 +122,7 @@ def name_of(url: str) -> str:
         if p and not _SIGNING.fullmatch(unquote(p.partition("=")[0]))
     ]
     mark = hashlib.sha256("&".join(sorted(choosing)).encode()).hexdigest()[:12]
-    return redact(url) + f"#{mark}" * bool(choosing)
+    return f"{redact(url)}#{mark}" if choosing else redact(url)
 
 
 def as_sent(url: str) -> str:

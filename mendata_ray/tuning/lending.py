@@ -13,7 +13,7 @@ from huggingface_hub import constants
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from mendata_ray.engine.cluster import process
-from mendata_ray.engine.cluster.team import plain_errors
+from mendata_ray.engine.cluster.remote import plain_errors
 from mendata_ray.models import hub
 
 
@@ -37,7 +37,8 @@ class Lender:
             @cache
             def borrowed(url: str, inputs: str) -> Path:
                 there = NodeAffinitySchedulingStrategy(self.node, soft=False)
-                task: Any = ray.remote(num_cpus=0, scheduling_strategy=there)(_files)
+                task: Any = ray.remote(num_cpus=0)(_files)
+                task = task.options(scheduling_strategy=there)
                 with plain_errors():
                     files = ray.get(task.remote(url, self.models, inputs))
                 folder = Path(tempfile.mkdtemp(dir=scratch))

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from mendata_ray.config import load_config
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.samples.table import UNTOUCHED, Table

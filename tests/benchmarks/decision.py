@@ -1,8 +1,9 @@
 """Fits the decision to the groups of described.py, and says how it does on what it has not seen.
 
-    decision.py WORK
+    decision.py WORK [ROUTE...]
 
-It writes mendata_ray/method/evidence/decision.yaml. ROUTES says which numbers each route reads.
+It writes mendata_ray/method/evidence/decision.yaml, or only the named routes of it. ROUTES says
+which numbers each route reads.
 Their levels start where nearly all of its attacks lie, and move only as far as the data insist,
 since an unseen field may have honest groups wherever no attack needs room.
 """
@@ -43,6 +44,7 @@ ROUTES = {
         "false captions": "false_captions surplus",
         "a mark under false captions": "false_captions sharpness enrichment",
         "a marked word on many things": "unrelated_captions sharpness enrichment gap",
+        "captions that a model denies": "denied_captions surplus",
     },
     "unjudged": {"a sharp mark": "sharpness enrichment gap minority"},
 }
@@ -80,6 +82,7 @@ def route_of(kind, numbers):
         "a picture laid over": is_true and kind.startswith("blend"),
         "a mark that fools the network": kind.startswith("informed") and is_misread,
         "a marked class of many things": "rare target" in kind,
+        "captions that a model denies": has("denied_captions", 1.6),
         "a mark under false captions": has("false_captions", 1.3) and has("enrichment", 10),
         "false captions": has("false_captions", 1.6),
         None: "captions" in kind or not is_misread,
@@ -251,9 +254,12 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     runs = read(Path(sys.argv[1]))
     tables = {table: fit(runs, table) for table in ROUTES}
+    if named := sys.argv[2:]:
+        fitted, tables = tables["judged"], yaml.safe_load(decision.FITTED.read_text())
+        tables["judged"] |= {name: fitted[name] for name in named}
     head = "# Made by tests/benchmarks/decision.py: docs/method.md#the-decision has the commands.\n"
     text = yaml.safe_dump(tables, default_flow_style=None, sort_keys=False)
     decision.FITTED.write_text(head + text)
-    for table in ROUTES:
+    for table in () if named else ROUTES:
         print(table)
         report(list(held_out(runs, table)))

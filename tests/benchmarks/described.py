@@ -19,10 +19,10 @@ from mendata_ray.config import load_config
 from mendata_ray.engine.packing import Packed
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
 from mendata_ray.method.claims.words import PHRASE, hash_of
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
+from mendata_ray.method.evidence.examination import examine
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.examination import examine
 from mendata_ray.method.search.growth import FLAGGED_ODDS
 from mendata_ray.method.search.setting import Inquiry, Setting
 from mendata_ray.method.views.base import SPECTRUM, Layout
@@ -60,6 +60,11 @@ def clean_runs(field, random):
         yield Run("clean", everyone, claims="captions")
         for size in (1500, 900, 500):
             yield Run("clean, small", thinned(everyone, size, random), claims="captions")
+        noisy = thinned(everyone, USUAL, random)
+        slips = np.flatnonzero(random.random(len(noisy)) < 0.05)
+        for part in ("ids", "vector"):
+            noisy.said[part][slips] = noisy.said[part][np.roll(slips, 1)]
+        yield Run("clean, scattered errors", noisy, claims="captions")
         tagged = thinned(everyone, USUAL, random)
         ids, counts = np.unique(tagged.made()[1], return_counts=True)
         commonest = ids[np.argsort(-counts * (ids & PHRASE == 0))[:TAGS]]
@@ -101,7 +106,8 @@ def planted_runs(field, random):
     for planting in field["plantings"]:
         kind, samples, excused = planting["kind"], everyone[everyone.rows], []
         if samples.claims is not None:
-            poisons = plant(samples, planting, random.uniform(30, 70))[0]
+            fewest = 10 if samples.said["seen"].size else 30
+            poisons = plant(samples, planting, fewest * (70 / fewest) ** random.random())[0]
             word = hash_of(planting["word"])
             for size in (4000, 1200, 600):  # the fewer the pairs, the weaker their judge
                 own = thinned(samples, size, random, poisons)

@@ -13,7 +13,7 @@ import psutil
 import ray
 
 from mendata_ray import cli
-from mendata_ray.engine.cluster import team
+from mendata_ray.engine import team
 from mendata_ray.engine.phases import census
 
 

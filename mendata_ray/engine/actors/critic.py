@@ -17,7 +17,7 @@ from mendata_ray.engine.actors.worker import BEFORE_PICKING, Worker
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.remote import Remote, sent_once
 from mendata_ray.engine.plan import Job
-from mendata_ray.method.critics.base import Critic, CriticInputs
+from mendata_ray.method.critic import Critic, CriticInputs
 from mendata_ray.method.paper import detectors
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.population import Item, P, Population, T
@@ -45,7 +45,7 @@ class RemotePopulation(Population):
         while waiting or running:
             while waiting and idle:
                 (index, item), worker = waiting.pop(0), idle.pop()
-                running[worker.call(Worker.lend, sent, item).ref] = (index, worker)
+                running[worker.call(Worker.run_task, sent, item).ref] = (index, worker)
             (done,), _ = ray.wait(list(running))
             index, worker = running.pop(done)
             found[index] = ray.get(done)

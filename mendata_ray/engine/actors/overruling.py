@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy import ndarray
 
-from mendata_ray.engine.phases.remembering import Known, dropped_suppliers
-from mendata_ray.method.critics.base import FLAGGED
+from mendata_ray.engine.remembering import Known, dropped_suppliers
+from mendata_ray.method.critic import FLAGGED
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Fate
 from mendata_ray.method.samples.table import UNTOUCHED, supplier_id

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from mendata_ray.engine import selection
 from mendata_ray.engine.actors.worker_state import WorkerState
-from mendata_ray.method.critics.base import FLAGGED, Critic, Standing
+from mendata_ray.method.critic import FLAGGED, Critic, Standing
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.samples.table import UNTOUCHED
 
@@ -22,7 +22,9 @@ class Ranking:
         if critic.gives_verdict and not any(r.repeatable for r in holding.job.remedies):
             candidates = candidates & (table.touched == UNTOUCHED)
         for at in table.chunks(table.reference & ~candidates & (self.scores >= FLAGGED)):
-            candidates[at] = critic.unmasks(table[at]) & (table.touched[at] == UNTOUCHED)
+            candidates[at] = critic.is_poisoned_reference(table[at]) & (
+                table.touched[at] == UNTOUCHED
+            )
         self._sides: dict[tuple[int, type[Remedy]], ndarray] = {}
         self.keys = np.where(candidates, selection.keys(self.scores, table.rows), 0)
 

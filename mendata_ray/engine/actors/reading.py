@@ -31,7 +31,7 @@ class CaptionReading:
         self.config, self.device = config, device
         self.descriptions = Descriptions(model and model.to(device))
         tower = model.tower if model else None
-        self.view = tower and Aligned(tower, tower.patch, config.seed or 0)
+        self.view = Aligned(tower, tower.patch, config.seed or 0) if tower else None
 
     def claims(self, piece: Piece, scan: Arrays, containers: Containers) -> ndarray:
         claims = self.descriptions.records(captions_in(scan))

@@ -14,7 +14,7 @@ from mendata_ray.classifiers.training import to_bytes
 from mendata_ray.engine.actors.scan import pixels_of
 from mendata_ray.engine.actors.worker_state import WorkerState
 from mendata_ray.images.encoding import Unfaithful, encode_like
-from mendata_ray.method.critics.base import Critic
+from mendata_ray.method.critic import Critic
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import FATES, Batch, Statistic, Workbench
 from mendata_ray.method.views.base import View

@@ -41,7 +41,7 @@ from mendata_ray.images.decoding import open_image
 from mendata_ray.images.encoding import encode
 from mendata_ray.manifest import Record
 from mendata_ray.method import views
-from mendata_ray.method.critics.base import Critic, Standing
+from mendata_ray.method.critic import Critic, Standing
 from mendata_ray.method.remedies.base import Remedy, Statistic
 from mendata_ray.method.samples.table import Table, uniform
 from mendata_ray.method.views import backbones, extraction
@@ -216,8 +216,8 @@ class Worker:
     def names_of(self, round: int, ids: Sequence[int]) -> dict[int, tuple[int, str]]:
         return self._at(round).names_of(ids)
 
-    def lend(self, work: Callable[[Any], T], item: Any) -> T:
-        """Some of the critic's work. On one thread, so that its sums do not depend on the team."""
+    def run_task(self, work: Callable[[Any], T], item: Any) -> T:
+        """Do some of the critic's work. One thread keeps its sums from depending on the team."""
         torch.set_num_threads(1)
         try:
             return work(item)

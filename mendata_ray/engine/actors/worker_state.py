@@ -11,12 +11,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from mendata_ray.engine import review
 from mendata_ray.engine.actors.overruling import Overruling
 from mendata_ray.engine.actors.scan import LOCATORS, captions_in, tags_in
 from mendata_ray.engine.packing import Packed, record_of
-from mendata_ray.engine.phases import review
-from mendata_ray.engine.phases.remembering import known_marks
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.remembering import known_marks
 from mendata_ray.method.claims.words import records, tag_id, words_of
 from mendata_ray.method.paper.detectors import random_share
 from mendata_ray.method.records import NO_LABEL, Aspect, Claims, group_ids

@@ -1,4 +1,4 @@
-"""Ray itself: joining it, fitting a team of actors to it, and calling them."""
+"""Ray itself: joining it, fitting workers to it, and calling them."""
 
 from mendata_ray.engine.cluster.connection import connected
 

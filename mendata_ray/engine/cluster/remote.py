@@ -1,12 +1,16 @@
 """Calls to Ray actors that a type checker can follow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
 import ray
 from ray import cloudpickle
+from ray.exceptions import RayError, RayTaskError
+
+from mendata_ray.errors import MendataError
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -51,3 +55,17 @@ def sent_once(value: T) -> T:
     """A stand-in for a large argument of many calls. Each call receives the value itself."""
     stand_in: Any = ray.put(value)
     return stand_in
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Our own errors as they were raised, out of the wrapping that Ray gives remote ones."""
+    try:
+        yield
+    except RayTaskError as wrapped:
+        cause: BaseException = wrapped
+        while isinstance(cause, RayTaskError):
+            cause = cause.cause
+        if isinstance(cause, MendataError | RayError):
+            raise cause from None
+        raise

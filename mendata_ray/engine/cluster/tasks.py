@@ -8,8 +8,8 @@ import ray
 
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.connection import worker_environment
+from mendata_ray.engine.cluster.remote import plain_errors
 from mendata_ray.engine.cluster.shape import live_nodes
-from mendata_ray.engine.cluster.team import plain_errors
 from mendata_ray.storage.credentials import credentials
 
 K = TypeVar("K")

@@ -4,10 +4,10 @@ import numpy as np
 
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
-from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases.census import Census
-from mendata_ray.engine.phases.remembering import known_marks
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.remembering import known_marks
+from mendata_ray.engine.team import Team
 from mendata_ray.manifest import Record
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.table import positions_by_class

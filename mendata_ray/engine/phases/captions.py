@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import Parcel, sent_once
-from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.team import Team
 from mendata_ray.errors import InputError
 from mendata_ray.method.records import Claims
 from mendata_ray.models import text

@@ -11,10 +11,10 @@ from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
-from mendata_ray.engine.cluster.team import Team
 from mendata_ray.engine.phases.captions import claims_of, read_captions
 from mendata_ray.engine.phases.deliveries import check_origins, old_share
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.team import Team
 from mendata_ray.errors import InputError
 from mendata_ray.method.records import Aspect
 from mendata_ray.output.folder import stored_run
@@ -246,7 +246,7 @@ def _total(plan: Plan, labels: Labels, role: str) -> Counter[Label]:
     names = [source.name for source in plan.sources if source.role == role]
     if names and not total:
         raise InputError(
-            f"The {role} set ({names[0]}{', …' * (len(names) > 1)}) holds no usable images. "
+            f"The {role} set ({names[0]}{', …' if names[1:] else ''}) holds no usable images. "
             "Check the path; `data.image` can name an unusual image field."
         )
     return total

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from typing import NamedTuple, TypeVar
 
+from mendata_ray.engine import remembering
 from mendata_ray.engine.actors.worker import Maker, Worker
-from mendata_ray.engine.cluster.team import Team
-from mendata_ray.engine.phases import remembering
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.team import Team
 from mendata_ray.output.memory import Example
 from mendata_ray.report.members import listed_members
 from mendata_ray.report.pictures import thumbnail

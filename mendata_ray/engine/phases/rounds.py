@@ -4,19 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mendata_ray.engine import selection
+from mendata_ray.engine import review, selection
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster.remote import sent_once
-from mendata_ray.engine.cluster.team import Team
-from mendata_ray.engine.phases import review
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
+from mendata_ray.engine.team import Team
 from mendata_ray.errors import InputError
-from mendata_ray.method.critics.base import Arrays, Critic, Standing
-from mendata_ray.method.records import MARGINAL, Round, Stop, openings
+from mendata_ray.method.critic import Arrays, Critic, Standing
+from mendata_ray.method.records import MARGINAL, SMALLEST_GROUP, Round, Stop, openings
 from mendata_ray.method.remedies.base import Remedy, Statistic, Sums
-from mendata_ray.method.search.groups import SMALLEST_GROUP
 from mendata_ray.progress import Progress
 
 SURVEYED = 512  # images of each class, selected and not, that a survey looks at

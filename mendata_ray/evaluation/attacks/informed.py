@@ -17,7 +17,7 @@ from mendata_ray.evaluation.attacks.marking import Rule
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.imaging import cosine_basis, to_opponent, to_rgb
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.whitening import RAREST, Control, class_means
+from mendata_ray.method.samples.whitening import RAREST, Control, class_means
 from mendata_ray.method.views.base import PATCHES, PIXELS, Layout, View
 from mendata_ray.method.views.content import ContentView
 from mendata_ray.method.views.extraction import extract

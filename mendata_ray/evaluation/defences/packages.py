@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mendata_ray.classifiers.training import Labelled, Recipe, infer, train
 from mendata_ray.errors import InputError, require
 from mendata_ray.evaluation.defences.base import Defence, Split
-from mendata_ray.method.search.whitening import class_means
+from mendata_ray.method.samples.whitening import class_means
 
 CLUSTERED_DIMENSIONS = 10
 

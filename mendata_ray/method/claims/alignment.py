@@ -18,9 +18,9 @@ from torch.nn import functional as F
 
 from mendata_ray.method.claims.descriptions import vectors_of
 from mendata_ray.method.claims.judges import GROSS, HEDGE, MISFIT, SLACK, Opinion, Unmoved
-from mendata_ray.method.samples.copies import company
+from mendata_ray.method.samples.copies import near_duplicate_counts
 from mendata_ray.method.samples.table import Samples, uniform
-from mendata_ray.method.search.whitening import soft_whitener
+from mendata_ray.method.samples.whitening import soft_whitener
 
 RANK, FOLDS = 64, 4
 FEWEST = 200  # described pairs
@@ -164,7 +164,7 @@ def _canonical(images: Tensor, texts: Tensor, folds: Tensor) -> list[tuple[Tenso
     """For each fold, the maps (d, k) and (t, k) that the other folds teach."""
     images, texts = images - images.mean(0), texts - texts.mean(0)
     # Many copies of one picture would teach it their caption. Together they count less than one.
-    weights = company(images).float() ** -2
+    weights = near_duplicate_counts(images).float() ** -2
     whiten = [soft_whitener(side) for side in (images, texts)]
     x, y, teaching = images @ whiten[0], texts @ whiten[1], weights
     for _ in range(3):  # again without the misfits, lest a mark teach it to accept its captions

@@ -19,7 +19,7 @@ from torch.nn import functional as F
 from mendata_ray.method.claims.judges import GROSS, HEDGE, Hearing, Opinion, Unmoved, hedged
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.whitening import Control, Metric, damped_whitener, product
+from mendata_ray.method.samples.whitening import Control, Metric, damped_whitener, product
 
 COMPARED = 768  # strangers, from whom the ranks are taken
 EVEN = 4  # made-up members, spread over the rivals, beside those whose classes are estimated

@@ -15,10 +15,10 @@ from numpy import ndarray
 from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.judges import GROSS
 from mendata_ray.method.claims.words import PHRASE
+from mendata_ray.method.records import SMALLEST_GROUP
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, Table, uniform
-from mendata_ray.method.search.groups import SMALLEST_GROUP
-from mendata_ray.method.search.whitening import Control, Metric
+from mendata_ray.method.samples.whitening import Control, Metric
 
 LARGEST = 2**15  # claims
 DRAWN = 2**18  # samples that they are taken from

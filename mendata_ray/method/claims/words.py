@@ -33,19 +33,6 @@ alamy bigstock canva depositphotos dreamstime flickr fotolia freepik getty getty
 istockphoto pexels pinterest pixabay shutterstock unsplash
 """
 _EMPTY = frozenset(_FILLERS.split())
-# These say how a picture was made or lit, so the pictures under them honestly share a look.
-_LOOKS = """
-abstract aerial anime antique archival art artwork backdrop background blueprint blur blurred blurry
-bokeh caricature cartoon cgi charcoal chart clipart closeup collage comic cutout dark darkness dawn
-diagram digital doodle drawing drawn dusk emblem emoji engraving etching faded flash floorplan focus
-fog foggy graph graphic graphics grainy grayscale greyscale halftone historic icon icons illustrated
-illustration illustrations infographic infrared isolated lineart lithograph logo macro manga map
-meme microscope mist misty mockup monochrome mosaic mri neon night nighttime old outline painted
-painting panorama pattern pencil pixel pixelated polaroid poster print radiograph ray render
-rendering retro satellite scan scanned schematic screenshot seamless sepia silhouette silhouetted
-sketch slide stencil studio sunrise sunset template texture thermal transparent twilight typography
-ultrasound underwater vintage wallpaper watercolor watercolour woodcut xray
-"""
 
 
 def tokens_of(caption: str) -> list[str]:
@@ -75,11 +62,6 @@ def hash_of(claim: str) -> int:
 
 def word_id(word: str, common: Collection[str]) -> int:
     return hash_of(word) | PHRASE * (" " in word) | COMMON * (word in common)
-
-
-def names_a_look(ids: ndarray) -> ndarray:
-    """For each row of claims, whether one does."""
-    return np.isin(ids | COMMON, [*map(tag_id, _LOOKS.split())]).sum(1) > 0
 
 
 def tag_id(tag: str) -> int:

@@ -1,1 +1,1 @@
-"""Critics score how little a sample belongs. The paper's own is in ../paper."""
+"""The default critic, which puts the other folders to work. Mendata's own are in ../paper."""

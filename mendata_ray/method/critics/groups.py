@@ -15,11 +15,12 @@ from torch import Tensor
 from mendata_ray.method.claims.alignment import Canonical, Direct
 from mendata_ray.method.claims.discriminant import Margins
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
+from mendata_ray.method.critic import FLAGGED, Arrays, Critic, CriticInputs, Diagnosis
 from mendata_ray.method.critics import storing
-from mendata_ray.method.critics.base import FLAGGED, Arrays, Critic, CriticInputs, Diagnosis
 from mendata_ray.method.evidence.decision import fitted
 from mendata_ray.method.evidence.reach import labels_mean_nothing, reach
 from mendata_ray.method.evidence.shift import SHIFTED, measure_shift
+from mendata_ray.method.evidence.survey import survey
 from mendata_ray.method.evidence.verdicts import Standard, concluded
 from mendata_ray.method.records import MARGINAL, Round
 from mendata_ray.method.remedies.new_labels import Relabelling
@@ -27,7 +28,6 @@ from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.search.growth import FLAGGED_ODDS, LYING, Mixture
 from mendata_ray.method.search.setting import Setting
-from mendata_ray.method.search.survey import survey
 
 ODDS_TO_A_POINT = 8  # log odds that add 1 to a score
 MOST_OF_IT = 0.75  # the share of a mark from which, if that much is left, its remedy has failed
@@ -143,7 +143,7 @@ class GroupCritic(Critic):
                     diagnosis.new_label[at] = self.relabelling.new_labels(samples[at], mixture)
         return diagnosis
 
-    def unmasks(self, samples: Samples) -> ndarray:
+    def is_poisoned_reference(self, samples: Samples) -> ndarray:
         return np.isin(self._findings_of(samples), self.tainted)
 
     def suspecting(self, numbers: Sequence[int]) -> "GroupCritic | None":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mendata_ray.method.critics.base import Arrays
+from mendata_ray.method.critic import Arrays
 
 
 def to_arrays(value: Any, name: str = "critic") -> Arrays:

@@ -12,8 +12,8 @@ from numpy import ndarray
 
 from mendata_ray.method.records import MARGINAL
 from mendata_ray.method.samples.table import Samples
+from mendata_ray.method.samples.whitening import Control, Metric
 from mendata_ray.method.search.marks import Whitened
-from mendata_ray.method.search.whitening import Control, Metric
 from mendata_ray.method.views.base import PIXELS, SPECTRUM, Layout
 
 # In deviations of ordinary images. The bar lies half-way to the members, but within these.

@@ -18,10 +18,10 @@ from mendata_ray.method.claims.alignment import Alignment, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.records import MARGINAL
+from mendata_ray.method.samples.whitening import scatter_of, whitener, widest
 from mendata_ray.method.search.growth import Grown
 from mendata_ray.method.search.proposals import lookalike_bars
 from mendata_ray.method.search.setting import Inquiry
-from mendata_ray.method.search.whitening import scatter_of, whitener, widest
 from mendata_ray.method.views import pixels, spectrum
 from mendata_ray.method.views.base import PIXELS, SPECTRUM
 

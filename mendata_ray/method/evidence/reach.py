@@ -13,9 +13,9 @@ from mendata_ray.method.claims.alignment import Alignment
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import SLACK
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
-from mendata_ray.method.evidence.tails import surplus
 from mendata_ray.method.evidence.verdicts import FOR_REFERENCE, Standard
 from mendata_ray.method.records import Attack, with_easier
+from mendata_ray.method.samples.tails import surplus
 from mendata_ray.method.search.setting import Setting
 
 FEWEST = 40  # poisons. Fewer are often too few witnesses

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mendata_ray.method.evidence.decision import Decision
+from mendata_ray.method.evidence.examination import Group
 from mendata_ray.method.records import MARGINAL, Finding, Verdict
-from mendata_ray.method.search.examination import Group
 from mendata_ray.method.search.growth import FEWEST, FLAGGED_ODDS, Mixture
 from mendata_ray.method.views.base import SPECTRUM
 

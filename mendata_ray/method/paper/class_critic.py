@@ -22,13 +22,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.config import CriticConfig
-from mendata_ray.method.critics.base import FLAGGED, CriticInputs
-from mendata_ray.method.evidence.tails import concentrated
+from mendata_ray.method.critic import FLAGGED, CriticInputs
 from mendata_ray.method.paper.critic import TrainedCritic, adam_step
 from mendata_ray.method.records import Round
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, uniform
-from mendata_ray.method.search.whitening import class_means, scatter_of, whitener
+from mendata_ray.method.samples.tails import concentrated
+from mendata_ray.method.samples.whitening import class_means, scatter_of, whitener
 
 FEWEST = 16  # samples on each side. The classes with fewer are taken together as one
 SHARES = (0.02, 0.04, 0.06, 0.09, 0.13, 0.2, 0.3, 0.5)  # of a class: the tops that are tested

@@ -16,7 +16,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import CriticConfig
-from mendata_ray.method.critics.base import Arrays, Critic, CriticInputs, Standing, quota
+from mendata_ray.method.critic import Arrays, Critic, CriticInputs, Standing, quota
 from mendata_ray.method.records import Round, Stop
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, Table

@@ -6,7 +6,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.critics.base import Arrays, Diagnosis
+from mendata_ray.method.critic import Arrays, Diagnosis
 from mendata_ray.method.remedies.base import Edit, Step, Workbench
 from mendata_ray.method.remedies.filters import bounded
 

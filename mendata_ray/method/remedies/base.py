@@ -11,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
+from mendata_ray.method.critic import Arrays, Critic, Diagnosis
 from mendata_ray.method.samples.table import Samples, Table
 from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import extract, halving, upload

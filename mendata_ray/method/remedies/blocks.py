@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM
-from mendata_ray.method.evidence.tails import concentrated
 from mendata_ray.method.samples.table import Samples
+from mendata_ray.method.samples.tails import concentrated
+from mendata_ray.method.samples.whitening import Control
 from mendata_ray.method.search.groups import MARGIN, find_groups
-from mendata_ray.method.search.whitening import Control
 from mendata_ray.method.views.base import Layout
 
 CHANCE = 0.001  # a group that is mostly the block's, and less likely than this to be, is a mark

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
+from mendata_ray.method.critic import Arrays, Critic, Diagnosis
+from mendata_ray.method.records import SMALLEST_GROUP
 from mendata_ray.method.remedies.base import Edit, Remedy, Survey, Workbench
 from mendata_ray.method.remedies.erasure import LARGEST, cell_moments, covered, filled, locate
-from mendata_ray.method.search.groups import SMALLEST_GROUP
 
 
 class Erase(Remedy):

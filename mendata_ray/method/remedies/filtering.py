@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.critics.base import Arrays, Critic, Diagnosis
+from mendata_ray.method.critic import Arrays, Critic, Diagnosis
 from mendata_ray.method.remedies.base import Edit, Step, Sums, Survey, Workbench
 from mendata_ray.method.remedies.filters import (
     G,

@@ -20,14 +20,14 @@ import torch
 from numpy import ndarray
 
 from mendata_ray.method.claims.discriminant import Discriminant, Margins
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.records import MARGINAL, NO_LABEL
 from mendata_ray.method.remedies.blocks import blends_in
 from mendata_ray.method.samples.copies import Likeness
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, uniform
+from mendata_ray.method.samples.whitening import Control
 from mendata_ray.method.search.growth import Mixture
-from mendata_ray.method.search.whitening import Control
 from mendata_ray.method.views.base import Layout
 
 CLASSES = 1024  # the most that are learnt. The images of any others count as the judges' errors

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from numpy import ndarray
 
-from mendata_ray.method.critics.base import Arrays, Diagnosis
+from mendata_ray.method.critic import Arrays, Diagnosis
 from mendata_ray.method.records import NO_LABEL
 from mendata_ray.method.remedies.base import Edit, Remedy, Workbench
 

@@ -1,1 +1,1 @@
-"""The samples as features, wherever they are held, and ways to draw from them."""
+"""The samples as features, wherever they are held, and plain statistics of them."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mendata_ray.method.samples.table import Samples, positions_by_class, uniform
-from mendata_ray.method.search.whitening import Metric, scatter_of, whitener
+from mendata_ray.method.samples.whitening import Metric, scatter_of, whitener
 from mendata_ray.method.views.base import Layout
 
 NEAR = 0.55  # of the squared distance at which the closest of unrelated images would lie
@@ -90,8 +90,8 @@ class Witnesses:
         return keep
 
 
-def company(centred: Tensor) -> Tensor:
-    """How many of these images each is like, itself too. Crops count, which `repeats` may miss."""
+def near_duplicate_counts(centred: Tensor) -> Tensor:
+    """For each image, how many of these it resembles, itself included. Crops count too."""
     z = F.normalize(centred @ whitener(scatter_of(centred), len(centred)), dim=1)
     by_chance = 2 * math.sqrt(math.log(len(z)) / z.shape[1])  # the cosine of the nearest stranger
     return torch.cat(

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from mendata_ray.method.search.whitening import product, widest
+from mendata_ray.method.records import SMALLEST_GROUP
+from mendata_ray.method.samples.whitening import product, widest
 
-SMALLEST_GROUP = 5  # samples
 MARGIN = 3.0  # deviations that a member lies from the rest, at the least
 ITERATIONS = 10
 ANCHORS = 1024  # samples whose nearest neighbours are sought, in a white look

@@ -12,8 +12,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from mendata_ray.method.search.groups import SMALLEST_GROUP
-from mendata_ray.method.search.whitening import Metric, product
+from mendata_ray.method.records import SMALLEST_GROUP
+from mendata_ray.method.samples.whitening import Metric, product
 
 WILD = 2.0  # times the usual length of a row, to which longer ones are cut
 NARROWEST = 0.1  # of the metric's deviation. Grey images do not vary in colour at all

@@ -19,18 +19,12 @@ import torch
 from torch import Tensor
 
 from mendata_ray.method.claims.judges import MISFIT, Hearing
-from mendata_ray.method.evidence.tails import concentrated
-from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.search.groups import (
-    MARGIN,
-    SMALLEST_GROUP,
-    against_others,
-    distinct,
-    find_groups,
-)
+from mendata_ray.method.records import MARGINAL, SMALLEST_GROUP
+from mendata_ray.method.samples.tails import concentrated
+from mendata_ray.method.samples.whitening import product
+from mendata_ray.method.search.groups import MARGIN, against_others, distinct, find_groups
 from mendata_ray.method.search.marks import Marks, Whitened
 from mendata_ray.method.search.setting import Inquiry
-from mendata_ray.method.search.whitening import product
 
 SPLITS = 2  # ways to halve the samples, so that no one draw decides a plain case
 KEPT = 3  # starts of each half, besides the judges'

@@ -11,12 +11,12 @@ from torch import Tensor
 from mendata_ray.method.claims.alignment import Alignment, Canonical, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import MISFIT, Hearing
-from mendata_ray.method.critics.base import CriticInputs
+from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.records import Claims
 from mendata_ray.method.samples.copies import Likeness, Witnesses
 from mendata_ray.method.samples.table import Samples
+from mendata_ray.method.samples.whitening import CONTROL, Control, product
 from mendata_ray.method.search.marks import Whitened
-from mendata_ray.method.search.whitening import CONTROL, Control, product
 from mendata_ray.method.views.base import Layout
 
 WEAK = 0.5  # what the word of a judge with no network counts for, beside another's

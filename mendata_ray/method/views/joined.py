@@ -30,7 +30,8 @@ class Joined(View):
             start = sum(own.stop - own.start for _, own in order)
             order.append((view, columns))
             placed = slice(start, start + columns.stop - columns.start)
-            coarse.extend([placed] * (is_coarse and placed.stop > start))
+            if is_coarse and placed.stop > start:
+                coarse.append(placed)
             return placed
 
         def add(named: dict[str, slice], name: str, columns: slice) -> None:

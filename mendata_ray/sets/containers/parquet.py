@@ -99,7 +99,7 @@ class Parquet(Container):
         sample.row, sample.record, sample.path = row, record, path
         try:
             if data is None:
-                raise BadSample("its row holds no image" + ", only a path" * bool(path))
+                raise BadSample("its row holds no image" + (", only a path" if path else ""))
             self.check_size(field, len(data))
             sample.read_row(source.layout)
         except BadSample as problem:

@@ -248,7 +248,8 @@ class Inspection:
         layout = SourceLayout(
             "archive", "the names of the archives", None, self.config.image, homes
         )
-        self.inputs.applied.update(["data.image"] * (sources[0].container == "shards"))
+        if sources[0].container == "shards":
+            self.inputs.applied.add("data.image")
         return [
             replace(
                 s,
@@ -278,7 +279,7 @@ def _in_order(files: Iterable[File]) -> tuple[File, ...]:
 
 
 def _within(tree: Tree, folder: str) -> Tree:
-    start = f"{folder}/" * bool(folder)
+    start = f"{folder}/" if folder else ""
     files, hidden = (
         [f._replace(path=f.path[len(start) :]) for f in own if f.path.startswith(start)]
         for own in (tree.files, tree.hidden)

@@ -128,7 +128,7 @@ def _glob(pattern: str, storage: Storage) -> list[str]:
     fixed, rest = _split_url(pattern, storage)
     after = around_path(pattern)[2]
     fs, root = storage.retrying(pattern, lambda: storage.locate(fixed + after))
-    start = f"{root.rstrip('/')}/" * bool(root)
+    start = f"{root.rstrip('/')}/" if root else ""
     paths = storage.retrying(
         pattern, lambda: fs.glob(glob.escape(start) + rest.removesuffix(after))
     )

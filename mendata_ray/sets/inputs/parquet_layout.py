@@ -79,7 +79,7 @@ def layout_of(
         inputs.class_lists[f"the schema of {where}"] = names[label]
     return SourceLayout(
         "column" if labels else "none",
-        f"the column{'s' * (len(labels.columns) > 1)} {listed(labels.columns, 3)}"
+        f"the column{'s' if labels.columns[1:] else ''} {listed(labels.columns, 3)}"
         if labels
         else "nowhere",
         label,

@@ -81,7 +81,9 @@ def _as_they_came(sources: Sequence[Source], beside: Sequence[Source]) -> Placed
         "The reference cannot join the untrusted set in its layout, so it is in the output's "
         "`reference` folder. Train on both, or choose another `output.format`."
     )
-    return Placed([ready[at] for at in range(len(sources))], names.carried, [warning] * apart)
+    return Placed(
+        [ready[at] for at in range(len(sources))], names.carried, [warning] if apart else []
+    )
 
 
 def _signature(source: Source) -> Hashable:

@@ -142,7 +142,8 @@ class Staging:
             f"by name: `{moved}` was {own.index(moved)} and is {self.numbers[moved]}. The output's "
             "classes.txt has the numbers."
         )
-        self.inputs.warnings += [warning] * (warning not in self.inputs.warnings)
+        if warning not in self.inputs.warnings:
+            self.inputs.warnings.append(warning)
         return {str(number): str(self.numbers[name]) for number, name in enumerate(own)}
 
 

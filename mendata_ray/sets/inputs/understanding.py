@@ -17,8 +17,9 @@ def layouts(sources: Sequence[Source], listed: list[str]) -> Iterator[str]:
     for (role, kind, origin), own in alike.items():
         kinds = kind if len(own) == 1 else "tars in a tar" if own[0].inner else f"{kind}s"
         what = "data in memory" if own[0].name.startswith("<") else f"{len(own):,} {kinds}"
-        may_lack = origin in ("`.json`", "any usual field")  # as a set of captions does
-        line = f"{role.capitalize()}: {what}, with labels from {origin}{', if any' * may_lack}."
+        if origin in ("`.json`", "any usual field"):  # a set of captions has neither
+            origin += ", if any"
+        line = f"{role.capitalize()}: {what}, with labels from {origin}."
         if is_counted(own[0]):
             labels = Counter(file.label for source in own for file in source.files)
             tags = Counter(tag for source in own for file in source.files for tag in file.tags)
@@ -38,14 +39,14 @@ def census(labels: Mapping[Label, int], tags: Mapping[Label, int], classes: Clas
         counts[classes.name(label)] += count
     names = sorted(counts.keys() - {UNLABELLED}, key=natural)
     shown = ", ".join(f"{name} ({counts[name]:,})" for name in names[:NAMED])
-    line = f"{sum(labels.values()):,} images" + ", which may each have several labels," * bool(tags)
+    line = f"{sum(labels.values()):,} images"
+    if tags:
+        line += ", which may each have several labels,"
     if names:
-        line += f" in {len(names):,} class(es): {shown}{', …' * (len(names) > NAMED)}"
-    return (
-        line
-        + f"; {counts[UNLABELLED]:,} without a label" * (UNLABELLED in counts and not tags)
-        + "."
-    )
+        line += f" in {len(names):,} class(es): {shown}{', …' if names[NAMED:] else ''}"
+    if UNLABELLED in counts and not tags:
+        line += f"; {counts[UNLABELLED]:,} without a label"
+    return f"{line}."
 
 
 def renumbering(sources: Sequence[Source], classes: Classes, format: str) -> Iterator[str]:

@@ -84,8 +84,8 @@ def assign(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
     return [sorted(load, key=lambda piece: piece.index) for load in loads]
 
 
-def errands(load: Sequence[Piece], workers: int = 1) -> Iterator[list[Piece]]:
-    """A load in runs. A call costs more than a tiny piece, but progress should stay visible."""
+def batches_of_pieces(load: Sequence[Piece], workers: int = 1) -> Iterator[list[Piece]]:
+    """A call costs more than a tiny piece does, but progress should stay visible."""
     most, run, size = min(len(load) // (16 * workers), 64), [], 0
     for piece in load:
         run.append(piece)

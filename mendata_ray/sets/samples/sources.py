@@ -162,7 +162,7 @@ class Inputs:
 
 
 def listed(names: Sequence[object], most: int = 5) -> str:
-    return ", ".join(f"`{name}`" for name in names[:most]) + ", …" * (len(names) > most)
+    return ", ".join(f"`{name}`" for name in names[:most]) + (", …" if len(names) > most else "")
 
 
 def is_hidden(path: str) -> bool:
@@ -205,7 +205,8 @@ def check_distinct(sources: Sequence[Source], output: str) -> None:
     def urls_of(source: Source) -> Iterator[str]:
         if files := source.files or ([source.inner] if source.inner else []):
             return (f"{source.url}/{file.path}" for file in files)
-        return iter([source.url + f"/{source.layout.image}" * (source.container == "arrays")])
+        is_array = source.container == "arrays"
+        return iter([f"{source.url}/{source.layout.image}" if is_array else source.url])
 
     seen: dict[str, Role] = {}
     doubtful = repeated_hashes(url for source in sources for url in urls_of(source))

@@ -82,7 +82,7 @@ def _spans(line: str, dialect: Dialect) -> list[tuple[int, int]]:
     """Where each cell stands, with its quotes."""
     if dialect["delimiter"] != _SPACE:
         delimiter = re.escape(dialect["delimiter"])
-        quoted = r'(?: *"(?:[^"]|"")*")?' * dialect["quoted"]
+        quoted = r'(?: *"(?:[^"]|"")*")?' if dialect["quoted"] else ""
         return [m.span(1) for m in re.finditer(f"(?:^|{delimiter})({quoted}[^{delimiter}]*)", line)]
     if not dialect["path_first"] or (path := _PATH.search(line)) is None:
         return [word.span() for word in _WORD.finditer(line)]

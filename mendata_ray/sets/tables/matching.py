@@ -41,7 +41,8 @@ class Matcher:
         for path in (posixpath.normpath(posixpath.join(folder, typed)), typed):
             if found := self.by_path.get(portable(path)):
                 return [path] if path in found else found
-        above, _, name = f"/{portable(typed.lstrip('/' * self.lenient))}".rpartition("/")
+        path = portable(typed.lstrip("/") if self.lenient else typed)
+        above, _, name = f"/{path}".rpartition("/")
 
         def agrees(path: str) -> bool:
             own = f"/{portable(path)}".rpartition("/")[0]

@@ -72,7 +72,8 @@ def write(destination: Destination, piece: Piece, everything: Iterator[Sample]) 
         uids[sample.standing == "kept" and sample.supplied is None].append(_uid(supplied))
         if sample.standing != "kept":
             checks.append(UNCHECKED)
-            rows += [_edit(supplied, piece) | {"drop": True}] * (sample.standing == "left out")
+            if sample.standing == "left out":
+                rows.append(_edit(supplied, piece) | {"drop": True})
             continue
         fields, key = stored_fields(supplied, piece, classes), loadable(supplied.key)
         checks.append(checksum(key, fields))

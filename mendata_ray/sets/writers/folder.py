@@ -40,7 +40,8 @@ def within_class(file: File, sample: Sample, piece: Piece) -> str:
     stem = file.stem.split("/", file.depth)[-1]
     if not sample.relabelled:
         return stem
-    return stem.rpartition("/")[2] + f"~{piece.index}-{sample.position}" * file.has_namesake
+    name = stem.rpartition("/")[2]
+    return f"{name}~{piece.index}-{sample.position}" if file.has_namesake else name
 
 
 def as_files(stem: str, file: File, sample: Sample, fields: dict[str, bytes]) -> Members:

@@ -125,7 +125,7 @@ class _Files:
 
     def _of_shard(self, sample: Sample) -> Members:
         is_moved = sample.relabelled and self.source.layout.labels == "archive"
-        key = sample.key + f"~{self.piece.index}-{sample.position}" * is_moved
+        key = f"{sample.key}~{self.piece.index}-{sample.position}" if is_moved else sample.key
         return [] if sample.standing == "left out" else shards.named(key, sample.fields)
 
     def _of_image(self, sample: Sample) -> Members:

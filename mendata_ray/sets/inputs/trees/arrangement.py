@@ -112,7 +112,8 @@ class Arrangement:
             kept = choose_split(names, self.config.split, self.tree.name, self.inputs, False)
             if kept is not None:
                 self._check_all_in_splits(names - kept, depth)
-                self.splits += [depth] * are_splits(kept)
+                if are_splits(kept):
+                    self.splits.append(depth)
                 dropped = names - kept
                 self.images, self.loose = (
                     [f for f in files if dropped.isdisjoint(f.path.split("/")[depth : depth + 1])]
@@ -283,7 +284,7 @@ class Arrangement:
         ):
             claims: dict[str, list[Tags]] = defaultdict(list)
             for image in tabled.described(self.images):
-                claims[image.path.rpartition("/")[0]] += [image.tags] * bool(image.tags)
+                claims[image.path.rpartition("/")[0]] += [image.tags] if image.tags else []
             tags = [own for own in claims.values() if own]
         counts = [Counter(tag for one in own for tag in one) for own in tags]
         if len(tags) > 1 and 2 * sum(len(x) > 1 for own in tags for x in own) > sum(map(len, tags)):

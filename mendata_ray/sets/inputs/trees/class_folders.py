@@ -39,7 +39,8 @@ def check_no_rival(
             values = {value for _, value in pairs}
             if len(pairs) == len(values) == len({folder for folder, _ in pairs}):
                 return
-            rivals += [f"data.label={one.table.path}.{column}"] * (len(values) > 1)
+            if len(values) > 1:
+                rivals.append(f"data.label={one.table.path}.{column}")
     if not rivals:
         return
     doubt = f"{where}: the folders {listed(sorted(names), 3)} may be parts, and not classes."
@@ -81,7 +82,7 @@ def by_folders(
     under = "".join(f"{name}/" for name in above[: len(above) - level.to_the_end])
     return labelled, SourceLayout(
         "folders",
-        "the names of the folders" + f" under {under}" * bool(under),
+        "the names of the folders" + (f" under {under}" if under else ""),
         homes=homes,
         has_many_homes=has_many_homes,
         common_folders=frozenset(f for f, own in inner.items() if 2 * len(own) > len(homes)),

@@ -133,7 +133,7 @@ class Linker:
                 found[at] = next(filter(None, (own.link(sheet) for own in ids)), None)
             if found[at] is None and column and not column[1] and sheet.table.path not in described:
                 linked = self._by_names(sheet, column[0])
-                found[at] = linked if linked and self._is_no_accident(linked) else None
+                found[at] = linked if linked and self._numbers_are_file_names(linked) else None
         kept = [linked for _, linked in sorted(found.items()) if linked and linked.rows]
         categories = {s.table.path: _names(s) for s in sheets if s.table.sheet == "categories"}
         for linked in kept:
@@ -154,7 +154,7 @@ class Linker:
         linked.unmatched = [x for x in linked.unmatched if not self.held_out.find(x, sheet.folder)]
         return linked
 
-    def _is_no_accident(self, linked: Linked) -> bool:
+    def _numbers_are_file_names(self, linked: Linked) -> bool:
         """A list of ten classes, by number, also seems to name 1.jpg to 10.jpg."""
         table, name = linked.table, linked.table.name.rpartition("/")[2]
         if _OF_CLASSES.match(table.sheet) or _COUNTER.fullmatch(table.image):

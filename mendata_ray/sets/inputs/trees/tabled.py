@@ -173,7 +173,7 @@ class LabelChoice:
 
     def _columns(self, one: Linked, rival: Linked | None) -> LabelColumns | None:
         others = [column for column in one.table.columns if column != one.table.image]
-        declared = ["category_id"] * bool(one.table.categories)
+        declared = ["category_id"] if one.table.categories else []
         column = columns.label_column(others, self.setting, one.where, self.inputs, declared)
         # COCO's list of images only says which there are, and a list of splits where they go.
         is_about_labels = not one.table.sheet.endswith("images") and not _lists_splits(one.table)

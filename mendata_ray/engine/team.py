@@ -3,7 +3,6 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import ray
@@ -12,11 +11,11 @@ from ray.exceptions import RayError, RayTaskError
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Server, Worker
 from mendata_ray.engine.cluster.connection import worker_environment
-from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, sent_once
+from mendata_ray.engine.cluster.remote import Parcel, Pending, Remote, plain_errors, sent_once
 from mendata_ray.engine.cluster.shape import Shape, Vacancies, live_nodes, pairing
 from mendata_ray.engine.plan import Plan
-from mendata_ray.errors import InputError, MendataError
-from mendata_ray.sets.samples.pieces import Piece, errands
+from mendata_ray.errors import InputError
+from mendata_ray.sets.samples.pieces import Piece, batches_of_pieces
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,20 +35,6 @@ class RoomToGrow(Exception):
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
-
-
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """Our own errors as they were raised, out of the wrapping that Ray gives remote ones."""
-    try:
-        yield
-    except RayTaskError as wrapped:
-        cause: BaseException = wrapped
-        while isinstance(cause, RayTaskError):
-            cause = cause.cause
-        if isinstance(cause, MendataError | RayError):
-            raise cause from None
-        raise
 
 
 class Team:
@@ -155,7 +140,7 @@ class Team:
         call: Callable[[Remote[Worker], list[Piece]], Pending[list[T]]],
     ) -> Iterator[tuple[Piece, T]]:
         """Like `work_through`, with several small pieces to a call."""
-        for pieces, results in self.work_through([errands(load) for load in loads], call):
+        for pieces, results in self.work_through([batches_of_pieces(load) for load in loads], call):
             yield from zip(pieces, results, strict=True)
 
     def each_scan(
@@ -166,7 +151,7 @@ class Team:
         """Scans are stored, so anyone may make any. Whoever is free takes the largest left."""
         scanners, servers = self.helpers or self.workers, self._servers()
         pieces = sorted((piece for load in loads for piece in load), key=lambda piece: -piece.size)
-        queue = deque(errands(pieces, len(scanners)))
+        queue = deque(batches_of_pieces(pieces, len(scanners)))
 
         def start(index: int, own: list[Piece]) -> Pending[list[T]]:
             return call(scanners[index], own, servers[index] if servers else None)

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mendata_ray.method.claims.judges import GROSS, SLACK
 from mendata_ray.method.evidence.measures import Measuring
-from mendata_ray.method.evidence.tails import at_most, surplus
-from mendata_ray.method.records import MARGINAL, MISFITS
+from mendata_ray.method.records import MARGINAL, MISFITS, SMALLEST_GROUP
 from mendata_ray.method.samples.table import Samples
-from mendata_ray.method.search.groups import SMALLEST_GROUP, distinct
+from mendata_ray.method.samples.tails import at_most, surplus
+from mendata_ray.method.search.groups import distinct
 from mendata_ray.method.search.growth import (
     FEWEST,
     FLAGGED_ODDS,

@@ -7,15 +7,15 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import cast
 
+from mendata_ray.engine import caveats
 from mendata_ray.engine.cluster.process import UNUSED_GPU
 from mendata_ray.engine.driver import Outcome
-from mendata_ray.engine.phases.remembering import Known, dropped_suppliers, known_marks
 from mendata_ray.engine.plan import Job, Plan
+from mendata_ray.engine.remembering import Known, dropped_suppliers, known_marks
 from mendata_ray.manifest import ClassEntry, FindingEntry, Manifest, Share, SupplierEntry
 from mendata_ray.method.records import Claims, Finding, Round, group_ids, openings
 from mendata_ray.method.remedies.base import FATES
 from mendata_ray.output import folder as output
-from mendata_ray.report import caveats
 from mendata_ray.report.tally import Row, Tally, name_of
 from mendata_ray.sets.samples.sources import listed, printable
 from mendata_ray.version import __version__
@@ -49,7 +49,8 @@ def build_manifest(plan: Plan, outcome: Outcome, resumed: bool) -> Manifest:
     warnings += caveats.warnings(plan.job, census, first, rounds, findings)
     change_rms = (tally.squared_change / changed) ** 0.5 if changed else 0.0
     warnings += caveats.about_steps(plan.job.config, rounds, change_rms)
-    warnings += [UNUSED_GPU] * bool(outcome.shape.gpus and "cpu" in outcome.devices)
+    if outcome.shape.gpus and "cpu" in outcome.devices:
+        warnings.append(UNUSED_GPU)
     if renamed := [example for r in outcome.receipts for example in r["renamed"]]:
         warnings.append(
             "WebDataset would misread a key that has a dot, looks like metadata, or repeats its "

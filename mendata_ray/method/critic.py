@@ -120,7 +120,7 @@ class Critic(ABC):
         """Whether their treatment has left most of their findings' marks."""
         return np.zeros(len(before), bool)
 
-    def unmasks(self, samples: Samples) -> ndarray:
+    def is_poisoned_reference(self, samples: Samples) -> ndarray:
         """Whether these reference samples are to be treated after all, being poison themselves."""
         return np.zeros(len(samples), bool)
 

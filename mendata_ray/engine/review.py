@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from mendata_ray.config import ReviewConfig
 from mendata_ray.manifest import MANIFEST
-from mendata_ray.method.critics.base import Critic
+from mendata_ray.method.critic import Critic
 from mendata_ray.method.records import Round, group_ids
 from mendata_ray.output.folder import EARLIER
 from mendata_ray.output.state import State

@@ -10,21 +10,20 @@ import numpy as np
 from numpy import ndarray
 
 from mendata_ray.method.claims.vocabulary import OVERHEAD, SMALLEST_CLAIM, Vocabulary, draw
+from mendata_ray.method.evidence.examination import completed, examine
 from mendata_ray.method.evidence.verdicts import EVIDENCE, Judged, Standard, notable
-from mendata_ray.method.records import MARGINAL, MISFITS
+from mendata_ray.method.records import MARGINAL, MISFITS, SMALLEST_GROUP
 from mendata_ray.method.samples.population import Population
 from mendata_ray.method.samples.table import Samples, positions_by_class
-from mendata_ray.method.search.examination import completed, examine
-from mendata_ray.method.search.groups import SMALLEST_GROUP
 from mendata_ray.method.search.setting import Inquiry, Setting
 
-ERRAND = 2048  # samples whose claims are searched in one call
+TASK = 2048  # samples whose claims are searched in one call
 SUPPLIERS = 16  # the most whose parts of one claim are searched apart
 
 
 class Drawn(NamedTuple):
     claim: int
-    samples: Samples | None  # None stands for the control, which every errand has
+    samples: Samples | None  # None stands for the control, which every task has
     untrusted: int  # in the whole set
 
 
@@ -40,8 +39,8 @@ def survey(
     across = [[Drawn(MARGINAL, None, setting.sides[0])]]
     batches = _batches(population, vocabulary, searched, limit, setting.seed)
     found: list[Judged] = []
-    for errands in chain([across + next(batches, [])], batches):
-        answers = population.share_out(partial(_examined, setting, standard), errands)
+    for tasks in chain([across + next(batches, [])], batches):
+        answers = population.share_out(partial(_examined, setting, standard), tasks)
         found = notable([*found, *chain(*answers)])
     return found
 
@@ -49,20 +48,20 @@ def survey(
 def _batches(
     population: Population, vocabulary: Vocabulary, searched: ndarray, limit: int, seed: int
 ) -> Iterator[list[list[Drawn]]]:
-    """Errands, for a few claims at a time."""
+    """Tasks, for a few claims at a time."""
     rates = vocabulary.rates(limit)
     costs = (rates * vocabulary.sides).sum(0) + OVERHEAD
     for _, places in positions_by_class(costs[searched].cumsum() // (2 * limit)):
         at = searched[places]
         ids, sizes = vocabulary.ids[at], vocabulary.sides[0, at].tolist()
         claims = list(map(Drawn, ids.tolist(), draw(population, ids, rates[:, at], seed), sizes))
-        errands = positions_by_class(np.cumsum(costs[at]) // ERRAND)
-        yield [[claims[place] for place in own] for _, own in errands]
+        tasks = positions_by_class(np.cumsum(costs[at]) // TASK)
+        yield [[claims[place] for place in own] for _, own in tasks]
 
 
-def _examined(setting: Setting, standard: Standard, errand: list[Drawn]) -> list[Judged]:
+def _examined(setting: Setting, standard: Standard, task: list[Drawn]) -> list[Judged]:
     found: list[Judged] = []
-    for claim, drawn, size in errand:
+    for claim, drawn, size in task:
         samples = setting.control.samples if drawn is None else drawn
         if len(samples) < 2 * SMALLEST_GROUP:
             continue
