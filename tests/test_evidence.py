@@ -229,3 +229,22 @@ def test_an_honest_set_of_any_size_finishes_untouched(claims, size, classes, tru
     critic, record = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)
     assert (critic.scores(table) < 1).all()
     assert size >= 60 or not record.reach
+
+
+@pytest.mark.parametrize(("sees", "lies"), [(True, 14), (False, 14), (True, 0)])
+def test_a_model_that_sees_images_convicts_a_handful_of_false_captions(sees, lies):
+    """The views know nothing of these subjects, so only that model can tell."""
+    world = World()
+    subjects, particulars = world.random.integers(24, size=N), world.random.normal(size=(N, 48))
+    shown = world.random.normal(size=(24, 48))[subjects] + particulars
+    said, false = np.arange(N), np.flatnonzero(subjects != 0)[:lies]
+    said[false] = np.flatnonzero(subjects == 0)[:lies]
+    table = table_of(world.features, np.zeros(N, bool))
+    table.claims = records([[tag_id(str(x))] for x in subjects[said]], 48, sees)
+    table.claims["describes"], table.claims["vector"] = True, 15 * shown[said]
+    if sees:
+        table.claims["seen"] = 10 * (shown + 1.5 * world.random.normal(size=shown.shape))
+    inputs = CriticInputs(load_config({"seed": 0}), False, LAYOUT, claims="captions")
+    critic = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)[0]
+    flagged = np.flatnonzero(GroupCritic.from_arrays(critic.to_arrays()).diagnose(table).finding)
+    assert len({*flagged} ^ {*(false if sees else ())}) <= 2

@@ -133,6 +133,10 @@ judged:
     gap: {level: 1.35, cost: 4.17}
     witnesses: {level: 3.9, cost: 4.76}
     breadth: {level: -0.08, cost: 25.01}
+  captions that a model denies:
+    denied_captions: {level: 1.8, cost: 4.17}
+    surplus: {level: 2.19, cost: 4.16}
+    witnesses: {level: 2.45, cost: 4.72}
 unjudged:
   a sharp mark:
     sharpness: {level: 2.54, cost: 7.72}
