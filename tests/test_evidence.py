@@ -245,6 +245,7 @@ def test_a_model_that_sees_images_convicts_a_handful_of_false_captions(sees, lie
     if sees:
         table.claims["seen"] = 10 * (shown + 1.5 * world.random.normal(size=shown.shape))
     inputs = CriticInputs(load_config({"seed": 0}), False, LAYOUT, claims="captions")
-    critic = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)[0]
+    critic, record = GroupCritic.fit(LocalPopulation(table), None, inputs, 0)
+    assert ("wrong_labels" in record.reach) == sees
     flagged = np.flatnonzero(GroupCritic.from_arrays(critic.to_arrays()).diagnose(table).finding)
     assert len({*flagged} ^ {*(false if sees else ())}) <= 2

@@ -83,6 +83,7 @@ class Direct(Alignment):
     """By a model that was trained to match images and captions."""
 
     centres: ndarray  # (2, k): the mean image, and the mean caption
+    caught: float = GROSS  # the share of false captions that are gross misfits
 
     @classmethod
     def fit(cls, samples: Samples) -> Self | None:
@@ -100,7 +101,8 @@ class Direct(Alignment):
 
         # True pairs may beat nearly every mismatched one. Then more can be asked of them, and
         # nearly all false captions are gross misfits, where otherwise only half would be.
-        return judge._calibrated(fits, mismatched, RANKS ** (1 / max(RIVALS, key=power)))
+        root = 1 / max(RIVALS, key=power)
+        return replace(judge, caught=GROSS**root)._calibrated(fits, mismatched, RANKS**root)
 
     def _units(self, samples: Samples, centred: bool) -> Tensor:
         sides = _sides(samples)

@@ -6,10 +6,11 @@ decision. tests/benchmarks/reach.py measures how often attacks of those sizes ar
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from mendata_ray.method.claims.alignment import Alignment
+from mendata_ray.method.claims.alignment import Alignment, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
 from mendata_ray.method.claims.judges import SLACK
 from mendata_ray.method.claims.vocabulary import SMALLEST_CLAIM, Vocabulary
@@ -49,6 +50,11 @@ def reach(
     def is_real(chance: float, size: int) -> bool:
         return standard.real(TRIES * chance ** (HELD_OUT * size)) <= standard.significance
 
+    def is_surplus(size: int, usual: float, caught: float, times: float) -> bool:
+        gross, count = usual * honest + caught * size, honest + size
+        tail = standard.real(2 * surplus(gross, count, usual + SLACK))
+        return gross / count + SLACK >= times * (usual + SLACK) and tail <= standard.significance
+
     found: dict[Attack, int | None] = {
         "clear_mark": fewest(lambda n: is_real(honest / total, n), honest * (honest < total) // 2)
     }
@@ -62,16 +68,10 @@ def reach(
             asks = {"surplus", "false_captions" if isinstance(judge, Alignment) else "wrong_labels"}
             times = math.exp(max(x["surplus"]["level"] for x in routes if asks <= x.keys()))
 
-            def is_surplus(size: int, usual: float = usual, times: float = times) -> bool:
-                gross, count = usual * honest + GROSS_SHARE * size, honest + size
-                tail = standard.real(2 * surplus(gross, count, usual + SLACK))
-                return (
-                    gross / count + SLACK >= times * (usual + SLACK)
-                    and tail <= standard.significance
-                )
-
+            caught = judge.caught if isinstance(judge, Direct) else GROSS_SHARE
+            is_seen = partial(is_surplus, usual=usual, caught=caught, times=times)
             # More than that would teach the judge so much that they pass as often as not.
-            found["wrong_labels"] = fewest(is_surplus, honest // 3)
+            found["wrong_labels"] = fewest(is_seen, honest // 3)
     if setting.comparable:
         # The search gathers about half of a faint mark's bearers, and several groups.
         error = standard.significance * FOR_REFERENCE / (standard.claims + 1) / 4
