@@ -6,9 +6,11 @@ Shapes: m samples of the claim, d features.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -16,9 +18,9 @@ from torch.nn import functional as F
 
 from mendata_ray.method.claims.alignment import Alignment, Direct
 from mendata_ray.method.claims.discriminant import Discriminant
-from mendata_ray.method.claims.judges import GROSS, SLACK
+from mendata_ray.method.claims.judges import GROSS, SLACK, Hearing
 from mendata_ray.method.records import MARGINAL
-from mendata_ray.method.samples.whitening import scatter_of, whitener, widest
+from mendata_ray.method.samples.whitening import Metric, scatter_of, whitener, widest
 from mendata_ray.method.search.growth import Grown
 from mendata_ray.method.search.proposals import lookalike_bars
 from mendata_ray.method.search.setting import Inquiry
@@ -29,6 +31,7 @@ MEASURED = 320  # samples of each side
 WAYS = 16  # principal axes of ordinary images
 FEWEST_CLASSMATES = 10  # short of which the strangers stand in for them
 Numbers = Iterator[tuple[str, float]]
+Judge = Alignment | Discriminant
 
 
 def _log(ratio: float | Tensor) -> float:
@@ -54,6 +57,16 @@ def _breadth(members: Tensor, usual: Tensor, deviations: Tensor) -> float:
     return -_log(_alike(F.normalize(z, dim=1)) * z.shape[1])
 
 
+def _averaged(by_judge: list[tuple[Judge, Numbers]]) -> Numbers:
+    """Judges of one kind give their mean, or each further network would raise the highest."""
+    found = defaultdict(list)
+    for judge, numbers in by_judge:
+        kind = type(judge), isinstance(judge, Discriminant) and judge.is_network
+        for name, value in numbers:
+            found[name, kind].append(value)
+    return ((name, fmean(values)) for (name, _), values in found.items())
+
+
 @dataclass(frozen=True)
 class Measuring:
     inquiry: Inquiry
@@ -62,7 +75,7 @@ class Measuring:
     witnesses: int
 
     def numbers(self) -> dict[str, float]:
-        """Where several judges give one number, the highest stands."""
+        """Where several kinds of judge give one number, the highest stands."""
         found = [*self._of_the_mark(), *self._of_the_claim(), *self._of_the_pictures()]
         return dict(sorted([*found, *self._of_the_shift()], key=lambda pair: pair[1]))
 
@@ -120,46 +133,55 @@ class Measuring:
             yield "enrichment", _log(self.enrichment)
 
     def _of_the_claim(self) -> Numbers:
-        samples, members, places = self.inquiry.samples, self.members, dict[bool, list[float]]()
+        members, places = self.members, dict[bool, list[float]]()
+        by_judge = []
         for (judge, hearing), opinion in zip(self.inquiry.heard, self.grown.opinions, strict=True):
-            wrongness, ranks = (
-                float(opinion.wrongness[members, self.k].mean()),
-                opinion.ranks[:, self.k],
-            )
+            wrongness = float(opinion.wrongness[members, self.k].mean())
             yield "any_judge", wrongness
-            if isinstance(judge, Direct):
-                yield "denied_captions", wrongness
-            if isinstance(judge, Alignment):
-                yield "false_captions", wrongness
-                yield "unrelated_captions", judge.unrelatedness(samples[members.numpy()])
-            elif judge.is_strong:
-                yield "wrong_labels", wrongness
+            by_judge.append((judge, self._to_one_judge(judge, hearing, wrongness)))
             # From 0, if they bear the claim out as their classmates do, to 1, as strangers do.
+            ranks = opinion.ranks[:, self.k]
             usual = float(ranks[~members].mean()) if (~members).any() else 1.0
             place = (usual - float(ranks[members].mean())) / max(usual - 0.5, 0.15)
             places.setdefault(isinstance(judge, Alignment), []).append(place)
-            if hearing.usual is not None:
-                gross = (hearing.opinion(torch.zeros(len(members), 1)).ranks < GROSS).float().mean()
-                yield "surplus", _log((gross + SLACK) / (hearing.usual + SLACK))
+        yield from _averaged(by_judge)
         if places:
             yield "every_judge", min(places[max(places)])
 
+    def _to_one_judge(self, judge: Judge, hearing: Hearing, wrongness: float) -> Numbers:
+        if isinstance(judge, Direct):
+            yield "denied_captions", wrongness
+        if isinstance(judge, Alignment):
+            yield "false_captions", wrongness
+            members = self.inquiry.samples[self.members.numpy()]
+            yield "unrelated_captions", judge.unrelatedness(members)
+        elif judge.is_strong:
+            yield "wrong_labels", wrongness
+        if hearing.usual is not None:
+            ranks = hearing.opinion(torch.zeros(len(self.members), 1)).ranks
+            yield (
+                "surplus",
+                _log(((ranks < GROSS).float().mean() + SLACK) / (hearing.usual + SLACK)),
+            )
+
     def _of_the_pictures(self) -> Numbers:
+        if judges := self.inquiry.setting.discriminants:
+            return _averaged([(own, self._in_one_view(own.metric, own)) for own in judges])
+        return self._in_one_view(next(iter(self.inquiry.metrics.values())), None)
+
+    def _in_one_view(self, metric: Metric, judge: Discriminant | None) -> Numbers:
         """Poisons are unrelated pictures. Their mark cancels once their mean is taken away."""
-        judges = self.inquiry.setting.discriminants
-        metrics = [judge.metric for judge in judges] or [*self.inquiry.metrics.values()][:1]
-        has_network = any(judge.is_network for judge in judges)
-        for place, metric in enumerate(metrics):
-            sides = [metric(side.numpy()) for side in self.sides]
-            own, *others = (F.normalize(z - z.mean(0), dim=1) for z in sides)
-            to_classmates, to_strangers = ((own @ z.T).square().mean() + 1e-12 for z in others)
-            yield "variety", -_log(_alike(own) / max(to_classmates, to_strangers))
-            members, *usual = (side[:, metric.columns] for side in self.sides)
-            yield from (("breadth", _breadth(members, side, usual[1].std(0))) for side in usual)
-            if judges and judges[place].is_network == has_network:
-                yield "foreignness", _log(to_strangers / to_classmates)
-            if judges:
-                yield from self._mixing(judges[place], *sides[:2])
+        sides = [metric(side.numpy()) for side in self.sides]
+        own, *others = (F.normalize(z - z.mean(0), dim=1) for z in sides)
+        to_classmates, to_strangers = ((own @ z.T).square().mean() + 1e-12 for z in others)
+        yield "variety", -_log(_alike(own) / max(to_classmates, to_strangers))
+        members, *usual = (side[:, metric.columns] for side in self.sides)
+        yield "breadth", max(_breadth(members, side, usual[1].std(0)) for side in usual)
+        if judge is None:
+            return
+        if judge.is_network or not any(x.is_network for x in self.inquiry.setting.discriminants):
+            yield "foreignness", _log(to_strangers / to_classmates)
+        yield from self._mixing(judge, *sides[:2])
 
     def _mixing(self, judge: Discriminant, members: Tensor, classmates: Tensor) -> Numbers:
         """Their variance in what tells the other classes apart, relative to one class's."""
