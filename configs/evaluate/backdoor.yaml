@@ -1,5 +1,4 @@
 # The paper's first claim, at its own size: all of CIFAR-10, a trusted tenth and 1% poison.
-# It needs a GPU.
 title: Sleeper Agent
 source: deer
 target: horse
@@ -11,3 +10,9 @@ defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
   default: {use: mendata, control: true}
+scales:
+  desk: # for a CPU
+    victim: {network: small, compile: false}
+    attacks:
+      sleeper-agent:
+        {choose: gradient, retrains: 4, trajectory: 5, patch: 12, cell: 2, place: corner, drafts: 32}

@@ -1,5 +1,5 @@
 # The paper's second claim, at its own size: all of CIFAR-10, a trusted tenth and 1% poison.
-# Each crafting is for another image. It needs a GPU.
+# Each crafting is for another image.
 title: Gradient Matching
 crafts: 3
 victims: 1
@@ -10,3 +10,13 @@ defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
   default: {use: mendata, control: true}
+scales:
+  desk: # for a CPU
+    source: deer
+    target: horse
+    crafts: 10
+    subset: {train: 10000}
+    victim: {network: small, compile: false}
+    attacks:
+      gradient-matching: false
+      focused-matching: {budget: 0.03, steps: 60, trajectory: 5, ensemble: 3, runner_up: true}
