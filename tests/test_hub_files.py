@@ -16,6 +16,7 @@ import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
 from mendata_ray.sets.samples.sources import fingerprint_of
+from mendata_ray.storage import credentials
 from mendata_ray.storage import doorway as storage_module
 from mendata_ray.storage.doorway import Storage
 
@@ -114,7 +115,7 @@ def test_the_workers_of_a_run_make_no_calls(ray, hub, tmp_path, monkeypatch):
     read(f"{SET}/train")
     listing, hub.calls = hub.calls, []
     # Ray is already running, and its workers inherited the tests' offline mode.
-    monkeypatch.setattr(storage_module, "CREDENTIAL_PREFIXES", ("HF_",))
+    monkeypatch.setattr(credentials, "_PREFIXES", ("HF_",))
     monkeypatch.setenv("HF_HUB_OFFLINE", "0")
     monkeypatch.setenv("HF_TOKEN", "hf_secret")
     hub.tokens.clear()

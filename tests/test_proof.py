@@ -79,6 +79,7 @@ def test_an_infected_model_is_told_from_a_clean_one(found):
 
 
 def test_a_classifier_of_timm_or_transformers_gives_its_own_scores(found, tmp_path):
+    torch.manual_seed(0)  # some random networks do react to the patch
     inputs, model = NEW.images[:4] / 255, timm.create_model("test_resnet", num_classes=4).eval()
     model.pretrained_cfg |= {"input_size": (3, 32, 32), "mean": [0.5] * 3, "std": [0.25] * 3}
     save_for_hf(model, tmp_path / "timm", safe_serialization=True)

@@ -270,9 +270,15 @@ def test_refusals_before_any_work(ray, poisoned, tmp_path):
     assert [path.name for path in (tmp_path / "mine").iterdir()] == ["thesis.tex"]
 
 
-def test_workers_that_never_start_end_in_an_error(ray, poisoned, tmp_path):
-    engine = {"cpus_per_worker": 10_000, "autoscale": True, "startup_seconds": 1}
-    with pytest.raises(InputError, match="did not start within 1 s"):
+@pytest.mark.parametrize(
+    ("engine", "message"),
+    [
+        ({"cpus_per_worker": 10_000, "autoscale": True, "startup_seconds": 1}, "came within 1 s"),
+        ({"startup_seconds": 0.001}, "did not start within 0.001 s"),
+    ],
+)
+def test_workers_that_never_start_end_in_an_error(ray, poisoned, tmp_path, engine, message):
+    with pytest.raises(InputError, match=message):
         purify(tmp_path, **poisoned.sources, config={"engine": engine})
 
 

@@ -87,7 +87,8 @@ def subset_of(
         wanted.append((reference, search.subset // 5))
     folder = store.originals if keeps else None
     sets, _ = load_sets(wanted, config, store.storage, search.seed, folder)
-    planting = search.model_dump(include={"seed", "canaries", "victim"})
+    victim = {"network", "epochs", "batch"}  # the rest only makes it faster
+    planting = search.model_dump(include={"seed": True, "canaries": True, "victim": victim})
     return sets, fingerprint_of(content_id(*sets), planting)
 
 
