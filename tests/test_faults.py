@@ -136,12 +136,14 @@ def test_the_driver_dies_in_every_phase_and_the_same_command_resumes(
     assert_same_data(output, purified.output)
 
 
-NODE_LOSS = """
+EMPTY_CLUSTER = """
 import threading, ray
 from ray.cluster_utils import Cluster
 from helpers import wait_for
 cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
 add = lambda: cluster.add_node(num_cpus=1, num_gpus=1)
+"""
+NODE_LOSS = """
 nodes, status = [add(), add()], []
 threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
 places = lambda: [group["state"] for group in ray.util.placement_group_table().values()]
@@ -173,7 +175,7 @@ finally:
 
 def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated, tmp_path):
     """Its nodes claim GPUs that they do not have."""
-    program = (HELD + NODE_LOSS).format(folder=str(tmp_path), phases=PHASES)
+    program = (HELD + EMPTY_CLUSTER + NODE_LOSS).format(folder=str(tmp_path), phases=PHASES)
     command = [sys.executable, "-c", program, "purify", "--output", tmp_path / "out"]
     command += [f"--{role}={attacked.options[role]}" for role in ("untrusted", "reference")]
     command += [
@@ -199,20 +201,16 @@ def test_lost_nodes_are_asked_for_and_their_replacements_used(attacked, treated,
 
 
 FROM_NOTHING = """
-import threading, ray
-from ray.cluster_utils import Cluster
-from helpers import wait_for
-cluster = Cluster(True, connect=True, head_node_args={{"num_cpus": 0, "include_dashboard": False}})
 status = []
 threading.Thread(target=lambda: status.append(cli.main()), daemon=True).start()
 groups = lambda: ray.util.placement_group_table().values()
 asked = lambda: [own["bundles"][0] for own in groups() if own["state"] == "PENDING"]
 try:
     print(wait_for(asked))
-    cluster.add_node(num_cpus=1, num_gpus=1)
+    add()
     wait_for(Path({folder!r}, "scan.reached").exists)
     print(len(asked()), sorted(asked()[0]))
-    cluster.add_node(num_cpus=1, num_gpus=1)
+    add()
     wait_for(lambda: len(groups()) > 3)  # the larger team has asked for the last place
     Path({folder!r}, "scan.go").touch()
     sys.exit(wait_for(lambda: status)[0])
@@ -223,7 +221,7 @@ finally:
 
 
 def test_a_cluster_that_scales_from_nothing_is_asked_for_its_gpus(poisoned, purified, tmp_path):
-    program = (HELD + FROM_NOTHING).format(folder=str(tmp_path), phases={"scan": 1})
+    program = (HELD + EMPTY_CLUSTER + FROM_NOTHING).format(folder=str(tmp_path), phases={"scan": 1})
     command = [sys.executable, "-c", program, "purify", "--output", tmp_path / "out", "--workers=3"]
     command += [f"--{role}={folder}" for role, folder in poisoned.sources.items()]
     command += ["engine.autoscale=true", *FILTER_WORDS]

@@ -3,7 +3,7 @@
 It is far slower than the views, so it waits until the scan has shown that there are captions.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
@@ -12,14 +12,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.config import Config
-from mendata_ray.engine.actors.scan import captions_in, pixels_of
+from mendata_ray.engine.actors.scan import captions_in, pixels_of, scanned_files
 from mendata_ray.method.claims.descriptions import Descriptions, in_bytes
 from mendata_ray.method.views.aligned import Aligned
 from mendata_ray.method.views.extraction import extract
 from mendata_ray.models.text import TextModel
 from mendata_ray.sets.containers import Containers
 from mendata_ray.sets.samples.pieces import Piece
-from mendata_ray.sets.samples.sample import changed_since_scan, digest
 from mendata_ray.storage.doorway import Arrays
 
 READ = ("position", "captions", "offset", "size", "digest")  # of a scan
@@ -37,9 +36,8 @@ class CaptionReading:
         claims = self.descriptions.records(captions_in(scan))
         if self.view and len(at := np.flatnonzero(claims["describes"])):
             at = at[scan["offset"][at].argsort()]
-            places = (scan[name][at].tolist() for name in ("offset", "size"))
-            files = containers[piece.source.container].images(piece, *places)
-            claims["seen"][at] = self.seen(self._decoded(piece, files, scan["digest"][at]))
+            files = scanned_files(containers, piece, scan, at)
+            claims["seen"][at] = self.seen(pixels_of(data, self.config.data) for data in files)
         return claims
 
     def seen(self, images: Iterable[Tensor]) -> ndarray:
@@ -48,9 +46,3 @@ class CaptionReading:
         while batch := list(islice(resized, WAITING)):
             found.append(extract(self.view, batch, self.device))
         return in_bytes(torch.cat(found))
-
-    def _decoded(self, piece: Piece, files: Iterator[bytes], digests: ndarray) -> Iterator[Tensor]:
-        for data, scanned in zip(files, digests, strict=True):
-            if digest(data) != scanned:
-                raise changed_since_scan(piece)
-            yield pixels_of(data, self.config.data)

@@ -27,9 +27,10 @@ from mendata_ray.sets.annotations.captions import captions_of, is_phrase, places
 from mendata_ray.sets.annotations.origins import path_of, supplier_of, value_in
 from mendata_ray.sets.annotations.spellings import Survey
 from mendata_ray.sets.annotations.unexamined import may_execute, undecided
+from mendata_ray.sets.containers import Containers
 from mendata_ray.sets.samples.labels import Classes, Label
 from mendata_ray.sets.samples.pieces import Piece
-from mendata_ray.sets.samples.sample import Sample, digest, refuse
+from mendata_ray.sets.samples.sample import Sample, changed_since_scan, digest, refuse
 from mendata_ray.sets.samples.sources import fingerprint_of
 from mendata_ray.storage.doorway import Arrays
 
@@ -102,6 +103,18 @@ def scan_name(job: Job, piece: Piece, device: str = "cpu") -> str:
 
 def pixels_of(data: bytes, config: DataConfig) -> Tensor:
     return torch.from_numpy(decode(data, config.max_pixels).copy()).permute(2, 0, 1)
+
+
+def scanned_files(
+    containers: Containers, piece: Piece, stored: Arrays, at: np.ndarray
+) -> Iterator[bytes]:
+    """The images of these rows of a scan, whose offsets ascend. A changed one stops the run."""
+    offsets, sizes = stored["offset"][at].tolist(), stored["size"][at].tolist()
+    files = containers[piece.source.container].images(piece, offsets, sizes)
+    for data, scanned in zip(files, stored["digest"][at], strict=True):
+        if digest(data) != scanned:
+            raise changed_since_scan(piece)
+        yield data
 
 
 def _decoded(

@@ -11,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from mendata_ray.classifiers.training import to_bytes
-from mendata_ray.engine.actors.scan import pixels_of
+from mendata_ray.engine.actors.scan import pixels_of, scanned_files
 from mendata_ray.engine.actors.worker_state import WorkerState
 from mendata_ray.images.encoding import Unfaithful, encode_like
 from mendata_ray.method.critic import Critic
@@ -21,7 +21,6 @@ from mendata_ray.method.views.base import View
 from mendata_ray.method.views.extraction import by_shape, extract, roominess
 from mendata_ray.sets.containers import Containers
 from mendata_ray.sets.samples.pieces import Piece
-from mendata_ray.sets.samples.sample import changed_since_scan, digest
 from mendata_ray.storage.doorway import AddArray, Arrays
 
 WAITING_PIXELS = 2**21
@@ -36,12 +35,8 @@ def fetch(
         return
     stored = holding.stored
     at = at[stored["offset"][at].argsort()]
-    found = containers[piece.source.container].images(
-        piece, stored["offset"][at].tolist(), stored["size"][at].tolist()
-    )
+    found = scanned_files(containers, piece, stored, at)
     for row, data, delta in zip(at, found, holding.deltas(piece.index, at), strict=True):
-        if digest(data) != stored["digest"][row]:
-            raise changed_since_scan(piece)
         image = pixels_of(data, holding.job.config.data)
         yield row, image, torch.zeros(image.shape) if delta is None else delta, data
 
