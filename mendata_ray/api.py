@@ -140,11 +140,11 @@ def _run(
             ]:
                 progress.say(harmless(line))
 
-            # Ray and torch take seconds. A refusal waits for neither, and they load side by side.
+            # Ray and the engine take seconds to load. A refusal waits for neither.
             from mendata_ray.engine.cluster.connection import connected
 
             with ThreadPoolExecutor(1) as meanwhile:
-                meanwhile.submit(import_module, "torch")
+                meanwhile.submit(import_module, "mendata_ray.engine.run")
                 stack.enter_context(connected(address))
 
         from mendata_ray.engine.plan import make_plan

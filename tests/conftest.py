@@ -16,7 +16,7 @@ import pytest
 import torch
 from helpers import FILTER, SECRET, write_set
 from hypothesis import settings
-from in_process import in_process
+from local_team import in_process
 from moto.server import ThreadedMotoServer
 from playwright.sync_api import sync_playwright
 

@@ -73,7 +73,7 @@ if __name__ == "__main__":
     if format == 1:
         connected, in_process = cluster.connected, nullcontext
     else:
-        from in_process import MODULES, in_process
+        from in_process import MODULES, in_process  # release 3's own: see releases.py
 
         connected = (MODULES.get("connection") or MODULES["cluster"]).connected
     with connected("local"):

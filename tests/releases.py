@@ -11,15 +11,18 @@ import pytest
 from helpers import ROOT
 
 
-def run_release(commit, script, *arguments):
-    archive = subprocess.run(
-        ["git", "archive", commit, "mendata_ray"], cwd=ROOT, capture_output=True
-    )
+def extract(tree, path, folder):
+    archive = subprocess.run(["git", "archive", tree, path], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs a git clone that holds commit {commit}")
+        pytest.skip(f"needs a git clone that holds {tree}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(folder, filter="data")
+
+
+def run_release(commit, script, *arguments):
     with tempfile.TemporaryDirectory() as code:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-            tar.extractall(code, filter="data")
+        extract(commit, "mendata_ray", code)
+        extract("75e7005:tests", "in_process.py", code)  # it spares old code the start of actors
         command = [sys.executable, ROOT / "tests" / script, *arguments]
         subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": code}, check=True)
 

@@ -10,8 +10,8 @@ import pytest
 import torch
 import transformers
 from helpers import encoded, keys_with, read_members, write_tar
-from in_process import in_process
 from layouts import SAMPLES, files, lay, parquet, read, table, tarred
+from local_team import in_process
 from test_networks import TINY
 
 import mendata_ray

@@ -76,7 +76,7 @@ def test_other_weights_than_the_pinned_ones_are_refused(tmp_path, monkeypatch, c
 
 KILLED = """
 import os, sys, torch, mendata_ray
-from in_process import in_process
+from local_team import in_process
 from mendata_ray.engine.actors import worker
 torch.set_num_threads(1)  # as here, since more threads round differently
 scan = worker.scan

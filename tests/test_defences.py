@@ -127,13 +127,13 @@ def test_epic_trains_on_ever_fewer_samples_and_wrong_labels_go_first(taught):
 
 
 def test_asd_starts_from_trusted_labels_and_then_believes_the_easiest(monkeypatch):
-    pools, mixmatch = {}, asd._mixmatch
+    pools, mixmatch = {}, asd.mixmatch_loss
 
     def recording(trainer, labelled, *rest):
         pools[id(labelled)] = labelled
         return mixmatch(trainer, labelled, *rest)
 
-    monkeypatch.setattr(asd, "_mixmatch", recording)
+    monkeypatch.setattr(asd, "mixmatch_loss", recording)
     assert accuracy(trained("asd", Split.whole(NOISY, SPLIT.reference), epochs=4, steps=40)) > 55
     first, *later = (among(pool) for pool in pools.values())
     assert (int(first.sum()), bool(first[~SPLIT.reference].any())) == (40, False)

@@ -11,8 +11,8 @@ import pytest
 import torch
 from deliveries import deliver, treated
 from helpers import encoded, read_members, write_tar
-from in_process import in_process
 from layouts import files, lay, read, table
+from local_team import in_process
 
 import mendata_ray
 from mendata_ray import InputError, Result

@@ -82,10 +82,10 @@ FED = """
 import os, signal, sys, ray
 from pathlib import Path
 from mendata_ray import cli
-from mendata_ray.engine import team
+from mendata_ray.engine import ray_team
 from mendata_ray.engine.cluster import connection
 
-class StandIn(team.Worker):
+class StandIn(ray_team.Worker):
     def ready(self):
         return "cuda" if self.index >= 0 else "cpu"
 
@@ -96,7 +96,7 @@ class StandIn(team.Worker):
             os.kill(os.getpid(), signal.SIGKILL)
         return super().features(*arguments)
 
-team.Worker, start = StandIn, ray.init
+ray_team.Worker, start = StandIn, ray.init
 ray.init = lambda *arguments, **options: start(*arguments, num_cpus=2, num_gpus=1, **options)
 sys.exit(cli.main())
 """
@@ -121,17 +121,16 @@ def test_a_cache_is_not_shared_between_kinds_of_device(team, poisoned, tmp_path,
         return result.manifest["pieces_reused"]
 
     assert [reused("a"), reused("b")] == [0, 1]
-    scan = Worker.scan
 
-    def on_a_gpu(self, pieces, module, server, *others):
-        with monkeypatch.context() as patch:
-            patch.setattr(self, "device", torch.device("mps"))
-            patch.setattr(self, "_view", lambda _: PatchSpectrum())
-            patch.setattr(extraction, "upload", lambda tensor, _: tensor)
-            return scan(self, pieces, module, server, *others)
+    class OnAGpu(Worker):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.device = torch.device("meta")
 
-    monkeypatch.setattr(Worker, "scan", on_a_gpu)
-    on_a_gpu.__name__ = "scan"
+        def features(self, groups, module):
+            return np.ones((sum(len(parts[0]) for parts in groups), 135), np.float32)
+
+    monkeypatch.setattr("mendata_ray.engine.ray_team.Worker", OnAGpu)
     assert [reused("c"), reused("d")] == [0, 1]
 
 

@@ -16,8 +16,8 @@ import pytest
 import torch
 import webdataset
 from helpers import encoded, write_tar
-from in_process import in_process
 from layouts import lay
+from local_team import in_process
 
 import mendata_ray
 from mendata_ray import InputError

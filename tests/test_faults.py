@@ -13,27 +13,27 @@ from plugins import dying, holding
 
 import mendata_ray
 from mendata_ray import InputError, MendataError, version
-from mendata_ray.engine import run, team
+from mendata_ray.engine import ray_team, run
 
 PHASES = {"scan": 2, "step": 1, "write": 2}  # a worker's method, and the call at which it waits
 HELD = """
 import os, sys
 from pathlib import Path
 from mendata_ray import cli
-from mendata_ray.engine import team
+from mendata_ray.engine import ray_team
 from plugins import holding
 
-class Telling(team.Worker):
+class Telling(ray_team.Worker):
     def ready(self):
         Path({folder!r}, "niceness").write_text(str(os.nice(0)))
         return super().ready()
 
-team.Worker = holding(Telling, {folder!r}, {phases!r})
+ray_team.Worker = holding(Telling, {folder!r}, {phases!r})
 """
 
 
 def test_workers_and_the_critic_die_in_every_phase(ray, attacked, treated, tmp_path, monkeypatch):
-    class Untidy(team.Worker):
+    class Untidy(ray_team.Worker):
         def write(self, pieces, rounds):
             if not (tmp_path / "half-way").exists():
                 with self.storage.publish(f"{self.job.output}/data/cut.tar"):
@@ -42,15 +42,17 @@ def test_workers_and_the_critic_die_in_every_phase(ray, attacked, treated, tmp_p
             return super().write(pieces, rounds)
 
     methods = ["scan", "ask", "histogram", "survey", "step", "write"]
-    monkeypatch.setattr(team, "Worker", dying(Untidy, tmp_path, methods))
-    monkeypatch.setattr(team, "CriticActor", dying(team.CriticActor, tmp_path, ["counts", "fit"]))
+    monkeypatch.setattr(ray_team, "Worker", dying(Untidy, tmp_path, methods))
+    monkeypatch.setattr(
+        ray_team, "CriticActor", dying(ray_team.CriticActor, tmp_path, ["counts", "fit"])
+    )
     mendata_ray.purify(**attacked.options, output=tmp_path / "out", workers=2)
     assert all((tmp_path / name).exists() for name in [*methods, "half-way", "counts", "fit"])
     assert not list(tmp_path.rglob("*.partial"))
     assert_same_data(tmp_path / "out", treated.output)
 
 
-def test_the_neural_critic_resumes_with_its_optimiser(ray, poisoned, tmp_path):
+def test_the_neural_critic_resumes_with_its_optimiser(team, poisoned, tmp_path):
     overrides = {
         "extractor.name": "spectrum",
         "rounds.limit": 3,
@@ -68,11 +70,11 @@ def test_the_neural_critic_resumes_with_its_optimiser(ray, poisoned, tmp_path):
 
 
 def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, monkeypatch):
-    class Doomed(team.Worker):
+    class Doomed(ray_team.Worker):
         def scan(self, *_):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    monkeypatch.setattr(team, "Worker", Doomed)
+    monkeypatch.setattr(ray_team, "Worker", Doomed)
     with pytest.raises(MendataError, match="Actors keep dying"):
         mendata_ray.purify(
             **poisoned.sources, output=tmp_path, workers=1, config=FILTER | {"engine.retries": 0}
@@ -82,14 +84,14 @@ def test_a_worker_that_always_dies_ends_in_a_message(ray, poisoned, tmp_path, mo
 def test_a_worker_that_dies_in_every_checkpoint_ends_the_run(ray, poisoned, tmp_path, monkeypatch):
     """Each death leaves a partial file, which must not pass for progress."""
 
-    class Doomed(team.Worker):
+    class Doomed(ray_team.Worker):
         def step(self, piece, round, *_):
             with self.state.archive_writer(self.state.step(round, piece.index)) as store:
                 store("members", [0])
                 (tmp_path / f"died-{os.getpid()}").touch()
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    monkeypatch.setattr(team, "Worker", Doomed)
+    monkeypatch.setattr(ray_team, "Worker", Doomed)
     config = FILTER | {"engine.retries": 1}
     with pytest.raises(MendataError, match=r"Actors keep dying \(.*(died|unavailable)"):
         mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", workers=1, config=config)
@@ -243,13 +245,13 @@ def test_a_lost_lease_stops_the_scan(ray, poisoned, tmp_path, monkeypatch):
         yield check
 
     monkeypatch.setattr(run, "exclusive", taken_over)
-    monkeypatch.setattr(team, "Worker", holding(team.Worker, tmp_path, {"scan": 2}))
+    monkeypatch.setattr(ray_team, "Worker", holding(ray_team.Worker, tmp_path, {"scan": 2}))
     with pytest.raises(InputError, match="Another run"):
         mendata_ray.purify(**poisoned.sources, output=tmp_path / "out", config=FILTER, workers=1)
 
 
 def test_everything_is_synced_before_the_manifest_and_no_other_build_is_reused(
-    ray, poisoned, tmp_path, monkeypatch
+    team, poisoned, tmp_path, monkeypatch
 ):
     synced, fsync, config = {}, os.fsync, FILTER | {"engine.feature_cache": str(tmp_path / "cache")}
 

@@ -115,7 +115,7 @@ def test_the_workers_of_a_run_make_no_calls(ray, hub, tmp_path, monkeypatch):
     read(f"{SET}/train")
     listing, hub.calls = hub.calls, []
     # Ray is already running, and its workers inherited the tests' offline mode.
-    monkeypatch.setattr(credentials, "_PREFIXES", ("HF_",))
+    monkeypatch.setattr(credentials, "PREFIXES", ("HF_",))
     monkeypatch.setenv("HF_HUB_OFFLINE", "0")
     monkeypatch.setenv("HF_TOKEN", "hf_secret")
     hub.tokens.clear()

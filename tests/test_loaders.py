@@ -13,8 +13,8 @@ import torch
 import webdataset
 from annotated import contents
 from helpers import encoded, pixels
-from in_process import in_process
 from layouts import files, lay, parquet, shard_files, table, tarred, zipped
+from local_team import in_process
 from timm.data.readers import create_reader
 from torchvision.datasets import ImageFolder
 

@@ -5,6 +5,7 @@ import json
 
 import pytest
 from annotated import CLASSES, Shape, changed, comparable, contents
+from dictated import LEAVE_OUT, SETTINGS, dictating
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from layouts import files, lay, read, rewrite
@@ -12,10 +13,8 @@ from layouts import files, lay, read, rewrite
 import mendata_ray
 from mendata_ray import MendataError
 from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.method.remedies.base import FATES
-from mendata_ray.sets.samples.sample import digest
 from mendata_ray.sets.tables.delimited import Delimited
-from mendata_ray.sets.writers import carrying, folder
+from mendata_ray.sets.writers import folder
 
 
 @settings(max_examples=200)
@@ -29,21 +28,8 @@ def test_any_mixture_comes_back_as_if_it_had_been_made_so(tmp_path_factory, seed
     assert comparable(contents(root / "data")) == comparable(shape.files(after))
 
 
-def dictating(moves):
-    """A worker for which these images were found to be poison."""
-    decided = {digest(image): name for image, name in moves.items()}
-
-    class Dictated(Worker):
-        def _concluded(self, rounds):
-            holding = super()._concluded(rounds)
-            for row, own in enumerate(holding.stored["digest"].tolist()):
-                if name := decided.get(own):
-                    holding.new_labels[row] = holding.classes.names.index(name)
-                if own in decided:
-                    holding.fates[row] = FATES.index("relabelled" if name else "quarantined")
-            return holding
-
-    return Dictated
+def fates_of(moves):
+    return {image: CLASSES.index(name) if name else LEAVE_OUT for image, name in moves.items()}
 
 
 def purify(source, output, **more):
@@ -53,12 +39,12 @@ def purify(source, output, **more):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_and_so_it_does_from_a_whole_run(team, tmp_path, monkeypatch, seed):
+def test_and_so_it_does_from_a_whole_run(team, tmp_path, seed):
     shape, items = Shape.drawn(seed)
     after, moves = changed(items, seed)
-    monkeypatch.setattr("mendata_ray.engine.team.Worker", dictating(moves))
     source = lay(tmp_path / "in", shape.packed(items))
-    result = purify(source, tmp_path / "out", **{"engine.piece_mb": 0.004})
+    with dictating(fates_of(moves)):
+        result = purify(source, tmp_path / "out", **SETTINGS, **{"engine.piece_mb": 0.004})
     assert comparable(contents(tmp_path / "out/data")) == comparable(shape.files(after))
     assert result.verify() == []
     assert len(set(result.warnings)) == len(result.warnings)
@@ -111,11 +97,9 @@ def test_a_table_that_would_lose_a_row_is_caught(tmp_path, monkeypatch):
 def test_no_manifest_vouches_for_an_output_that_lacks_something(team, tmp_path, monkeypatch):
     class Forgetful(Worker):
         def carry(self, load, number, recount):
-            return carrying.carry(
-                self._destination, load[1:], number, self.job.config.data, recount
-            )
+            return super().carry(load[1:], number, recount)
 
-    monkeypatch.setattr("mendata_ray.engine.team.Worker", Forgetful)
+    monkeypatch.setattr("mendata_ray.engine.ray_team.Worker", Forgetful)
     source = lay(
         tmp_path / "in", files("{name}/{key}.jpg") | {"LICENSE": b"free", "README": b"hello"}
     )

@@ -8,7 +8,7 @@ import timm
 import torch
 import transformers
 from deliveries import TARGET, blend, deliver, patch, stripes
-from in_process import in_process
+from local_team import in_process
 from PIL import Image
 from timm.models._hub import save_for_hf
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import keys_with, read_members, shards_in, write_set
-from in_process import in_process
+from local_team import in_process
 
 import mendata_ray
 from mendata_ray import InputError, Result, cli

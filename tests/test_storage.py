@@ -17,7 +17,7 @@ from layouts import TRUTH, class_tars, files, parquet, read, tarred, zipped
 import mendata_ray
 from mendata_ray import InputError, MendataError
 from mendata_ray.config import StorageConfig
-from mendata_ray.engine import team
+from mendata_ray.engine import ray_team
 from mendata_ray.storage import lock
 from mendata_ray.storage.doorway import Storage
 
@@ -159,14 +159,14 @@ def test_http_that_drops_refuses_and_stalls(team, web, poisoned, purified, tmp_p
 def test_a_full_disk_stops_cleanly_and_the_run_resumes(
     ray, poisoned, purified, tmp_path, monkeypatch
 ):
-    class Cramped(team.Worker):
+    class Cramped(ray_team.Worker):
         def write(self, piece, rounds):
             # The kernel refuses the write part-way through the shard, as on a full disk.
             resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, resource.RLIM_INFINITY))
             return super().write(piece, rounds)
 
     with monkeypatch.context() as patch, pytest.raises(MendataError, match="Free some space"):
-        patch.setattr(team, "Worker", Cramped)
+        patch.setattr(ray_team, "Worker", Cramped)
         mendata_ray.purify(**poisoned.sources, output=tmp_path, config=FILTER, workers=1)
     assert not [*tmp_path.glob("data/*.tar"), *tmp_path.glob("manifest.json")]
     assert (

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 from annotated import CLASSES, Shape, changed
+from dictated import SETTINGS, dictating
 from helpers import encoded, pixels
 from layouts import lay, parquet
-from test_nothing_is_lost import dictating
+from test_nothing_is_lost import fates_of
 from torchvision.transforms.functional import pil_to_tensor
 
 import mendata_ray
@@ -32,14 +33,13 @@ def contents(dataset):
 
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("seed", range(4))
-def test_any_layout_gives_the_kept_images_under_their_new_labels(
-    tmp_path, monkeypatch, seed, format
-):
+def test_any_layout_gives_the_kept_images_under_their_new_labels(tmp_path, seed, format):
     shape, items = Shape.drawn(seed)
     after, moves = changed(items, seed)
-    monkeypatch.setattr("mendata_ray.engine.team.Worker", dictating(moves))
-    settings = {"data.classes": CLASSES, "data.caption": "none"}
-    result = purify(lay(tmp_path / "in", shape.packed(items)), tmp_path / "out", format, **settings)
+    settings = SETTINGS | {"data.classes": CLASSES, "data.caption": "none"}
+    source = lay(tmp_path / "in", shape.packed(items))
+    with dictating(fates_of(moves)):
+        result = purify(source, tmp_path / "out", format, **settings)
     expected = [
         (pixels(x.image).astype(np.uint8).tobytes(), x.label) for x in after if x.split == "train"
     ]

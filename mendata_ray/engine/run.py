@@ -1,5 +1,6 @@
 """One run in its output folder: held, resumed or returned, driven, and recorded."""
 
+from functools import partial
 from typing import Any
 
 from mendata_ray import upgrade
@@ -8,6 +9,7 @@ from mendata_ray.engine.cluster.connection import connected
 from mendata_ray.engine.driver import drive
 from mendata_ray.engine.listings import publish_listings
 from mendata_ray.engine.plan import Plan
+from mendata_ray.engine.ray_team import with_team
 from mendata_ray.engine.summary import build_manifest
 from mendata_ray.errors import InputError
 from mendata_ray.output import folder
@@ -34,7 +36,7 @@ def run(plan: Plan, repeat: Repeat, address: str | None, progress: Progress) -> 
         try:
             with progress.timing("total"), connected(address):
                 plan.publish()
-                outcome = drive(plan, progress, check_lock)
+                outcome = with_team(partial(drive, plan, progress), plan, progress, check_lock)
         except InputError:
             folder.release(storage, url)
             raise

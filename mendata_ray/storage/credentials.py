@@ -6,7 +6,7 @@ from pathlib import Path
 
 import fsspec
 
-_PREFIXES = (
+PREFIXES = (
     *("AWS_", "AZURE_", "GOOGLE_", "GCSFS_", "STORAGE_EMULATOR_HOST", "FSSPEC_"),
     *("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN", "HF_ENDPOINT"),
 )
@@ -19,7 +19,7 @@ def credentials() -> dict[str, str]:
     return {
         name: value
         for name, value in os.environ.items()
-        if name.startswith(_PREFIXES) and not name.startswith(_OF_ONE_CONTAINER)
+        if name.startswith(PREFIXES) and not name.startswith(_OF_ONE_CONTAINER)
     }
 
 

@@ -13,11 +13,11 @@ import psutil
 import ray
 
 from mendata_ray import cli
-from mendata_ray.engine import team
+from mendata_ray.engine import ray_team
 from mendata_ray.engine.phases import census
 
 
-class StandIn(team.Worker):
+class StandIn(ray_team.Worker):
     busy = 0.0
 
     def ready(self):
@@ -45,7 +45,7 @@ def measured(plan, own, *others):
     raise Measured({"device": own.ask_workers(StandIn.seconds)[0] / seconds, "cores": cores})
 
 
-team.Worker, start_ray, scan, census._scan = StandIn, ray.init, census._scan, measured
+ray_team.Worker, start_ray, scan, census._scan = StandIn, ray.init, census._scan, measured
 ray.init = lambda *arguments, **options: start_ray(*arguments, num_gpus=1, **options)
 try:
     sys.exit(cli.main())

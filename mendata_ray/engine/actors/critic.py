@@ -13,7 +13,7 @@ import numpy as np
 import ray
 import torch
 
-from mendata_ray.engine.actors.worker import BEFORE_PICKING, Worker
+from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.cluster import process
 from mendata_ray.engine.cluster.remote import Remote, sent_once
 from mendata_ray.engine.plan import Job
@@ -58,14 +58,13 @@ class CriticActor:
         self.job = job
         process.prepare(1, {})
 
-    def counts(self, workers: list[Remote[Worker]]) -> np.ndarray:
-        return RemotePopulation(workers, 0).counts(fresh=False)
+    def counts(self, population: Population) -> np.ndarray:
+        return population.counts(fresh=False)
 
-    def pick_reference(self, workers: list[Remote[Worker]], classes: int) -> np.ndarray:
+    def pick_reference(self, population: Population, classes: int, idle_cores: int) -> np.ndarray:
         """The rows that a k-NN detector trusts. It needs every feature in one place."""
-        population = RemotePopulation(workers, BEFORE_PICKING)
         everyone = population.sample(np.ones((2, classes)), "", fresh=False)
-        torch.set_num_threads(os.cpu_count() or 1)  # the workers are idle
+        torch.set_num_threads(min(idle_cores, os.cpu_count() or 1))
         picked = detectors.by_neighbours(
             everyone.features, everyone.labels, self.job.config.detector
         )
@@ -73,13 +72,6 @@ class CriticActor:
         return everyone.rows[picked]
 
     def fit(
-        self,
-        workers: list[Remote[Worker]],
-        round: int,
-        previous: Critic | None,
-        inputs: CriticInputs,
-        helpers: Sequence[Remote[Worker]],
+        self, population: Population, previous: Critic | None, inputs: CriticInputs, round: int
     ) -> tuple[Critic, Round]:
-        return self.job.critic.fit(
-            RemotePopulation(workers, round, helpers), previous, inputs, round
-        )
+        return self.job.critic.fit(population, previous, inputs, round)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.remembering import known_marks
@@ -28,7 +27,7 @@ def account(
     galleries = galleries_for(rounds, census.classes.names)
     galleries |= {mark.id: Gallery(mark.group["label"]) for mark in known_marks(job)}
     tally = Tally(_edges(job, census), galleries)
-    blank = sent_once(tally)
+    blank = team.sent_once(tally)
     filled = np.cumsum(np.maximum(census.sizes, PART_ROWS // PART_PIECES))
     parts = [pieces.tolist() for _, pieces in positions_by_class(filled // PART_ROWS)]
     paths = [f"{WAITING if is_joined else SAMPLES}/{n:06d}.parquet" for n in range(len(parts))]

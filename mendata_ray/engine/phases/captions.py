@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mendata_ray.engine.actors.scan import Summary
 from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.engine.cluster.remote import Parcel, sent_once
+from mendata_ray.engine.cluster.remote import Parcel
 from mendata_ray.engine.plan import Plan
 from mendata_ray.engine.team import Team
 from mendata_ray.errors import InputError
@@ -47,7 +47,7 @@ def read_captions(
 ) -> tuple[list[str], tuple[int, bool]]:
     """The names of the stored claims, by piece, and their form: see `words.records`."""
     model = _text_model(plan)
-    sent, id, names = sent_once(Parcel(model)), model.id if model else None, {}
+    sent, id, names = team.sent_once(Parcel(model)), model.id if model else None, {}
     with progress.phase("captions", sum(scan.count for scan in scans), "pairs") as advance:
         for piece, name in team.each_piece(
             loads,

@@ -9,8 +9,7 @@ import numpy as np
 from mendata_ray import upgrade
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.scan import Summary
-from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.engine.cluster.remote import sent_once
+from mendata_ray.engine.actors.worker import BEFORE_PICKING, Worker
 from mendata_ray.engine.phases.captions import claims_of, read_captions
 from mendata_ray.engine.phases.deliveries import check_origins, old_share
 from mendata_ray.engine.plan import Plan
@@ -134,7 +133,7 @@ def take_census(plan: Plan, team: Team, progress: Progress) -> Census:
         warnings += (
             _check_overlap(team, pieces, scans) if job.trusted else _pick(plan, team, classes)
         )
-        counts = team.ask_critic(CriticActor.counts)
+        counts = team.ask_critic(CriticActor.counts, team.population(0))
     if not counts.sum(1).all() and not job.critic.gives_verdict:
         raise InputError(
             f"The detector put {counts[1].sum()} of {counts.sum()} samples in the reference, which "
@@ -270,7 +269,7 @@ def _check_overlap(team: Team, pieces: list[Piece], scans: list[Summary]) -> lis
     marks = digests ^ np.concatenate([scan.key_hashes for scan in scans])
     copies = sorted(
         copy
-        for found in team.ask_workers(Worker.copies, sent_once(digests), sent_once(marks))
+        for found in team.ask_workers(Worker.copies, team.sent_once(digests), team.sent_once(marks))
         for copy in found
     )
     if not copies:
@@ -294,7 +293,8 @@ def _pick(plan: Plan, team: Team, classes: Classes) -> list[str]:
     if len(classes.names) < 2:
         method = "random"  # neighbours have nothing to vote on
     if method != "random" and not state.storage.exists(state.url("picked.npz")):
-        rows = team.ask_critic(CriticActor.pick_reference, len(classes.names))
+        everyone, cores = team.population(BEFORE_PICKING), team.shape.workers * team.shape.threads
+        rows = team.ask_critic(CriticActor.pick_reference, everyone, len(classes.names), cores)
         state.storage.write_arrays(state.url("picked.npz"), {"rows": rows})
     if plan.job.critic.gives_verdict:  # it makes no use of the picks
         return []

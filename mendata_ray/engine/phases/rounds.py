@@ -7,7 +7,6 @@ import numpy as np
 from mendata_ray.engine import review, selection
 from mendata_ray.engine.actors.critic import CriticActor
 from mendata_ray.engine.actors.worker import Worker
-from mendata_ray.engine.cluster.remote import sent_once
 from mendata_ray.engine.phases.census import Census
 from mendata_ray.engine.plan import Job
 from mendata_ray.engine.team import Team
@@ -38,14 +37,14 @@ def run_rounds(job: Job, team: Team, census: Census, progress: Progress) -> list
                 critic = critic.for_next_aspect(claims != rounds[-1].claims, are_many)
             with progress.timing("critic"):
                 critic, round = team.ask_critic(
-                    CriticActor.fit, number, critic, inputs, team.helpers
+                    CriticActor.fit, team.population(number), critic, inputs, number
                 )
             round.claims, round.as_viewed = claims, as_viewed or None
             rounds.append(round)
             if claims != "classes":
                 _name_claims(round, team, number)
             with progress.timing("select"):
-                sent = sent_once(critic)
+                sent = team.sent_once(critic)
                 count, stop = critic.decide(rounds, _standing(team, number, sent), inputs)
                 round.stop = _stop(job, round, stop, len(rounds) - begun[-1])
                 chosen = Selection.of_top(count, team, census, number, sent)
@@ -93,7 +92,7 @@ def run_review(
         return rounds
     if (critic := review.suspecting(accepted, rounds, job.state(), job.critic)) is None:
         return rounds
-    number, sent = len(rounds), sent_once(critic)
+    number, sent = len(rounds), team.sent_once(critic)
     round = Round("reviewed", accepted=accepted, flagged=_standing(team, number, sent).flagged)
     chosen = Selection.of_top(round.flagged or 0, team, census, number, sent)
     _treat_and_record(job, chosen, round, critic, progress)
@@ -173,7 +172,7 @@ class Selection:
         return Sums(labels, counts, sums)
 
     def treat(self, plans: list[Arrays]) -> None:
-        sent = sent_once(plans)
+        sent = self.team.sent_once(plans)
         loads = [[p for p in load if p.index in self.by_piece] for load in self.census.loads]
         list(
             self.team.work_through(

@@ -54,7 +54,7 @@ class Asd(Defence):
                 weight = UNLABELLED_WEIGHT * (epoch + step / self.steps) / self.epochs
                 share = mixing.beta(MIX, MIX)
                 trainer.step(
-                    _mixmatch(trainer, labelled, unlabelled, max(share, 1 - share), weight)
+                    mixmatch_loss(trainer, labelled, unlabelled, max(share, 1 - share), weight)
                 )
             trainer.model.eval()
         return trainer.model
@@ -89,7 +89,7 @@ def _after_one_epoch(trainer: Trainer, data: Labelled) -> Classifier:
     return learner.eval()
 
 
-def _mixmatch(
+def mixmatch_loss(
     trainer: Trainer, labelled: Labelled, unlabelled: Labelled, share: float, weight: float
 ) -> Tensor:
     model, random = trainer.model, trainer.random
