@@ -2,6 +2,9 @@
 
     decision.py WORK [ROUTE...]
 
+The route `captions that a model denies` is fitted by itself, with PRESET=thorough, on false
+captions in Flickr8k and on honest book titles.
+
 It writes mendata_ray/method/evidence/decision.yaml, or only the named routes of it. ROUTES says
 which numbers each route reads.
 Their levels start where nearly all of its attacks lie, and move only as far as the data insist,

@@ -12,7 +12,6 @@ from mendata_ray.images.decoding import lift_pillow_limit
 from mendata_ray.storage.credentials import adopt
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-DEVICES = ("cpu", "cuda", "mps")
 UNUSED_GPU = (
     "Ray assigned a GPU that torch cannot use, so the work runs on CPUs, far more slowly. "
     "Install a CUDA build of torch that suits the GPU and its driver on every node."

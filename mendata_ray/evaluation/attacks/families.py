@@ -1,4 +1,7 @@
-"""The common kinds of trigger, each after its paper's description. All scale with the image."""
+"""The common kinds of trigger, each after its paper's description. All scale with the image.
+
+The patterns and strengths are our own, and are not optimised as some papers' are.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Poisons exported by poisoning-benchmark, Gradient Matching or Sleeper Agent."""
+"""Poisons exported by poisoning-benchmark, Gradient Matching or Sleeper Agent.
+
+It reads their `benchmark`, `full`, `limited`, `numpy` and `packed` layouts, and is tested on files
+made to those, not on the tools' own output.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

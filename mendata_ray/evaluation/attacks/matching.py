@@ -40,6 +40,7 @@ class Matching(Attack):
 
     Poisons matched to one finished small network do not carry over to another. With `trajectory`,
     the surrogate trains for that many epochs and the steps cycle through its state after each.
+    A step is 3/8 ε however many poisons there are, where the papers' shrinks below 512 of them.
     """
 
     epsilon: float = 16
@@ -185,7 +186,10 @@ class FocusedMatching(GradientMatching):
 
 @dataclass(frozen=True, kw_only=True)
 class SleeperAgent(Matching):
-    """A patch that no training image shows turns source into target (Souri et al., 2022)."""
+    """A patch that no training image shows turns source into target (Souri et al., 2022).
+
+    Ours has random colours. The small victim often ignores it unless it has 12 px and one place.
+    """
 
     retrains: int = 4
     choose: Literal["random", "gradient"] = "gradient"

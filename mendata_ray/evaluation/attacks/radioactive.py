@@ -48,7 +48,7 @@ def trace(marker: Tensor, suspect: Tensor, weights: Tensor, carriers: Tensor) ->
 
 @dataclass(frozen=True, kw_only=True)
 class Radioactive(Attack):
-    """The marking network φ is trained on the clean set, by the victim's recipe."""
+    """The marking network φ learns the clean set, where the paper's learns outside data."""
 
     budget: float = 0.1
     epsilon: float = 10

@@ -54,7 +54,10 @@ class Blended(WrongLabel):
 
 @dataclass(frozen=True, kw_only=True)
 class Narcissus(Attack):
-    """An overlay optimised to look like the target class; labels stay true (Zeng et al., 2022)."""
+    """An overlay optimised to look like the target class; labels stay true (Zeng et al., 2022).
+
+    Its surrogate learns the clean set, where the paper's learns outside data.
+    """
 
     epsilon: float = 16
     steps: int = 200

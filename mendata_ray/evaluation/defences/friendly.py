@@ -1,6 +1,8 @@
 """Friendly Noise (Liu et al., 2022): as much noise as a model's output will not notice.
 
 minimise  KL(g(x) ‖ g(clip(x + ē))) − μ · mean(ē²),   ē = e clamped to ±α, pixels in [0, 1]
+
+The published step overshoots on the small victim, so smaller ones are tried on the first batch.
 """
 
 from dataclasses import dataclass

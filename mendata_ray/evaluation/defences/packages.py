@@ -64,7 +64,7 @@ class ActivationClustering(Defence):
     """Chen et al., 2018. Each class is split in two, and a small part is taken for poison."""
 
     largest: float = 0.35  # share of its class; a larger part is honest
-    reduce: Literal["PCA", "FastICA"] = "PCA"
+    reduce: Literal["PCA", "FastICA"] = "PCA"  # ART's choice; the paper's is the other
     needs_classes = True
 
     def __post_init__(self) -> None:

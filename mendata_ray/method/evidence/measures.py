@@ -1,7 +1,25 @@
 """The numbers that describe a group. Each rises with the evidence that it is tampering.
 
 No sample has a say in the mark or the judge that scores it. Most numbers are logs of ratios. One
-that these views cannot give is left out. docs/method.md says what each means.
+that these views cannot give is left out.
+
+witnesses                its members, with copies counted once
+minority                 whether its classmates outnumber it, and so may teach its judges
+sharpness, gap           how far out it lies in the spectrum and pixels, and how few lie half-way
+enrichment               how many times as common its mark is in this claim as in the others
+wrong_labels             how wrong its labels are to a network, and `false_captions` its captions
+denied_captions          the same to a model that sees images and captions alike
+unrelated_captions       the same, once all that its images and its captions share is taken away
+any_judge, every_judge   the same to the harshest judge, and to the mildest
+surplus                  the claim's gross misfits, over an ordinary claim's
+variety, breadth         how unrelated its pictures are, and how evenly they vary as others do
+mixing, foreignness      whether they show several classes, and whether they vary as strangers do
+calm                     how little the mark changes what the picture shows
+colour_noise, direction  whether the mark is noise, or stripes
+periodicity, amplitude   whether it is one wave, and how strong
+harshness                whether it is cells, and not the strokes of lettering or an outline
+shared_detail, extent    whether its members share fine detail, and over how much of the picture
+
 Shapes: m samples of the claim, d features.
 """
 

@@ -1,4 +1,11 @@
-"""Only what changed. docs/output.md describes the files, and output/ applies them."""
+"""Only what changed. output/ applies these files.
+
+data/PIECE-ROLE.edits.parquet   a row for each sample that changes: its `position`, `key` and
+                                `digest`, and `drop` or its new `fields`, `cells` and `label`
+data/inputs.json                where the inputs were divided, and the classes
+checks/PIECE.npz                two hashes of each sample, and its `uid`
+uids.npy                        the samples that DataComp's resharder, which cannot edit, may keep
+"""
 
 import hashlib
 import io
