@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     import webdataset
 
-    from mendata_ray.output.edits import Edits
+    from mendata_ray.output.edit_function import Edits
     from mendata_ray.output.torch_dataset import PurifiedImages
     from mendata_ray.proof.exhibits import Exhibits
     from mendata_ray.proof.triggers import Trigger
@@ -92,7 +92,7 @@ class Result:
 
     def edits(self) -> "Edits":
         """A picklable function from an undecoded sample to the edited one, or None to drop it."""
-        from mendata_ray.output.edits import Edits
+        from mendata_ray.output.edit_function import Edits
         from mendata_ray.sets.writers.edits import CHECKS, SUFFIX
 
         if not self._holds_edits:
@@ -107,7 +107,7 @@ class Result:
         from mendata_ray.output.loader import Purified, ShardReader
 
         if self._holds_edits:
-            from mendata_ray.output.edited import edited_set
+            from mendata_ray.output.edited_stream import edited_set
 
             return edited_set(self.output, self.manifest, self._storage)
         format = self.manifest["settings"].get("output.format")

@@ -6,6 +6,7 @@ import re
 from types import SimpleNamespace
 
 import huggingface_hub
+import numpy as np
 import pytest
 import torch
 import transformers
@@ -226,6 +227,9 @@ def test_an_aligned_model_is_compared_as_it_is(team, small, tmp_path):
     result = mendata_ray.scan(small, output=tmp_path / "o", config=settings, progress=False)
     census = json.loads((tmp_path / "o/state/census.json").read_text())
     assert census["caption_form"] == [12, True]
+    claims = np.concatenate([np.load(x)["claims"] for x in tmp_path.glob("o/state/**/claims-*")])
+    assert claims["describes"].any()
+    assert np.array_equal(claims["seen"].any(1), claims["describes"])
     assert (result.counts["flagged"], "wrong_labels" in result.manifest["reach"]) == (0, False)
 
 

@@ -12,8 +12,8 @@ from mendata_ray.method.critic import Diagnosis
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.imaging import blur
 from mendata_ray.method.remedies.base import Batch, Sums, Workbench
-from mendata_ray.method.remedies.filtering import Filter
-from mendata_ray.method.remedies.filters import log_power, rms
+from mendata_ray.method.remedies.denoising import log_power, rms
+from mendata_ray.method.remedies.filter import Filter
 from mendata_ray.method.views.spectrum import PatchSpectrum
 from mendata_ray.synthetic import shapes
 

@@ -9,7 +9,7 @@ from helpers import encoded, keys_with, pixels, read_members, write_tar
 from PIL import Image
 
 import mendata_ray
-from mendata_ray.method.remedies.erasure import cell_moments, covered, filled, locate
+from mendata_ray.method.remedies.inpainting import cell_moments, covered, filled, locate
 from mendata_ray.synthetic import shapes
 
 pytestmark = pytest.mark.usefixtures("team")

@@ -21,7 +21,7 @@ from mendata_ray.evaluation.references import choose_reference
 from mendata_ray.evaluation.side_doors import side_doors
 from mendata_ray.evaluation.store import Store
 from mendata_ray.evaluation.towers import retrieval, train_tower, zero_shot
-from mendata_ray.method.remedies.filters import rms
+from mendata_ray.method.remedies.denoising import rms
 from mendata_ray.sets.samples.sources import fingerprint_of
 
 

@@ -4,7 +4,7 @@ from mendata_ray.config import Config
 from mendata_ray.method.paper.step import GradientStep
 from mendata_ray.method.remedies.base import Remedy
 from mendata_ray.method.remedies.erase import Erase
-from mendata_ray.method.remedies.filtering import Filter
+from mendata_ray.method.remedies.filter import Filter
 from mendata_ray.method.remedies.unaltered import LeaveOut, Relabel
 
 # Those that change pixels, by `step.kind`.

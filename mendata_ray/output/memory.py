@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from mendata_ray import upgrade
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Manifest, RememberedGroup
-from mendata_ray.output.edits import read_checked
+from mendata_ray.output.edit_function import read_checked
 from mendata_ray.output.folder import read_manifest
 from mendata_ray.output.state import State
 from mendata_ray.redaction import redact

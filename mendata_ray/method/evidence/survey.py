@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from mendata_ray.method.claims.vocabulary import OVERHEAD, SMALLEST_CLAIM, Vocabulary, draw
@@ -59,6 +60,7 @@ def _batches(
         yield [[claims[place] for place in own] for _, own in tasks]
 
 
+@torch.inference_mode()  # the search is thousands of small operations, whose overhead this cuts
 def _examined(setting: Setting, standard: Standard, task: list[Drawn]) -> list[Judged]:
     found: list[Judged] = []
     for claim, drawn, size in task:

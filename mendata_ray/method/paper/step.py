@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mendata_ray.method.critic import Arrays, Diagnosis
 from mendata_ray.method.remedies.base import Edit, Step, Workbench
-from mendata_ray.method.remedies.filters import bounded
+from mendata_ray.method.remedies.denoising import bounded
 
 
 class GradientStep(Step):

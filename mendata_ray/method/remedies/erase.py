@@ -1,4 +1,4 @@
-"""Erasing a mark that covers part of a truly labelled image. erasure.py has the mathematics."""
+"""Erasing a mark that covers part of a truly labelled image. inpainting.py has the mathematics."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from numpy import ndarray
 from mendata_ray.method.critic import Arrays, Critic, Diagnosis
 from mendata_ray.method.records import SMALLEST_GROUP
 from mendata_ray.method.remedies.base import Edit, Remedy, Survey, Workbench
-from mendata_ray.method.remedies.erasure import LARGEST, cell_moments, covered, filled, locate
+from mendata_ray.method.remedies.inpainting import LARGEST, cell_moments, covered, filled, locate
 
 
 class Erase(Remedy):

@@ -16,7 +16,7 @@ from mendata_ray.sets.formats.compression import compressing
 from mendata_ray.sets.formats.parquet import groups_of
 from mendata_ray.sets.formats.streams import CHUNK
 from mendata_ray.sets.formats.zip import CodePageInfo
-from mendata_ray.sets.writers import editing, parquet
+from mendata_ray.sets.writers import parquet, table_edits
 from mendata_ray.sets.writers.base import Destination, lost
 from mendata_ray.sets.writers.parts import Part, by_file
 
@@ -78,10 +78,10 @@ class _Joiner:
             elif part["bytes"]:
                 edits[part["table"]].append(file.read())
         versions = [
-            (editing.edited(raw, path, part["dialect"], edits[part["table"]]), part["dialect"])
+            (table_edits.edited(raw, path, part["dialect"], edits[part["table"]]), part["dialect"])
             for part, raw in originals
         ]
-        return editing.merged(path, versions)
+        return table_edits.merged(path, versions)
 
     def _members(self, parts: Sequence[Part], depth: int) -> Iterator[tuple[str, int, IO[bytes]]]:
         """The name and size of each, and a file that stands at its start."""

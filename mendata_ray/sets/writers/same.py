@@ -20,9 +20,9 @@ from mendata_ray.sets.samples.sample import Sample
 from mendata_ray.sets.samples.sources import File, Label, Route, Source, route_to, with_mark
 from mendata_ray.sets.writers import folder, parquet, rerooting, shards
 from mendata_ray.sets.writers.base import Destination
-from mendata_ray.sets.writers.editing import PieceEdits
 from mendata_ray.sets.writers.parts import Parts
 from mendata_ray.sets.writers.shards import Members
+from mendata_ray.sets.writers.table_edits import PieceEdits
 
 
 def write(destination: Destination, piece: Piece, everything: Iterator[Sample]) -> list[Record]:

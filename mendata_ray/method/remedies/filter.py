@@ -1,4 +1,4 @@
-"""Filtering the poison out of an image. filters.py has the mathematics."""
+"""Filtering the poison out of an image. denoising.py has the mathematics."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mendata_ray.method.critic import Arrays, Critic, Diagnosis
 from mendata_ray.method.remedies.base import Edit, Step, Sums, Survey, Workbench
-from mendata_ray.method.remedies.filters import (
+from mendata_ray.method.remedies.denoising import (
     G,
     bounded,
     design,

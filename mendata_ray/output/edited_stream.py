@@ -13,7 +13,7 @@ from mendata_ray import upgrade
 from mendata_ray.config import DataConfig, load_config
 from mendata_ray.errors import InputError
 from mendata_ray.manifest import Manifest, Record
-from mendata_ray.output.edits import read_checked
+from mendata_ray.output.edit_function import read_checked
 from mendata_ray.output.folder import read_versioned
 from mendata_ray.output.loader import Purified, Samples
 from mendata_ray.sets.containers import Containers
