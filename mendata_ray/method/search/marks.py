@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mendata_ray.method.records import SMALLEST_GROUP
 from mendata_ray.method.samples.whitening import Metric, product
+from mendata_ray.method.views.base import LOOK
 
 WILD = 2.0  # times the usual length of a row, to which longer ones are cut
 NARROWEST = 0.1  # of the metric's deviation. Grey images do not vary in colour at all
@@ -40,12 +41,15 @@ class Whitened:
     width: int
     looks: list[Tensor]
     lengths: list[Tensor]  # (m, 1): of their rows, squared
+    says: list[float]  # of each look. Networks see much the same, so together they count as one
 
     @classmethod
     def of(cls, features: ndarray, metrics: Mapping[str, Metric]) -> Self:
         looks = [_tamed(metric(features)) for metric in metrics.values()]
         lengths = [z.square().sum(1, keepdim=True) for z in looks]
-        return cls([*metrics.values()], features.shape[1], looks, lengths)
+        networks = [name for name in metrics if name.startswith(LOOK)]
+        says = [1 / len(networks) if name in networks else 1.0 for name in metrics]
+        return cls([*metrics.values()], features.shape[1], looks, lengths, says)
 
     def __getitem__(self, at: Tensor) -> Self:
         looks, lengths = ([x[at] for x in own] for own in (self.looks, self.lengths))
@@ -59,7 +63,8 @@ class Whitened:
         directions = torch.zeros(weights.shape[1], self.width)
         offsets = torch.zeros(weights.shape[1])
         scores, by_look = torch.zeros_like(weights), []
-        for metric, z, lengths in zip(self.metrics, self.looks, self.lengths, strict=True):
+        each = zip(self.metrics, self.looks, self.lengths, self.says, strict=True)
+        for metric, z, lengths, say in each:
             both = product(torch.cat([members - rest, rest], 1).T, z).T
             (mark, usual), (on_mark, on_usual) = (
                 both.tensor_split(2, 1),
@@ -70,7 +75,7 @@ class Whitened:
             variance = (rest * along.square()).sum(0) + lacking * mark.square().sum(0)
             variance = variance.maximum(NARROWEST**2 * mark.square().sum(0)) + 1e-12
             # Independent measurements are best summed with these weights.
-            weight = (members * along).sum(0).clamp(min=0) / variance + 1e-6
+            weight = say * (members * along).sum(0).clamp(min=0) / variance + 1e-6
             full, start = metric.in_features(weight * mark, self.width)
             directions = directions + full
             offsets = offsets + start + weight * (usual * mark).sum(0)

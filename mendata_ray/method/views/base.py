@@ -9,8 +9,8 @@ from mendata_ray.config import ExtractorConfig
 
 Weights = dict[str, Tensor]
 Origin = Literal["none", "configured", "trained"]
-# The names of the looks and contents that have no weights, and of a network's content.
-SPECTRUM, PIXELS, PATCHES, NETWORK = "spectrum", "pixels", "patches", "network"
+# The names of the looks and contents that have no weights, and of a network's content and look.
+SPECTRUM, PIXELS, PATCHES, NETWORK, LOOK = "spectrum", "pixels", "patches", "network", "look"
 
 
 def scale_and_bias(weights: Weights, norm: str, epsilon: float) -> tuple[Tensor, Tensor]:

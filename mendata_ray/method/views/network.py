@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mendata_ray.errors import InputError
-from mendata_ray.method.views.base import NETWORK, Layout
+from mendata_ray.method.views.base import LOOK, NETWORK, Layout
 from mendata_ray.method.views.content import SKETCH, ContentView, look
 from mendata_ray.method.views.extraction import check_is_steady
 
@@ -38,7 +38,7 @@ class Network(ContentView):
         start, end = sum(looks), sum(looks) + output
         sketch = slice(end, end + SKETCH)
         self.layout = Layout(
-            {"look": slice(0, start or end)},
+            {LOOK: slice(0, start or end)},
             {NETWORK: slice(sum(looks[:-1]), end)},
             sketch=sketch,
             coarse=(slice(start, end), sketch) if start else (sketch,),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from mendata_ray.method.views.base import NETWORK, Layout, Weights, scale_and_bias
+from mendata_ray.method.views.base import LOOK, NETWORK, Layout, Weights, scale_and_bias
 from mendata_ray.method.views.content import ContentView, look
 from mendata_ray.method.views.integers import TOP, Convolution, has_byte_kernels, in_bytes
 from mendata_ray.method.views.network import LOOK_CHANNELS, narrowed
@@ -92,7 +92,7 @@ class ResNet18(ContentView):
     """It reads what `Network` would: a look after each of three stages, and the last one's mean."""
 
     layout = Layout(
-        {"look": slice(0, 512)},
+        {LOOK: slice(0, 512)},
         {NETWORK: slice(320, 1024)},
         sketch=slice(1024, 1108),
         coarse=(slice(512, 1024), slice(1024, 1108)),
