@@ -9,12 +9,12 @@ attacks:
 defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
-  default: {use: mendata, control: true}
+  default: {use: mendata}
 scales:
   desk: # for a CPU
     source: deer
     target: horse
-    crafts: 10
+    crafts: 4
     subset: {train: 10000}
     victim: {network: small, compile: false}
     attacks:

@@ -9,7 +9,7 @@ attacks:
 defences:
   paper: {use: mendata, config: paper, control: true}
   paper-plus: {use: mendata, config: paper-plus, control: true}
-  default: {use: mendata, control: true}
+  default: {use: mendata}
 scales:
   desk: # for a CPU
     victim: {network: small, compile: false}
