@@ -12,7 +12,7 @@ import torch
 from helpers import assert_same_data, mendata
 from hypothesis import given
 from hypothesis import strategies as st
-from tables import LocalPopulation, table_of
+from tables import table_of
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -29,6 +29,7 @@ from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.imaging import pooled, taps
 from mendata_ray.method.paper.step import gradient_step
+from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.search.growth import Mixture
 from mendata_ray.method.views import extraction
 from mendata_ray.method.views.spectrum import PatchSpectrum

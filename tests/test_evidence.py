@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from tables import LocalPopulation, table_of
+from tables import table_of
 from world import CLASSES, LAYOUT, SKETCH, STRONG, WEAK, N, World
 
 from mendata_ray.config import load_config
@@ -13,6 +13,7 @@ from mendata_ray.method.critic import CriticInputs
 from mendata_ray.method.critics.groups import GroupCritic
 from mendata_ray.method.evidence.decision import fitted
 from mendata_ray.method.samples.copies import Likeness
+from mendata_ray.method.samples.population import LocalPopulation
 
 
 def test_a_look_whose_bearers_show_other_classes_is_contradicted():

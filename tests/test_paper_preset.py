@@ -9,7 +9,7 @@ import torch
 import torchvision
 from helpers import keys_with, pixels, read_members
 from plugins import small_network
-from tables import LocalPopulation, table_of
+from tables import table_of
 
 import mendata_ray
 from mendata_ray import InputError, cli
@@ -17,6 +17,7 @@ from mendata_ray.config import load_config
 from mendata_ray.method import views
 from mendata_ray.method.paper.critic import neural, train
 from mendata_ray.method.remedies.denoising import rms
+from mendata_ray.method.samples.population import LocalPopulation
 from mendata_ray.method.views import backbones
 from mendata_ray.models import hub
 from mendata_ray.models.pinned import PAPER_RESNET_18
