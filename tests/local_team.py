@@ -54,11 +54,8 @@ class LocalTeam(Team):
     def __init__(self, plan, check_lock):
         job = plan.job
         count = job.config.engine.workers or min(2, ray_team.useful_workers(plan))
-        self.shape, self.module, self.check_lock = (
-            Shape(count, 1, 0),
-            Parcel(plan.module),
-            check_lock,
-        )
+        self.shape, self.module = Shape(count, 1, 0), Parcel(plan.module)
+        self.check_lock = check_lock
         self.workers = [Local(ray_team.Worker, job, index, 1) for index in range(count)]
         self.helpers, self.devices = [], ["cpu"] * count
         self.critic = Local(ray_team.CriticActor, job)

@@ -9,9 +9,7 @@ from typing import cast
 from mendata_ray.engine.actors.worker import Worker
 from mendata_ray.engine.actors.write import Receipt
 from mendata_ray.engine.cluster.process import UNUSED_GPU
-from mendata_ray.engine.cluster.shape import (
-    Shape,
-)
+from mendata_ray.engine.cluster.shape import Shape
 from mendata_ray.engine.phases.account import account
 from mendata_ray.engine.phases.audit import check_whole
 from mendata_ray.engine.phases.census import Census, take_census
